@@ -1,0 +1,57 @@
+"""Finds DOLFINx, and holds every difference between its releases 0.9 and 0.11."""
+
+import inspect
+from typing import Any
+
+try:
+    from mpi4py import MPI
+
+    import basix.ufl
+    import dolfinx
+    import numpy as np
+    import ufl
+    from petsc4py import PETSc
+except ImportError as error:
+    raise ImportError(
+        f"sgfem-dolfinx needs DOLFINx with petsc4py, and importing it failed: {error}. Use the "
+        "dolfinx/dolfinx image, conda, Spack or Debian's python3-dolfinx-real; or, on Linux "
+        "x86-64 with Python 3.12 or newer, install this package with its extra 'binary'."
+    ) from error
+
+if np.dtype(PETSc.ScalarType) != np.float64:
+    raise ImportError(
+        f"sgfem-dolfinx needs a real, double-precision DOLFINx, not {np.dtype(PETSc.ScalarType)}. "
+        "In the official image run 'source dolfinx-real-mode'; with conda install 'petsc=*=real*'."
+    )
+
+
+def geometry_dofmap(mesh: Any) -> Any:
+    """The geometry nodes of each cell."""
+    geometry = mesh.geometry
+    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
+def partitioner() -> Any:
+    """DOLFINx's default graph partitioner, without ghost cells."""
+    mode = dolfinx.mesh.GhostMode.none
+    if "max_facet_to_cell_links" in inspect.signature(dolfinx.mesh.create_mesh).parameters:
+        return dolfinx.mesh.create_cell_partitioner(mode, 2)
+    return dolfinx.mesh.create_cell_partitioner(mode)
+
+
+def _stay(comm: MPI.Comm, ranks: int, cell_types: Any, cells: Any) -> Any:
+    count = len(cells[0]) // dolfinx.cpp.mesh.cell_num_vertices(cell_types[0])
+    graph = dolfinx.graph.adjacencylist(np.full((count, 1), comm.rank, dtype=np.int32))
+    return getattr(graph, "_cpp_object", graph)
+
+
+def create_mesh(comm: MPI.Comm, cells: Any, points: Any, *, distribute: bool = True) -> Any:
+    """An unghosted simplex mesh from each rank's share of cells and points. Collective."""
+    dim = points.shape[1]
+    element = basix.ufl.element(
+        "Lagrange", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,)
+    )
+    # Graph partitioners can fail when there are hardly more cells than ranks.
+    distribute = distribute and comm.allreduce(len(cells)) >= 4 * comm.size
+    rule = None if comm.size == 1 else partitioner() if distribute else _stay
+    return dolfinx.mesh.create_mesh(comm, cells, e=ufl.Mesh(element), x=points, partitioner=rule)

@@ -1,0 +1,72 @@
+"""The package's exceptions, and the checks that word most of them."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Real
+
+
+class InputError(ValueError):
+    """The problem, a setting or a file cannot be used. Raised on all ranks."""
+
+
+class SolverError(RuntimeError):
+    """A linear solve did not converge. Raised on all ranks."""
+
+
+class LimitError(InputError):
+    """A stated size limit is passed. The adaptive loop reports it as a status."""
+
+
+def number(
+    name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+) -> float:
+    """Return `value` as a finite float in [low, high], or in (low, high] if `above`."""
+    try:
+        result = float(value) if isinstance(value, Real) else math.nan
+    except OverflowError:
+        result = math.inf
+    if isinstance(value, bool) or not math.isfinite(result):
+        raise InputError(f"{name} must be a finite number, not {value!r:.60}")
+    if result < low or (above and result == low):
+        raise InputError(f"{name} must be {'above' if above else 'at least'} {low:g}, not {value}")
+    if result > high:
+        raise InputError(f"{name} must be at most {high:g}, not {value}")
+    return result
+
+
+def positive(name: str, value: object) -> float:
+    """Return `value` as a finite float above zero."""
+    return number(name, value, 0, above=True)
+
+
+def integer(name: str, value: object, low: float = 0, high: float = math.inf) -> int:
+    """Return `value` as an int in [low, high]; 2.0 counts as 2."""
+    result = number(name, value, low, high)
+    if not result.is_integer():
+        raise InputError(f"{name} must be a whole number, not {value}")
+    return int(result)
+
+
+def unknown(what: str, given: object, known: Iterable[object]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one that is."""
+    names = [str(name) for name in known]
+    nearest = difflib.get_close_matches(str(given), names, n=1, cutoff=0.5)
+    hint = f"did you mean '{nearest[0]}'? " if nearest else ""
+    return InputError(f"unknown {what} {given!r:.60}; {hint}known: {', '.join(names) or 'none'}")
+
+
+def choice(what: str, given: object, known: Iterable[str]) -> str:
+    """Return the member of `known` that `given` names, whatever its case or dashes."""
+    spellings = {name.replace("_", "-"): name for name in known}
+    found = spellings.get(str(given).strip().lower().replace("_", "-"))
+    if found is None:
+        raise unknown(what, given, spellings.values())
+    return found
+
+
+def place(x: Iterable[float]) -> str:
+    """A point as messages print it."""
+    values = [float(value) for value in x]
+    noise = 1e-9 * max(map(abs, values))
+    return "(" + ", ".join(f"{value if abs(value) > noise else 0:.6g}" for value in values) + ")"

@@ -1,0 +1,162 @@
+"""What the package needs from MPI beyond DOLFINx: shared errors and row exchanges."""
+
+import functools
+import os
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from .arrays import Floats, Ints
+
+T = TypeVar("T")
+
+
+@contextmanager
+def collective(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on all ranks what the block raises on any. The block must not communicate."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
+        raise failure if failure is not None and comm.rank == first else shared
+
+
+def _portable(error: Exception | None) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run `task` on rank 0 and give every rank its value or its error. Collective."""
+    with collective(comm):
+        value = task() if comm.rank == 0 else None
+    return comm.bcast(value)
+
+
+def total(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> Floats:
+    """Reduce an array entry by entry over the ranks. Collective."""
+    result = np.array(values, dtype=np.float64, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op=op)
+    return result
+
+
+def first_row(comm: MPI.Comm, rows: int) -> int:
+    """The global number of this rank's first row, given its number of rows. Collective."""
+    return comm.exscan(rows) or 0
+
+
+def share(comm: MPI.Comm, count: int) -> Ints:
+    """This rank's numbers, when `count` rows are dealt out in equal ranges."""
+    return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+class Exchange:
+    """Access to rows of an array that is spread over the ranks in consecutive ranges.
+
+    It makes no communicator, of which MPICH has only 2,048. All methods are collective.
+
+    Args:
+        comm: The ranks.
+        owned: The number of rows that this rank holds.
+        wanted: The global numbers of the rows that this rank asks for.
+    """
+
+    def __init__(self, comm: MPI.Comm, owned: int, wanted: Ints) -> None:
+        ends = np.cumsum(comm.allgather(owned))
+        owners = np.searchsorted(ends, wanted, side="right")
+        self._comm = comm
+        self._order = np.argsort(owners, kind="stable")
+        self._asked = np.bincount(owners, minlength=comm.size)
+        self._served = np.array(comm.alltoall(self._asked.tolist()))
+        self._all_local = comm.allreduce(bool(np.all(owners == comm.rank)), op=MPI.LAND)
+        requests = np.asarray(wanted, dtype=np.int64)[self._order]
+        #: The local rows that are asked for, once for each request.
+        self.rows = self._swap(requests, self._asked, self._served) - (ends[comm.rank] - owned)
+
+    def _swap(self, rows: Floats, sent: Ints, received: Ints) -> Floats:
+        if self._all_local:
+            return rows
+        result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        width = int(np.prod(rows.shape[1:]))
+        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
+        return result
+
+    def pull(self, owned: Floats) -> Floats:
+        """The wanted rows, in the order in which they were asked for."""
+        if self._all_local:
+            return np.take(owned, self.rows, axis=0)
+        answers = self._swap(owned[self.rows], self._served, self._asked)
+        result = np.empty_like(answers)
+        result[self._order] = answers
+        return result
+
+    def push(self, contributions: Floats, owned: Floats) -> None:
+        """Add one contribution for each wanted row to its owner's array."""
+        arrivals = self._swap(contributions[self._order], self._asked, self._served)
+        np.add.at(owned, self.rows, arrivals)
+
+
+class Halo:
+    """The owned and ghost entries of a DOLFINx index map, along the last axis of arrays.
+
+    Local arrays list the `owned` entries first and have `size` entries. All is collective.
+    """
+
+    def __init__(self, comm: MPI.Comm, index_map: Any, block: int = 1) -> None:
+        ghosts = (block * index_map.ghosts[:, None] + np.arange(block)).ravel()
+        self.comm = comm
+        self.owned: int = block * index_map.size_local
+        self.size: int = self.owned + len(ghosts)
+        self.numbers = np.append(block * index_map.local_range[0] + np.arange(self.owned), ghosts)
+        self._exchange = Exchange(comm, self.owned, ghosts)
+
+    def shared(self) -> Floats:
+        """Which local entries another rank has too. Not collective."""
+        mask = np.arange(self.size) >= self.owned
+        mask[self._exchange.rows] = True
+        return mask
+
+    def spread(self, owned: Floats) -> Floats:
+        """Extend owned values by the values of the ghosts."""
+        if self.comm.size == 1:
+            return owned
+        return np.concatenate([owned, self._exchange.pull(owned.T).T], axis=-1)
+
+    def collect(self, local: Floats) -> Floats:
+        """Add the ghosts' values to their owners', in place, and return the owned part."""
+        owned = local[..., : self.owned]
+        if self.comm.size > 1:
+            self._exchange.push(local[..., self.owned :].T, owned.T)
+        return owned
+
+    def summed(self, local: Floats) -> Floats:
+        """For each local entry, the sum over all ranks that have it."""
+        return self.spread(self.collect(local.astype(np.float64)))
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_thread_per_rank() -> Iterator[None]:
+    """Keep ranks from fighting over cores, unless the user has set a thread count."""
+    chosen = {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & set(os.environ)
+    if chosen or MPI.COMM_WORLD.size == 1:
+        yield
+    else:
+        with _thread_pools().limit(limits=1):
+            yield

@@ -1,0 +1,1 @@
+"""Distributions, multi-indices and chaos expansions: NumPy and SciPy only."""

@@ -1,0 +1,121 @@
+"""Sets of multi-indices in any number of parameters."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import overload
+
+from ..errors import InputError, LimitError, integer
+from .distributions import MAX_DEGREE
+
+Index = tuple[int, ...]
+
+MAX_INDICES = 5_000  # a MatNest stores one pointer for every pair of indices
+MAX_PARAMETERS = 1_000
+MAX_NEIGHBOURS = 500_000
+
+
+def trimmed(index: Sequence[int]) -> Index:
+    """The index without its trailing zeros."""
+    length = len(index)
+    while length and index[length - 1] == 0:
+        length -= 1
+    return tuple(index[:length])
+
+
+def shifted(index: Index, m: int, step: int) -> Index:
+    """index + step * e_m, for a parameter m counted from 1."""
+    if m > len(index):
+        return index + (0,) * (m - len(index) - 1) + (step,)
+    return trimmed((*index[: m - 1], index[m - 1] + step, *index[m:]))
+
+
+class IndexSet(Sequence[Index]):
+    """An ordered set of multi-indices: tuples without trailing zeros, `()` first.
+
+    `IndexSet([(1,), (0, 2)])` spans 1, P_1(y_1) and P_2(y_2); the zero index is always there.
+    """
+
+    def __init__(self, indices: Iterable[Sequence[int]] = ()) -> None:
+        self._positions: dict[Index, int] = {(): 0}
+        try:
+            for index in indices:
+                self._positions.setdefault(_checked(index), len(self._positions))
+                if len(self._positions) > MAX_INDICES:
+                    raise LimitError(f"an index set may have at most {MAX_INDICES:,} indices")
+        except TypeError as error:
+            raise InputError("indices must be lists of degrees, such as [[1], [0, 2]]") from error
+        self._indices = tuple(self._positions)
+
+    @staticmethod
+    def total_degree(parameters: int, degree: int) -> "IndexSet":
+        """All indices in the first `parameters` parameters whose sum is at most `degree`."""
+        parameters = integer("parameters", parameters, 0, MAX_PARAMETERS)
+        degree = integer("total_degree", degree, 0, MAX_DEGREE)
+        if (size := math.comb(parameters + degree, degree)) > MAX_INDICES:
+            raise LimitError(
+                f"total degree {degree} in {parameters} parameters makes {size:.3g} indices; "
+                f"the limit is {MAX_INDICES:,}"
+            )
+        return IndexSet(
+            [factors.count(m) for m in range(factors[-1] + 1)]
+            for order in range(1, degree + 1)
+            for factors in itertools.combinations_with_replacement(range(parameters), order)
+        )
+
+    @property
+    def num_parameters(self) -> int:
+        """The number of the last active parameter."""
+        return max(map(len, self._indices))
+
+    def neighbours(self, parameters: int) -> list[Index]:
+        """The detail set: all nu +- e_m outside the set, for nu in it and m <= `parameters`."""
+        if len(self) * parameters > MAX_NEIGHBOURS:
+            raise LimitError(
+                f"{len(self):,} indices in {parameters} parameters pass the limit of "
+                f"{MAX_NEIGHBOURS:,} on their product"
+            )
+        found = {shifted(nu, m, 1) for nu in self for m in range(1, parameters + 1)}
+        found |= {shifted(nu, m, -1) for nu in self for m, n in enumerate(nu, 1) if n}
+        return sorted(found - self._positions.keys(), key=lambda nu: (sum(nu), len(nu), nu))
+
+    def position(self, index: Sequence[int]) -> int | None:
+        """Where `index` stands, or None if it is not in the set."""
+        return self._positions.get(trimmed(index))
+
+    def __or__(self, more: Iterable[Sequence[int]]) -> "IndexSet":
+        return IndexSet(itertools.chain(self, more))
+
+    @overload
+    def __getitem__(self, position: int) -> Index: ...
+    @overload
+    def __getitem__(self, position: slice) -> Sequence[Index]: ...
+    def __getitem__(self, position: int | slice) -> Index | Sequence[Index]:
+        return self._indices[position]
+
+    def __contains__(self, index: object) -> bool:
+        return isinstance(index, Sequence) and self.position(index) is not None
+
+    def __iter__(self) -> Iterator[Index]:
+        return iter(self._indices)
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, IndexSet) and self._indices == other._indices
+
+    def __hash__(self) -> int:
+        return hash(self._indices)
+
+    def __repr__(self) -> str:
+        return f"IndexSet({list(self._indices)})"
+
+
+def _checked(index: Sequence[int]) -> Index:
+    result = trimmed([integer("a degree in an index", n) if n else 0 for n in index])
+    if len(result) > MAX_PARAMETERS or max(result, default=0) > MAX_DEGREE:
+        raise LimitError(
+            f"an index may have at most {MAX_PARAMETERS:,} parameters and degree {MAX_DEGREE}"
+        )
+    return result
