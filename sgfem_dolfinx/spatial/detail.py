@@ -1,0 +1,209 @@
+"""Detail spaces: the basis functions that one uniform refinement would add."""
+
+import functools
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Floats, Ints, Mask
+from . import simplex
+from .space import Layout, Space
+
+
+@dataclass(frozen=True, eq=False)
+class Subdivision:
+    """A reference cell's children, and the functions that are polynomials on each of them."""
+
+    children: Floats
+    coarse: simplex.Basis
+    #: A basis whose functions at `new` have the detail functions' values at the children's nodes.
+    fine: simplex.Basis | None
+    new: slice
+    #: The degree of the detail functions on a child.
+    degree: int
+
+    def values(self, points: Floats) -> Floats:
+        """The coarse and then the detail functions, at nodes of children: (..., functions)."""
+        parts = [self.coarse.values(points)]
+        if self.fine is not None:
+            parts.append(self.fine.values(points)[..., self.new])
+        return np.concatenate(parts, axis=-1)
+
+    def gradients(self) -> Floats:
+        """Their reference gradients at the nodes of each child: (child, dim, node, function)."""
+        basis = simplex.basis(self.coarse.dim, self.degree)
+        to_parent = simplex.inverse_jacobians(self.children[:, :, 1:])
+        values = self.values(basis.nodes @ self.children)
+        return np.einsum("ijh,ink,hkf->hjnf", to_parent, basis.gradients(basis.nodes), values)
+
+
+@functools.cache
+def subdivision(dim: int, degree: int, kind: str) -> Subdivision:
+    """The reference data of a detail space: "bisection", "element", or "none" for no details."""
+    coarse, children = simplex.basis(dim, degree), simplex.REGULAR[dim]
+    if kind == "bisection":
+        # At vertices and midpoints the hats agree with the edge functions of P2.
+        return Subdivision(simplex.BISECTED, coarse, simplex.basis(2, 2), slice(3, 6), 1)
+    if kind == "none":
+        return Subdivision(children, coarse, None, slice(0), degree)
+    # Basix has no quadratic iso element on tetrahedra; cubics contain P2 as well.
+    fine = simplex.basis(3, 3) if (dim, degree) == (3, 2) else simplex.basis(dim, degree, "iso")
+    return Subdivision(children, coarse, fine, slice(None), fine.degree)
+
+
+class Detail(ABC):
+    """A detail space Y of a space X on one grid.
+
+    Its matrices hold this rank's cells' share. Coefficients come as the samples of `Sampling`.
+    """
+
+    space: Space
+    layout: Layout
+    #: Each cell's vertices in the order that the reference subdivision means; None: as they are.
+    order: Ints | None = None
+
+    @abstractmethod
+    def trial_data(self, local: Floats) -> Floats:
+        """What `matrix` acts on, for functions of X given as (rows, local unknowns)."""
+
+    @abstractmethod
+    def matrix(self, m: int, samples: Floats) -> Any:
+        """B_m(u, phi_j) for all j, as a matrix that acts on `trial_data`."""
+
+    @abstractmethod
+    def stiffness(self, samples: Floats) -> sparse.csr_array:
+        """B_0(phi_i, phi_j)."""
+
+    def diagonal(self, samples: Floats) -> Floats:
+        """B_0(phi_j, phi_j)."""
+        return self.stiffness(samples).diagonal()
+
+    @cached_property
+    def is_new(self) -> Mask:
+        """Which owned unknowns of `layout` sit at nodes that X lacks."""
+        gaps = np.abs(self.layout.nodes[:, None] - self.space.nodes).sum(axis=2).min(axis=1)
+        return np.repeat(gaps[self.layout.homes()[1]] > 1e-9, self.layout.block)
+
+    def interpolate(self, local: Floats, unknowns: Ints) -> Floats:
+        """A function of X at the nodes of some owned unknowns of `layout`."""
+        nodes, components = np.divmod(unknowns, self.layout.block)
+        cells, positions = (homes[nodes] for homes in self.layout.homes())
+        weights = self.space.basis.values(self.layout.nodes)[positions]
+        values = local[self.space.block * self.space.cell_nodes[cells] + components[:, None]]
+        return np.sum(weights * values, axis=1)
+
+    def on_edges(self, values: Floats) -> Floats:
+        """Share each owned unknown's value among the edges round its node. Collective."""
+        grid, (cells, nodes) = self.space.grid, self.layout.homes()
+        touched = (self.layout.nodes > 1e-9)[:, simplex.edges(grid.dim)].all(axis=2)
+        shares = touched / np.maximum(touched.sum(axis=1, keepdims=True), 1)
+        by_node = np.zeros(self.layout.cell_nodes.shape)
+        by_node[cells, nodes] = values.reshape(-1, self.layout.block).sum(axis=1)
+        return grid.sum_on_edges(by_node @ shares)
+
+
+class ElementDetail(Detail):
+    """The new nodes' functions in a richer DOLFINx space on the same mesh. It takes any form."""
+
+    def __init__(self, space: Space, fine: simplex.Basis, operator: Any) -> None:
+        self.space, self._operator = space, operator
+        self.layout = self._fine = Space(space.grid, fine, space.shape)
+
+    @cached_property
+    def _assemble(self) -> Any:
+        return self._operator.assembler(self._fine, self.space)
+
+    def trial_data(self, local: Floats) -> Floats:
+        return local
+
+    def matrix(self, m: int, samples: Floats) -> Any:
+        return self._assemble(m, samples)
+
+    def stiffness(self, samples: Floats) -> sparse.csr_array:
+        # The projection of a jump overshoots and could make an energy negative: use its mean.
+        basis = simplex.basis_of_size(self.space.grid.dim, samples.shape[1])
+        means = samples @ np.linalg.solve(basis.inverse_mass, np.ones((basis.size, 1)))
+        wild = (np.abs(samples - means) > 0.3 * means).any(axis=1, keepdims=True)
+        return self._operator.assembler(self._fine, self._fine)(0, np.where(wild, means, samples))
+
+
+class BisectionDetail(Detail):
+    """One hat function for each edge, on triangles bisected three times: P1 diffusion in 2D.
+
+    grad u is constant on a cell, so the coefficient's means on the four children are all that
+    B_m(u, phi_E) needs, and no refined mesh is built.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self.space, grid = space, space.grid
+        self.layout = Layout(grid, simplex.midpoints(2), grid.cell_edges, grid.edges, 1)
+        self.order = longest_edge_first(grid.vertices)
+        self._edges = rotated(grid.cell_edges, self.order)
+        # (child, direction, edge)
+        self._hat_gradients = subdivision(2, 1, "bisection").gradients()[:, :, 0, 3:]
+        inverse = simplex.inverse_jacobians(rotated(grid.vertices, self.order))
+        self._metric = np.einsum("ikc,jkc->ijc", inverse, inverse) * grid.volumes
+
+    @cached_property
+    def _flux(self) -> sparse.csr_array:
+        """u -> |T| J^-1 grad u, with two rows for each cell."""
+        weights = np.einsum("ijc,jn->cin", self._metric, [[-1.0, 1, 0], [-1, 0, 1]], optimize=True)
+        return self._by_cell(weights, rotated(self.space.cell_nodes, self.order), self.space)
+
+    @staticmethod
+    def _by_cell(weights: Floats, nodes: Ints, layout: Layout) -> sparse.csr_array:
+        starts = np.arange(0, weights.size + 1, 3, dtype=np.int32)
+        columns = np.repeat(nodes, 2, axis=0).ravel()
+        return sparse.csr_array(
+            (weights.ravel(), columns, starts), (2 * len(nodes), layout.halo.size)
+        )
+
+    def trial_data(self, local: Floats) -> Floats:
+        return np.array([self._flux @ row for row in local])
+
+    def matrix(self, m: int, samples: Floats) -> Any:
+        return self._by_cell(
+            samples @ self._hat_gradients.reshape(4, 6) / 4, self._edges, self.layout
+        ).T
+
+    def _element_matrices(self, samples: Floats, pairs: Ints) -> Floats:
+        left, right = (self._hat_gradients[:, :, edge] for edge in pairs)
+        products = np.einsum("hip,hjp->pijh", left, right).reshape(-1, 4) @ samples.T / 4
+        return np.einsum(
+            "pkc,kc->cp", products.reshape(len(pairs[0]), 4, -1), self._metric.reshape(4, -1)
+        )
+
+    def stiffness(self, samples: Floats) -> sparse.csr_array:
+        pairs = np.indices((3, 3)).reshape(2, 9)
+        where = tuple(self._edges[:, edge].ravel() for edge in pairs)
+        values = self._element_matrices(samples, pairs).ravel()
+        return sparse.csr_array((values, where), (self.layout.halo.size,) * 2)
+
+    def diagonal(self, samples: Floats) -> Floats:
+        values = self._element_matrices(samples, np.tile(np.arange(3), (2, 1)))
+        return np.bincount(self._edges.ravel(), values.ravel(), self.layout.halo.size).astype(float)
+
+    @cached_property
+    def is_new(self) -> Mask:
+        return np.ones(self.layout.halo.owned, dtype=bool)
+
+    def on_edges(self, values: Floats) -> Floats:
+        return values
+
+
+def longest_edge_first(triangles: Floats) -> Ints:
+    """For each triangle, its vertex numbers starting opposite the longest edge."""
+    turns = np.array([[0, 1, 2], [1, 2, 0], [2, 0, 1]])
+    return turns[simplex.squared_lengths(triangles).argmax(axis=0)]
+
+
+def rotated(values: Floats, order: Ints | None) -> Floats:
+    """Values for each vertex, edge or facet of each cell, (cells, 3, ...), in the given order."""
+    if order is None:
+        return values
+    flat = values.reshape(-1, *values.shape[2:])
+    return np.take(flat, order + np.arange(0, order.size, 3)[:, None], axis=0)

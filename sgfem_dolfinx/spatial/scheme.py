@@ -1,0 +1,118 @@
+"""A bilinear form and a degree: the spaces, coefficient samples and matrices that they imply."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from scipy import sparse
+
+from ..arrays import Floats
+from ..errors import InputError
+from ..parallel import total
+from . import simplex
+from .detail import BisectionDetail, Detail, ElementDetail, subdivision
+from .forms import FormTemplate, MatrixAssembler
+from .grid import Grid
+from .space import Space
+
+Form = Callable[[Any, Any, Any], ufl.Form]
+
+
+def _diffusion(a: Any, u: Any, v: Any) -> ufl.Form:
+    return a * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+
+
+class Scheme:
+    """All that is the same on every level. Making one is collective.
+
+    A coefficient enters by its *samples* on each cell, `values at points @ projection`: the means
+    on the four children for the bisection detail space, else its L2 projection on polynomials.
+
+    Args:
+        grid: The starting grid.
+        degree: That of the Lagrange elements.
+        shape: That of the solution's values.
+        form: The user's form, or None for diffusion.
+        needs_element: Whether some load is a UFL form, whose test space must be DOLFINx's.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        degree: int,
+        shape: tuple[int, ...],
+        form: Form | None,
+        needs_element: bool,
+    ) -> None:
+        self._grid, self._form, self.shape = grid, form, shape
+        self._templates: dict[tuple[Any, ...], FormTemplate] = {}
+        dim = grid.dim
+        self._bisects = (dim, degree, shape, form, needs_element) == (2, 1, (), None, False)
+        self.subdivision = subdivision(dim, degree, "bisection" if self._bisects else "element")
+        if self._bisects:
+            points, weights = simplex.rule(2, 5)
+            self.points = (points @ simplex.BISECTED).reshape(-1, 3)
+            self.projection = np.kron(np.eye(4), weights[:, None])
+            self._coefficient = simplex.element(2, 0)
+        else:
+            # Diffusion is exact with this degree. Other forms may need the trace too: one more.
+            basis = simplex.basis(dim, degree + (form is not None))
+            self.points, weights = simplex.rule(dim, 3 + 2 * basis.degree)
+            self.projection = weights[:, None] * basis.values(self.points) @ basis.inverse_mass
+            self._coefficient = simplex.element(dim, basis.degree, broken=True)
+
+    def space(self, grid: Grid) -> Space:
+        """The space X. Collective."""
+        return Space(grid, self.subdivision.coarse, self.shape)
+
+    def detail(self, space: Space) -> Detail:
+        """The detail space Y. Collective."""
+        if self._bisects or self.subdivision.fine is None:
+            return BisectionDetail(space)
+        return ElementDetail(space, self.subdivision.fine, self)
+
+    def assembler(self, test: Space, trial: Space) -> Callable[[int, Floats], sparse.csr_array]:
+        """(m, samples of a_m) -> this rank's share of A_m. Making one is collective.
+
+        The part of the form that is free of the coefficient belongs to A_0 alone.
+        """
+        elements = tuple(space.function_space.ufl_element() for space in (test, trial))
+        if elements not in self._templates:
+            self._templates[elements] = FormTemplate(
+                self._form or _diffusion, "the form", self._grid, elements, self._coefficient
+            )
+        assemble = MatrixAssembler(self._templates[elements], test, trial, self._coefficient)
+        constant_part: list[Floats] = []
+
+        def matrix(m: int, samples: Floats) -> sparse.csr_array:
+            result = assemble(samples @ np.full(4, 0.25) if self._bisects else samples)
+            if m > 0 and self._form is not None:
+                if not constant_part:
+                    constant_part.append(assemble(np.zeros_like(samples)).data)
+                result.data -= constant_part[0]
+            return result
+
+        return matrix
+
+    def check_form(self) -> None:
+        """Refuse a form that is not symmetric, or not affine in the coefficient. Collective."""
+        space, comm = self.space(self._grid), self._grid.comm
+        assemble = self.assembler(space, space)
+        generator = np.random.default_rng(comm.rank)
+        a, b = 1 + 0.1 * generator.random((2, self._grid.num_cells, self.projection.shape[1]))
+        first, middle, last = (assemble(0, samples) for samples in (a, a + b, a + 2 * b))
+        at_zero, at_b = assemble(0, 0 * a), assemble(0, b)
+        curvatures = (first + last - 2 * middle, at_zero + middle - first - at_b)
+        sizes = [np.abs(m.data).max(initial=0) for m in (first, first - first.T, *curvatures)]
+        size, asymmetry, *bends = total(comm, np.nan_to_num(sizes, nan=np.inf), MPI.MAX)
+        if not np.isfinite(size):
+            raise InputError("the form is not finite")
+        if asymmetry > 1e-10 * size:
+            raise InputError(
+                "the form is not symmetric; the solver and the estimator need b(u, v) = b(v, u)"
+            )
+        if max(bends) > 1e-11 * size:
+            raise InputError("the form is not affine in the coefficient")

@@ -1,0 +1,101 @@
+"""Nodal spaces on a grid: their numbering, and the transfer to a refined grid."""
+
+import math
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from ..arrays import Floats, Ints
+from ..parallel import Exchange, Halo
+from . import simplex
+from .grid import Grid
+from .refinement import Lineage
+
+
+class Layout:
+    """The numbering of a nodal basis with `block` components.
+
+    Component k of node j is unknown `block * j + k`.
+
+    Args:
+        grid: The cells.
+        nodes: The reference nodes, (nodes, dim + 1).
+        cell_nodes: Their local numbers in each cell, (cells, nodes).
+        halo: The distribution of the unknowns.
+        block: The number of components.
+    """
+
+    def __init__(self, grid: Grid, nodes: Floats, cell_nodes: Ints, halo: Halo, block: int) -> None:
+        self.grid, self.nodes, self.cell_nodes, self.block = grid, nodes, cell_nodes, block
+        self.halo = halo
+
+    def unknowns(self, nodes: Ints) -> Ints:
+        """The unknowns of `nodes`, along a new last axis."""
+        return self.block * nodes[..., None] + np.arange(self.block, dtype=nodes.dtype)
+
+    def add_up(self, values: Floats) -> Floats:
+        """The local vector of element vectors (cells, nodes, block)."""
+        sums = np.bincount(self.unknowns(self.cell_nodes).ravel(), values.ravel(), self.halo.size)
+        return sums.astype(np.float64, copy=False)
+
+    def homes(self) -> tuple[Ints, Ints]:
+        """For each owned node, a cell that has it and its position there."""
+        flat = np.empty(self.halo.size // self.block, dtype=np.int64)
+        flat[self.cell_nodes.ravel()] = np.arange(self.cell_nodes.size)
+        return np.divmod(flat[: self.halo.owned // self.block], len(self.nodes))
+
+
+class Space(Layout):
+    """A continuous DOLFINx space with scalar or vector values. Making one is collective."""
+
+    def __init__(self, grid: Grid, basis: simplex.Basis, shape: tuple[int, ...]) -> None:
+        self.basis, self.shape = basis, shape
+        element = simplex.element(grid.dim, basis.degree, shape, basis.family)
+        self.function_space = fem.functionspace(grid.mesh, element)
+        dofmap, block = self.function_space.dofmap, math.prod(shape)
+        halo = Halo(grid.comm, dofmap.index_map, block)
+        super().__init__(grid, basis.nodes, dofmap.list, halo, block)
+
+    def function(self, owned: Floats, name: str) -> fem.Function:
+        """The Function with these owned values. Collective."""
+        result = fem.Function(self.function_space, name=name)
+        result.x.array[:] = self.halo.spread(owned)
+        return result
+
+    def transfer(self, coarse: "Space", lineage: Lineage, fields: list[Floats]) -> list[Floats]:
+        """Interpolate arrays (rows, owned unknowns) of `coarse` on this finer space. Collective."""
+        cells, nodes = self.homes()
+        points = np.einsum("ni,nij->nj", self.nodes[nodes], lineage.corners[cells])
+        weights = coarse.basis.values(points)
+        block, comm = self.block, self.grid.comm
+        numbers = coarse.halo.numbers[::block] // block
+        parents = lineage.inherit(numbers[coarse.cell_nodes])[cells]
+        wanted, columns = np.unique(parents, return_inverse=True)
+        rows = np.arange(len(cells) + 1) * coarse.basis.size
+        matrix = sparse.csr_array(
+            (weights.ravel(), columns.ravel(), rows), (len(cells), len(wanted))
+        )
+        exchange = Exchange(comm, coarse.halo.owned // block, wanted)
+        result = []
+        for field in fields:
+            by_node = field.T.reshape(-1, block * len(field))
+            values = (matrix @ exchange.pull(by_node)).reshape(-1, len(field))
+            result.append(np.ascontiguousarray(values.T))
+        return result
+
+
+class CellPolynomials:
+    """A DOLFINx Function that is a polynomial on each cell. Making one is collective."""
+
+    def __init__(self, grid: Grid, element: Any) -> None:
+        self.function = fem.Function(fem.functionspace(grid.mesh, element))
+        dofmap = self.function.function_space.dofmap
+        self._nodes, self._block = dofmap.list, dofmap.index_map_bs
+
+    def set(self, values: Floats) -> fem.Function:
+        """Set the values (cells, nodes[, components]) and return the Function."""
+        shaped = values.reshape(*self._nodes.shape, self._block)
+        self.function.x.array.reshape(-1, self._block)[self._nodes] = shaped
+        return self.function
