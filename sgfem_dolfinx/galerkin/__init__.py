@@ -1,0 +1,1 @@
+"""The Galerkin system: its blocks, operator, preconditioner, solver and solution."""

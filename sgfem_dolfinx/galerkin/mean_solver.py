@@ -1,0 +1,153 @@
+"""Solvers for the mean matrix A_0: a factorisation, or multigrid where that is too dear."""
+
+import itertools
+from typing import Protocol
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from ..arrays import Floats, Mask
+from ..errors import InputError, SolverError
+from ..parallel import total
+from ..spatial.space import Space
+from .cholesky import NOT_COERCIVE, Cholesky
+from .matrices import single_matrix, solve_columns
+from .options import PetscOptions
+
+#: By dimension, the most spatial unknowns for which A_0 is factored.
+DIRECT_LIMIT = {2: 2_000_000, 3: 8_000}
+
+
+class MeanSolver(Protocol):
+    """See `Cholesky` for the shapes."""
+
+    def solve(self, loads: Floats, out: Floats) -> None:
+        """Apply a fixed symmetric approximation of the inverse."""
+
+    def products(self, residuals: Floats) -> Floats:
+        """r_i^T A^-1 r_j."""
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+
+
+def mean_solver(
+    space: Space, share: sparse.csr_array, free: Mask, options: PetscOptions
+) -> MeanSolver:
+    """The solver that suits the size, unless the options name one. Collective."""
+    grid, halo = space.grid, space.halo
+    if options.for_mean or grid.comm.allreduce(halo.owned) > DIRECT_LIMIT[grid.dim]:
+        motions = _rigid_motions(space)
+        _check_held(space, share, motions * free[: halo.owned])
+        return Multigrid(space, share, free, motions, options)
+    solver = Cholesky(halo, share, free)
+    # One step of inverse iteration finds a null vector that rounding hid from the pivots.
+    probe = np.random.default_rng(0).random((1, halo.owned))
+    solver.solve(probe.copy(), probe)
+    _check_held(space, share, probe)
+    return solver
+
+
+def _check_held(space: Space, share: sparse.csr_array, vectors: Floats) -> None:
+    """Refuse a matrix that has no energy on some combination of the vectors."""
+    local = space.halo.spread(vectors)
+    energy, size = total(
+        space.grid.comm, [local @ (share @ local.T), local * share.diagonal() @ local.T]
+    )
+    if not np.all(np.linalg.eigvalsh(energy - 1e-14 * size) >= 0):
+        raise InputError(NOT_COERCIVE)
+
+
+def _rigid_motions(space: Space) -> Floats:
+    """Translations and, for displacements, rotations: (motions, owned unknowns)."""
+    grid, block = space.grid, space.block
+    x = space.function_space.tabulate_dof_coordinates()[: space.halo.owned // block, : grid.dim]
+    box = grid.box()
+    x = (x - box.mean(axis=0)) / np.ptp(box, axis=0).max()
+    motions = [np.tile(unit, len(x)) for unit in np.eye(block)]
+    if block == grid.dim:
+        for i, j in itertools.combinations(range(block), 2):
+            rotation = np.zeros_like(x)
+            rotation[:, i], rotation[:, j] = -x[:, j], x[:, i]
+            motions.append(rotation.ravel())
+    return np.array(motions)
+
+
+class Multigrid:
+    """One cycle of PETSc's algebraic multigrid, or what the `mean_` options choose."""
+
+    def __init__(
+        self,
+        space: Space,
+        share: sparse.csr_array,
+        free: Mask,
+        motions: Floats,
+        options: PetscOptions,
+    ) -> None:
+        self._halo, self._free = space.halo, free[: space.halo.owned]
+        comm = space.grid.comm
+        matrix = single_matrix(space.halo, free, share, space.block)
+        factor = np.linalg.cholesky(total(comm, motions @ motions.T))
+        vectors = [
+            PETSc.Vec().createWithArray(np.array(row), comm=comm, bsize=space.block)
+            for row in np.linalg.inv(factor) @ motions
+        ]
+        near_kernel = PETSc.NullSpace().create(vectors=vectors, comm=comm)
+        matrix.setNearNullSpace(near_kernel)
+        self._cycle, self._cg = PETSc.KSP().create(comm), PETSc.KSP().create(comm)
+        self._cycle.setOperators(matrix)
+        self._cycle.setOptionsPrefix(options.prefix + "mean_")
+        with options.applied(mean_ksp_type="preonly", mean_pc_type="gamg"):
+            self._cycle.setFromOptions()
+            self._cycle.setUp()
+            self._cycle.getPC().setUpOnBlocks()
+        self._cg.setPC(self._cycle.getPC())
+        self._cg.setType(PETSc.KSP.Type.CG)
+        self._cg.setNormType(PETSc.KSP.NormType.NATURAL)
+        # An energy is off by the square of this. An unknown preconditioner needs a wider margin.
+        self._cg.setTolerances(rtol=1e-3 if options.for_mean else 0.05, atol=1e-140)
+        for item in (matrix, near_kernel, *vectors):
+            item.destroy()
+
+    def solve(self, loads: Floats, out: Floats) -> None:
+        out[:] = solve_columns(self._cycle, loads) * self._free
+
+    def products(self, residuals: Floats) -> Floats:
+        loads = self._halo.collect(residuals) * self._free
+        s, k, owned = loads.shape
+        errors = converged_solutions(self._cg, loads.reshape(s * k, owned)).reshape(s, k, owned)
+        return total(self._halo.comm, np.einsum("ikn,jkn->ijk", loads, errors))
+
+    def destroy(self) -> None:
+        self._cg.destroy()
+        self._cycle.destroy()
+
+
+def converged_solutions(ksp: PETSc.KSP, loads: Floats) -> Floats:
+    """Solve for each row of `loads` in turn, or raise `SolverError`. Collective."""
+    result = np.zeros_like(loads)
+    solution, load = ksp.getOperators()[0].createVecs()
+    try:
+        for row, target in zip(loads, result, strict=True):
+            load.array[:] = row
+            ksp.solve(load, solution)
+            check_converged(ksp)
+            target[:] = solution.array_r
+    finally:
+        solution.destroy()
+        load.destroy()
+    return result
+
+
+def check_converged(ksp: PETSc.KSP) -> None:
+    """Raise `SolverError` if the last solve failed."""
+    if (reason := ksp.getConvergedReason()) < 0:
+        names = {
+            code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+        }
+        hint = "; is the form coercive for all parameters?" if "INDEFINITE" in names[reason] else ""
+        raise SolverError(
+            f"the linear solver failed with {names[reason]} after "
+            f"{ksp.getIterationNumber()} iterations{hint}"
+        )

@@ -1,0 +1,57 @@
+"""A model of a level's memory, so that a run stops before the machine has none left."""
+
+import os
+import resource
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ..errors import LimitError
+from ..problem import Problem
+from ..spatial.grid import Grid
+from ..stochastic.indices import IndexSet
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def machine_memory() -> float:
+    """The bytes of this machine, or of its container."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for name in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(name).read_text()))
+    return float(min(limits))
+
+
+def bytes_per_cell(problem: Problem, dim: int, degree: int, indices: IndexSet) -> float:
+    """A generous estimate of the peak, from runs of each kind."""
+    # For each cell: unknowns of X and of Y, and bytes for the mesh and the solver of A_0.
+    coarse, fine, base = {
+        (2, 1): (0.5, 2, 3_000),
+        (2, 2): (2, 8, 16_000),
+        (3, 1): (0.2, 1.5, 4_000),
+        (3, 2): (1.5, 5, 20_000),
+    }[dim, degree]
+    block = problem.shape[0] if problem.shape else 1
+    modes = problem._in_view(indices.num_parameters + 10)
+    per_index = block * (100 * coarse + 30 * fine) + 12 * coarse * block**2 * dim**2
+    return block**2 * base * (1 + 0.03 * modes) + len(indices) * per_index
+
+
+def check_memory(
+    problem: Problem, grid: Grid, degree: int, indices: IndexSet, growth: float = 1
+) -> None:
+    """Raise `LimitError` if a level on `growth` times the grid's cells would not fit. Collective."""
+    comm = grid.comm
+    hosts = comm.allgather(MPI.Get_processor_name())
+    available = 0.8 * machine_memory() / hosts.count(hosts[comm.rank])
+    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+        available = min(available, 0.5 * address_space)
+    available = comm.size * comm.allreduce(available, op=MPI.MIN)
+    cells = growth * grid.global_cells
+    if (needed := cells * bytes_per_cell(problem, grid.dim, degree, indices)) > available:
+        raise LimitError(
+            f"{cells:,.0f} cells with {len(indices)} indices would need about {needed / 1e9:.1f} GB "
+            f"of memory, and {available / 1e9:.1f} GB may be used"
+        )

@@ -1,0 +1,72 @@
+"""Compiles and calls `triangular.c`, with the C compiler that DOLFINx needs anyway."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Floats, Ints
+
+_SOURCE = Path(__file__).with_suffix(".c")
+
+
+def _compile(target: Path) -> None:
+    compiler = shlex.split(os.environ.get("CC", "cc"))
+    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+        built = Path(folder, target.name)
+        command = [*compiler, "-O3", "-shared", "-fPIC", str(_SOURCE), "-o", str(built)]
+        try:
+            subprocess.run(command, check=True, capture_output=True, text=True)
+        except (OSError, subprocess.CalledProcessError) as error:
+            details = getattr(error, "stderr", None) or error
+            raise RuntimeError(f"a C compiler is needed; set CC to choose it ({details})") from None
+        built.replace(target)  # atomic, since other ranks may be at it too
+
+
+@functools.cache
+def library() -> ctypes.CDLL:
+    """The compiled kernel, built on first use into the user's cache."""
+    digest = hashlib.sha256(_SOURCE.read_bytes()).hexdigest()[:16]
+    name = f"triangular-{platform.machine()}-{digest}.so"
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "sgfem-dolfinx")
+    try:
+        if not (cache / name).exists():
+            cache.mkdir(parents=True, exist_ok=True)
+            _compile(cache / name)
+        kernel = ctypes.CDLL(str(cache / name))
+    except OSError:
+        with tempfile.TemporaryDirectory() as folder:
+            _compile(Path(folder, name))
+            kernel = ctypes.CDLL(str(Path(folder, name)))
+    size = ctypes.c_int64
+    ints, floats = (np.ctypeslib.ndpointer(kind, flags="C") for kind in (np.int32, np.float64))
+    kernel.sweep.argtypes = [size, size, size, ints, ints, floats, floats, size, floats]
+    kernel.transpose.argtypes = [size, size, size, floats, ints, size, floats]
+    kernel.sweep.restype = kernel.transpose.restype = None
+    return kernel
+
+
+def sweep(factor: sparse.csc_array, scales: Floats, rows: range, work: Floats) -> None:
+    """For j in `rows`: work[j] = scales[j] (work[j] - sum over i != j of factor[i, j] work[i])."""
+    arrays = (factor.indptr, factor.indices, factor.data, scales)
+    library().sweep(rows.start, len(rows), rows.step, *arrays, work.shape[1], work)
+
+
+def to_work(columns: Floats, rows: Ints, size: int) -> Floats:
+    """A zero-padded array for `sweep`, with columns[:, i] in row rows[i] unless that is -1."""
+    work = np.zeros((size, -(-len(columns) // 4) * 4))
+    library().transpose(1, *columns.shape, np.ascontiguousarray(columns), rows, work.shape[1], work)
+    return work
+
+
+def from_work(work: Floats, rows: Ints, columns: Floats) -> None:
+    """The inverse of `to_work`, into `columns`; zero where rows[i] is -1."""
+    library().transpose(0, *columns.shape, columns, rows, work.shape[1], work)
