@@ -1,0 +1,1 @@
+"""Estimators, marking, the adaptive loop and its results."""

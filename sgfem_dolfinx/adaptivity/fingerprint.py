@@ -1,0 +1,111 @@
+"""Numbers that tell problems apart."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Floats
+from ..galerkin.blocks import Blocks
+from ..galerkin.options import PetscOptions
+from ..parallel import collective, total
+from ..problem import Problem
+from ..spatial import simplex
+from ..spatial.functions import Points
+
+#: For each part of a problem, groups of numbers that are compared relative to their largest.
+Prints = dict[str, list[list[float]]]
+
+_WAVES = np.array([[1.3, 2.9, 0.7], [-4.1, 1.7, 3.1], [9.7, -7.3, 5.3]])
+_TOLERANCE = 1e-7  # computed modes repeat to about 1e-9 on another machine
+
+
+class Fingerprint:
+    """Integrals of a problem's data against a few waves, on the starting mesh.
+
+    Callables cannot be stored or compared, but these can, and they depend neither on the number of
+    ranks nor on how the data was spelled. Stored results hold them, so they must never change.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._grid = problem, problem._grid
+        self._modes: list[list[float]] = []
+
+    @cached_property
+    def _box(self) -> Floats:
+        return self._grid.box()
+
+    def _waves(self, x: Floats) -> Floats:
+        """(waves, ...) at points (3, ...)."""
+        dim = self._grid.dim
+        scaled = (x[:dim].T - self._box[0]) / np.ptp(self._box, axis=0)
+        return 1.5 + np.cos(scaled @ _WAVES[:, :dim].T + 0.4).T
+
+    def _sums(self, values: Floats, waves: Floats) -> list[float]:
+        return total(self._grid.comm, [*(waves @ values), np.abs(values).sum()]).tolist()
+
+    @cached_property
+    def _fixed_parts(self) -> Prints:
+        problem, grid = self._problem, self._grid
+        blocks = Blocks(problem, grid, problem.degree, PetscOptions({}, ""))
+        space, owned = blocks.space, blocks.space.halo.owned
+        at_nodes = self._waves(space.function_space.tabulate_dof_coordinates().T)
+        waves = np.kron(at_nodes, np.sqrt(1 + np.arange(space.block)))
+        energies = np.sum(waves.T * (blocks.stiffness(0)[0] @ waves.T), axis=0)
+        prints = {
+            "mesh": [
+                [float(grid.global_cells)],
+                self._box.ravel().tolist(),
+                self._sums(grid.volumes, self._waves(grid.vertices.mean(axis=1).T)),
+            ],
+            "degree or shape": [[float(problem.degree), *map(float, problem.shape)]],
+            "Dirichlet data": [
+                self._sums(values[:owned], waves[:, :owned])
+                for values in (1.0 * ~blocks.free, blocks.boundary_values)
+            ],
+            "form": [total(grid.comm, energies).tolist()],
+            "goal": [],
+        }
+        for name, load in zip(("source", "goal"), blocks.loads, strict=False):
+            vectors = [space.halo.collect(vector.copy()) for vector in load.coarse.values()]
+            prints[name] = [
+                [float(m) for m in load.coarse],
+                *(self._sums(v, waves[:, :owned]) for v in vectors),
+            ]
+            # Tells point values apart whose radii the mesh cannot.
+            prints[name].append([float(f"{grid.comm.allreduce(load.roughness.sum()):.2e}")])
+        return prints
+
+    def __call__(self, parameters: int) -> Prints:
+        """The numbers for a solution in `parameters` parameters. Collective."""
+        problem, grid = self._problem, self._grid
+        fixed, modes = (
+            self._fixed_parts,
+            problem._coefficient.modes(problem._in_view(parameters + 1)),
+        )
+        if len(modes) > len(self._modes):
+            x = simplex.positions(grid.vertices, simplex.near_corners(grid.dim, 0.43))
+            waves = self._waves(x).reshape(len(_WAVES), -1)
+            with collective(grid.comm):
+                points = Points(grid, np.arange(grid.num_cells), x)
+                values = list(problem._coefficient.values(points, modes[len(self._modes) :]))
+            self._modes += [self._sums((a * grid.volumes).ravel(), waves) for a in values]
+        laws = problem._distributions(parameters + 1)
+        return {
+            "mesh": fixed["mesh"],
+            "distribution": [
+                [*law.support, *law.alpha[:4].tolist(), *law.beta[:4].tolist()] for law in laws
+            ],
+            "coefficient": self._modes[: len(modes)],
+            **fixed,
+        }
+
+
+def first_difference(stored: Prints, present: Prints) -> str | None:
+    """The name of the first part that differs."""
+    for name, groups in stored.items():
+        if [len(group) for group in groups] != [len(group) for group in present[name]]:
+            return name
+        for old, new in zip(groups, present[name], strict=True):
+            if np.abs(np.subtract(old, new)).max() > _TOLERANCE * np.abs([old, new]).max():
+                return name
+    return None

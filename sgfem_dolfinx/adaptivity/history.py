@@ -1,0 +1,123 @@
+"""The table of a run's levels."""
+
+import csv
+import html
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError, number, unknown
+from ..parallel import on_root
+
+
+class Level(NamedTuple):
+    """One row of a `History`. The goal's entries are None without a goal."""
+
+    level: int
+    cells: int
+    indices: int
+    dofs: int
+    goal: float | None
+    energy: float
+    mu_space: float
+    mu_param: float
+    zeta_space: float | None
+    zeta_param: float | None
+    estimate: float
+    #: What follows this level: "space", "param" or "stop".
+    step: str
+    #: The time of this level alone.
+    seconds: float
+    corrected_goal: float | None
+    #: CG iterations of the longer of the two solves.
+    iterations: int
+
+    def __str__(self) -> str:
+        return " ".join(text.rjust(_SHOWN[name][0]) for name, text in _cells(self).items())
+
+
+# Width and format of the columns that are printed.
+_SHOWN = {
+    "level": (5, "d"),
+    "cells": (9, "d"),
+    "indices": (7, "d"),
+    "dofs": (10, "d"),
+    "goal": (15, ".8e"),
+    "mu_space": (9, ".2e"),
+    "mu_param": (9, ".2e"),
+    "zeta_space": (10, ".2e"),
+    "zeta_param": (10, ".2e"),
+    "estimate": (9, ".2e"),
+    "step": (5, "s"),
+    "seconds": (7, ".2f"),
+}
+HEADING = " ".join(name.rjust(width) for name, (width, _) in _SHOWN.items())
+
+
+def _cells(row: Level) -> dict[str, str]:
+    values = row._asdict()
+    return {
+        k: "-" if values[k] is None else format(values[k], spec) for k, (_, spec) in _SHOWN.items()
+    }
+
+
+def html_table(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """A table for notebooks."""
+    lines = [
+        "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in row) + "</tr>"
+        for tag, row in [("th", heading), *(("td", row) for row in rows)]
+    ]
+    return "<table>" + "\n".join(lines) + "</table>"
+
+
+class History:
+    """The levels of a run. `history[-1]` is a `Level`, and `history["estimate"]` a column."""
+
+    def __init__(self, rows: Sequence[Level], comm: MPI.Comm) -> None:
+        self._rows, self._comm = tuple(rows), comm
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __iter__(self) -> Iterator[Level]:
+        return iter(self._rows)
+
+    def __getitem__(self, key: int | slice | str) -> Any:
+        if not isinstance(key, str):
+            return self._rows[key]
+        if key not in Level._fields:
+            raise unknown("column", key, Level._fields)
+        return np.array([np.nan if (v := getattr(row, key)) is None else v for row in self])
+
+    def effectivity(self, reference: float) -> Floats:
+        """Each level's estimate divided by its true error |`reference` - goal|."""
+        if self[0].goal is None:
+            raise InputError("effectivity indices need a run with a goal")
+        with np.errstate(divide="ignore"):
+            return self["estimate"] / np.abs(number("reference", reference) - self["goal"])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the table as CSV. Collective."""
+
+        def write() -> None:
+            with open(path, "w", newline="") as file:
+                csv.writer(file, lineterminator="\n").writerows([Level._fields, *self])
+
+        on_root(self._comm, write)
+
+    def plot(self, ax: Any = None, *, reference: float | None = None) -> Any:
+        """See `sgfem_dolfinx.plots.convergence`."""
+        from ..plots import convergence
+
+        return convergence(self, ax, reference=reference)
+
+    def __repr__(self) -> str:
+        return "\n".join([HEADING, *map(str, self)])
+
+    def _repr_html_(self) -> str:
+        return html_table(list(_SHOWN), [list(_cells(row).values()) for row in self])

@@ -1,0 +1,160 @@
+"""Marking for both solutions together, the choice of a step, and the step itself."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .. import rules
+from ..arrays import Floats, Mask
+from ..errors import InputError, choice, number
+from ..galerkin.discretization import Discretization
+from ..galerkin.memory import check_memory
+from ..parallel import collective, one_thread_per_rank, total
+from ..spatial.refinement import closure, expected_cells
+from ..stochastic.indices import Index
+from .estimators import EnergyEstimate, Estimate
+
+Rule = Callable[[Floats, float, MPI.Comm], Mask]
+
+RULES: dict[str, Rule] = {"doerfler": rules.doerfler, "maximum": rules.maximum}
+DRIVERS = ("goal", "primal", "dual")
+THETA_SPACE, THETA_PARAM = 0.5, 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Marking:
+    """What `mark` returns: the two possible steps, and the better one."""
+
+    estimate: Estimate
+    #: Which of this rank's owned edges are marked.
+    edges: Mask = field(repr=False)
+    #: Those, and the edges that conformity adds.
+    bisected: Mask = field(repr=False)
+    #: The marked detail indices.
+    indices: list[Index]
+    #: The estimated gain of refining the mesh.
+    rho_space: float
+    #: The estimated gain of adding the indices.
+    rho_param: float
+
+    @property
+    def step(self) -> str | None:
+        """`"space"` or `"param"`; None if neither would gain anything."""
+        if self.rho_space == self.rho_param == 0:
+            return None
+        return "space" if self.rho_space >= self.rho_param * (1 - 1e-9) else "param"
+
+
+def rule_of(given: str | Rule) -> Rule:
+    """The marking rule that a name or a callable stands for."""
+    if callable(given):
+        return given
+    return RULES[
+        choice("marking", str(given).lower().replace("ö", "oe").replace("dor", "doer"), RULES)
+    ]
+
+
+def drivers(estimate: Estimate, drive: str) -> list[EnergyEstimate]:
+    """The estimates that steer the run."""
+    drive = choice("drive", drive, DRIVERS)
+    if drive == "dual" and estimate.dual is None:
+        raise InputError("the dual problem cannot drive a run without a goal")
+    return estimate._parts[{"goal": slice(2), "primal": slice(1), "dual": slice(1, 2)}[drive]]
+
+
+def mark(
+    estimate: Estimate,
+    *,
+    theta_space: float = THETA_SPACE,
+    theta_param: float = THETA_PARAM,
+    marking: str | Rule = "doerfler",
+    drive: str = "goal",
+) -> Marking:
+    """Mark edges and detail indices, and estimate the gain of each step. Collective.
+
+    With a goal, the rule marks for the primal and the dual solution; with n the size of the
+    smaller set, the n largest indicators of each are kept. The gain of a set S is
+    rho^2 = mu^2 sum_S zeta_i^2 + zeta^2 sum_S mu_i^2, or sum_S mu_i^2 if one solution drives.
+
+    Args:
+        estimate: What `estimate` returned.
+        theta_space: The rule's parameter for edges, from 0 (none) to 1 (all).
+        theta_param: The same for indices.
+        marking: `"doerfler"`, `"maximum"`, or a function like those in `sgfem_dolfinx.rules`.
+        drive: `"goal"` for both solutions, or `"primal"` or `"dual"` for one alone.
+    """
+    theta_space, theta_param = (
+        number("theta_space", theta_space, 0, 1),
+        number("theta_param", theta_param, 0, 1),
+    )
+    rule, parts = rule_of(marking), drivers(estimate, drive)
+    grid = estimate.solution.discretization._blocks.grid
+    comm = grid.comm
+    edges = _combined(rule, [part.edge_indicators for part in parts], theta_space, comm)
+    with collective(comm):
+        chosen = _combined(
+            rule, [part.index_indicators for part in parts], theta_param, MPI.COMM_SELF
+        )
+    chosen = comm.bcast(chosen)  # one rank decides, in case a rule is random
+    data_counts = len(parts) == 2 and estimate.data_error > 0.25 * estimate.error_estimate
+    if data_counts:
+        edges = edges | rules.doerfler(estimate._data_indicators, theta_space, comm)
+    bisected = closure(grid, edges)
+    weights = np.array([part.total**2 for part in parts[::-1]]) if len(parts) == 2 else np.ones(1)
+    *on_edges, data = total(
+        comm,
+        [
+            values[bisected].sum()
+            for values in (*(p.edge_indicators for p in parts), estimate._data_indicators)
+        ],
+    )
+    on_indices = [part.index_indicators[chosen].sum() for part in parts]
+    return Marking(
+        estimate,
+        edges,
+        bisected,
+        [index for index, marked in zip(estimate.detail_indices, chosen, strict=True) if marked],
+        float(np.sqrt(weights @ on_edges + data_counts * data * estimate.data_error)),
+        float(np.sqrt(weights @ on_indices)),
+    )
+
+
+def _combined(rule: Rule, indicators: Sequence[Floats], theta: float, comm: MPI.Comm) -> Mask:
+    masks = [np.asarray(rule(values, theta, comm)) for values in indicators]
+    with collective(comm):
+        if any(mask.dtype != bool or mask.shape != indicators[0].shape for mask in masks):
+            raise InputError("a marking rule must return one boolean for each indicator")
+    sizes = total(comm, [np.count_nonzero(mask) for mask in masks])
+    if sizes.min() in (0, sizes.max()):  # a solution without error leaves the choice to the other
+        return np.logical_or.reduce(masks)
+    larger = int(sizes.argmax())
+    return masks[1 - larger] | rules.largest(
+        indicators[larger] * masks[larger], int(sizes.min()), comm
+    )
+
+
+@one_thread_per_rank()
+def refine(marking: Marking) -> Discretization:
+    """Take the marking's step: bisect its edges, or add its indices. Collective.
+
+    The mesh is repartitioned if the ranks' shares drift apart.
+
+    Raises:
+        InputError: If nothing is marked, or the next level would not fit in memory.
+    """
+    if marking.step is None:
+        raise InputError("nothing is marked, so there is nothing to refine")
+    solution = marking.estimate.solution
+    current, blocks = solution.discretization, solution.discretization._blocks
+    problem, grid = current.problem, blocks.grid
+    errors = [float(np.hypot(part.space, part.param)) for part in marking.estimate._parts]
+    if marking.step == "param":
+        indices = current.indices | marking.indices
+        check_memory(problem, grid, problem.degree, indices)
+        return Discretization._of(blocks, indices, solution._fields, errors)
+    growth = grid.comm.allreduce(expected_cells(grid, marking.bisected)) / grid.global_cells
+    check_memory(problem, grid, problem.degree, current.indices, growth)
+    return current._refined(marking.bisected, solution._fields, errors)

@@ -1,0 +1,154 @@
+"""The `sgfem` command."""
+
+import argparse
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+from typing import NoReturn
+
+from mpi4py import MPI
+
+import dolfinx
+from petsc4py import PETSc
+
+from .driver import Interrupted, adapt
+from .errors import InputError, SolverError, choice
+from .io import outputs, problem_file
+from .io.checkpoint import CHECKPOINT_NAME
+from .parallel import on_root, one_thread_per_rank
+from .version import __version__
+
+DONE, BAD_INPUT, STOPPED = 0, 2, 3
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see '{self.prog} --help')")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="sgfem",
+        description="Adaptive stochastic Galerkin FEM. For several ranks: mpiexec -n 4 sgfem run ...",
+        epilog="exit status: 0 done, 2 bad input, 3 stopped early (the results so far are written)",
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    run = commands.add_parser("run", help="solve a problem")
+    run.add_argument("problem", metavar="PROBLEM", help="a TOML file, or the name of an example")
+    run.add_argument(
+        "--output", metavar="DIR", type=Path, help="write results and a checkpoint here"
+    )
+    run.add_argument(
+        "--set",
+        metavar="TABLE.KEY=VALUE",
+        action="extend",
+        nargs="+",
+        default=[],
+        help="override keys of the file",
+    )
+    again = run.add_mutually_exclusive_group()
+    again.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
+    again.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
+    listing = commands.add_parser("examples", help="list the examples, or print one to start from")
+    listing.add_argument("name", metavar="NAME", nargs="?")
+    commands.add_parser("info", help="show versions and features of DOLFINx, PETSc and MPI")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command on all ranks and return its exit status. Only rank 0 prints."""
+    comm = MPI.COMM_WORLD
+    try:
+        with open(os.devnull, "w") as nowhere, warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"sgfem: warning: {message}", file=sys.stderr
+            )
+            with (
+                redirect_stdout(nowhere if comm.rank else sys.stdout),
+                redirect_stderr(nowhere if comm.rank else sys.stderr),
+            ):
+                return _dispatch(arguments, comm)
+    except BrokenPipeError:  # as in `sgfem examples | head -1`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except Exception:
+        traceback.print_exc()
+    if comm.size > 1:
+        comm.Abort(1)  # other ranks may be waiting for this one
+    return 1
+
+
+def _dispatch(arguments: Sequence[str] | None, comm: MPI.Comm) -> int:
+    try:
+        options = _parser().parse_args(arguments)
+        if options.command == "run":
+            return _run(options, comm)
+        print(_info(comm) if options.command == "info" else _examples(options.name))
+        return DONE
+    except (InputError, SolverError) as error:
+        print("sgfem: error:", " ".join(str(error).split()), file=sys.stderr, flush=True)
+        return BAD_INPUT if isinstance(error, InputError) else STOPPED
+
+
+@one_thread_per_rank()
+def _run(options: argparse.Namespace, comm: MPI.Comm) -> int:
+    folder = options.output
+    if folder is None and (options.resume or options.overwrite):
+        raise InputError("--resume and --overwrite need --output DIR")
+    document, home = problem_file.read_document(options.problem, options.set, comm)
+    if folder is not None:
+        on_root(
+            comm, lambda: outputs.check(folder, resume=options.resume, overwrite=options.overwrite)
+        )
+    problem, settings = problem_file.build(document, home, comm)
+    if folder is not None:
+        settings.update(checkpoint=folder / CHECKPOINT_NAME, resume=options.resume)
+        if options.overwrite:
+            on_root(comm, lambda: outputs.clear(folder, keep=""))
+        if options.resume and not on_root(comm, settings["checkpoint"].exists):
+            print(f"{folder} has no checkpoint yet, so the run starts from the beginning")
+    try:
+        result = adapt(problem, verbose=True, **settings)
+    except Interrupted as interruption:
+        result = interruption.result
+    print(f"\n{result}", flush=True)
+    if folder is not None:
+        outputs.write(result, document, folder, comm)
+        print(f"{'written to':<21}{folder}")
+    if not result.converged:
+        print(f"sgfem: {result.message}", file=sys.stderr)
+    return DONE if result.converged else STOPPED
+
+
+def _examples(name: str | None) -> str:
+    paths = problem_file.examples()
+    if name is None:
+        return "\n".join(
+            f"{key:<10}{path.read_text('utf-8').splitlines()[0][1:]}" for key, path in paths.items()
+        )
+    text = paths[choice("example", name, paths)].read_text("utf-8").rstrip()
+    # A copy of the example must find its mesh from any folder.
+    return text.replace('file = "', f'file = "{problem_file.EXAMPLES.as_posix()}/')
+
+
+def _info(comm: MPI.Comm) -> str:
+    packages = [
+        name for name in ("mumps", "superlu_dist", "hypre") if PETSc.Sys.hasExternalPackage(name)
+    ]
+    features = [
+        name
+        for name in ("adios2", "kahip", "parmetis", "ptscotch")
+        if getattr(dolfinx, f"has_{name}", 0)
+    ]
+    facts = {
+        **outputs.versions(),
+        "ranks": comm.size,
+        "petsc types": f"{PETSc.ScalarType.__name__}, {PETSc.IntType.__name__}",
+        "petsc has": ", ".join(packages) or "none",
+        "dolfinx has": ", ".join(features) or "none",
+    }
+    return "\n".join(f"{name:<15}{value}" for name, value in facts.items())

@@ -1,0 +1,1 @@
+"""Problem files, mesh files, checkpoints and output folders."""
