@@ -56,5 +56,5 @@ def _threshold(values: Floats, weights: Floats, target: float, comm: MPI.Comm) -
     for shift in range(56, -8, -8):
         trials = found + (np.arange(256, dtype=np.uint64) << np.uint64(shift))
         reached = total(comm, above[np.searchsorted(bits, trials)]) >= target
-        found = trials[max(np.count_nonzero(reached) - 1, 0)]
+        found = trials[max(int(reached.sum()) - 1, 0)]
     return float(found.view(np.float64))

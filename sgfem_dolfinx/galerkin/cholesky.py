@@ -37,7 +37,7 @@ class Cholesky:
             schur = self._factor(share[order][:, order])
         self._rows = np.full(halo.size, -1, dtype=np.int32)
         self._rows[order] = np.arange(self._size)
-        self._ksp = None
+        self._ksp: PETSc.KSP = None
         if comm.allreduce(len(interface)):
             self._factor_interface(interface, schur)
 

@@ -73,7 +73,7 @@ def solve_columns(ksp: PETSc.KSP, loads: Floats) -> Floats:
     # Row-major (systems, unknowns) is PETSc's column-major (unknowns, systems).
     pair = [
         PETSc.Mat().createDense(sizes, array=array.ravel(), comm=ksp.comm)
-        for array in (np.require(loads, requirements="CW"), result)
+        for array in (np.require(loads, requirements=["C", "W"]), result)
     ]
     try:
         ksp.matSolve(*pair)

@@ -54,7 +54,7 @@ def write(
         on_root(comm, begin)
         with collective(comm), open(partial, "r+b") as file:
             for name, array in local.items():
-                file.seek(table[name]["chunks"][comm.rank][0])  # type: ignore[index]
+                file.seek(table[name]["chunks"][comm.rank][0])
                 file.write(array.data)
             file.flush()
             os.fsync(file.fileno())

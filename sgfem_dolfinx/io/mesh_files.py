@@ -90,7 +90,7 @@ def _xdmf_grids(path: Path) -> list[_XdmfGrid]:
     for name in {(item.text or "").strip().rsplit(":", 1)[0] for item in heavy}:
         if not (path.parent / name).is_file():
             raise InputError(f"{path} keeps its data in {name}, which is missing")
-    grids = []
+    grids: list[_XdmfGrid] = []
     for grid in root.findall("Domain/Grid[Topology]"):
         (topology,) = grid.findall("Topology")[:1]
         kind = topology.get("TopologyType", topology.get("Type", "")).lower()
