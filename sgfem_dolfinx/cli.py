@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import signal
 import sys
 import traceback
 import warnings
@@ -63,6 +64,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command on all ranks and return its exit status. Only rank 0 prints."""
     comm = MPI.COMM_WORLD
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would report it as a crash
     try:
         with open(os.devnull, "w") as nowhere, warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(

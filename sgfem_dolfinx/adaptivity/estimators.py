@@ -14,7 +14,7 @@ from ..parallel import one_thread_per_rank, total
 from ..spatial.boundary import fixed_unknowns
 from ..stochastic.coupling import Coupling
 from ..stochastic.indices import MAX_PARAMETERS, Index, shifted
-from .data_errors import oscillation, quadrature_error
+from .blind_spots import quadrature_error, unseen_error
 
 ESTIMATORS = ("two-level", "hierarchical")
 #: The default look-ahead, and how many further modes get a first-order look.
@@ -100,7 +100,7 @@ def estimate(
     )
     parts = []
     for i, algebraic in enumerate(solution._algebraic_errors):
-        unresolved = oscillation(blocks, blocks.loads[i], squares[i])
+        unresolved = unseen_error(blocks, blocks.loads[i], local[i], squares[i])
         if unresolved is not None:
             on_edges[i] = on_edges[i] + unresolved
             squares[i] += blocks.grid.comm.allreduce(unresolved.sum())

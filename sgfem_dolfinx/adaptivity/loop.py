@@ -111,13 +111,13 @@ def _verdict(found: Estimate, settings: Settings, rows: Sequence[Level]) -> Verd
     parts = drivers(found, settings.drive)
     for name, theta in (("space", settings.theta_space), ("param", settings.theta_param)):
         floor = math.prod(getattr(part, name) for part in parts)
-        if theta == 0 and floor > max(tol, 0.99 * error):
+        if theta == 0 and floor > max(tol, 0.95 * error):
             return (
                 "stalled",
                 f"stalled {short}: theta_{name} = 0 leaves {floor:.3g} of it untouched",
             )
-    if any(part.algebraic > 0.7 * part.total for part in parts):
-        return "stalled", f"stalled {short}: the linear solver's error dominates it"
+    if math.prod(math.hypot(p.space, p.param) for p in parts) + found.data_error < error / 2:
+        return "stalled", f"stalled {short}: it is mostly rounding or the linear solver's error"
     estimates = [*(row.estimate for row in rows), error]
     if len(estimates) > _PATIENCE and min(estimates[-_PATIENCE:]) >= min(estimates[:-_PATIENCE]):
         return "stalled", f"stalled {short}: it has not fallen in {_PATIENCE} levels"

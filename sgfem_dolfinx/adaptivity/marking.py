@@ -101,7 +101,11 @@ def mark(
     chosen = comm.bcast(chosen)  # one rank decides, in case a rule is random
     data_counts = len(parts) == 2 and estimate.data_error > 0.25 * estimate.error_estimate
     if data_counts:
-        edges = edges | rules.doerfler(estimate._data_indicators, theta_space, comm)
+        for_data = rules.doerfler(estimate._data_indicators, theta_space, comm)
+        # If a solution is exact, its indicators are rounding noise, which must not mark.
+        edges = (
+            for_data if estimate.data_error > 0.9 * estimate.error_estimate else edges | for_data
+        )
     bisected = closure(grid, edges)
     weights = np.array([part.total**2 for part in parts[::-1]]) if len(parts) == 2 else np.ones(1)
     *on_edges, data = total(

@@ -61,7 +61,7 @@ class Coefficient:
         step = _POINTS_AT_ONCE // len(reference)
         for start in range(0, len(cells), step):
             batch = cells[start : start + step]
-            x = simplex.positions(np.take(grid.vertices, batch, axis=0), reference)
+            x = simplex.positions(scheme.oriented(np.take(grid.vertices, batch, axis=0)), reference)
             yield slice(start, start + step), Points(grid, batch, x)
 
     def samples(

@@ -12,7 +12,7 @@ from ..errors import InputError, SolverError
 from ..parallel import total
 from ..spatial.space import Space
 from .cholesky import NOT_COERCIVE, Cholesky
-from .matrices import single_matrix, solve_columns
+from .matrices import single_matrix
 from .options import PetscOptions
 
 #: By dimension, the most spatial unknowns for which A_0 is factored.
@@ -111,7 +111,8 @@ class Multigrid:
             item.destroy()
 
     def solve(self, loads: Floats, out: Floats) -> None:
-        out[:] = solve_columns(self._cycle, loads) * self._free
+        # One by one: in PETSc 3.25, multigrid crashes on several columns and ranks.
+        out[:] = converged_solutions(self._cycle, loads) * self._free
 
     def products(self, residuals: Floats) -> Floats:
         loads = self._halo.collect(residuals) * self._free

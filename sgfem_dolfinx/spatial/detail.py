@@ -1,4 +1,4 @@
-"""Detail spaces: the basis functions that one uniform refinement would add."""
+"""Detail spaces: the basis functions that one uniform enrichment would add."""
 
 import functools
 from abc import ABC, abstractmethod
@@ -44,15 +44,12 @@ class Subdivision:
 @functools.cache
 def subdivision(dim: int, degree: int, kind: str) -> Subdivision:
     """The reference data of a detail space: "bisection", "element", or "none" for no details."""
-    coarse, children = simplex.basis(dim, degree), simplex.REGULAR[dim]
+    coarse = simplex.basis(dim, degree)
     if kind == "bisection":
         # At vertices and midpoints the hats agree with the edge functions of P2.
         return Subdivision(simplex.BISECTED, coarse, simplex.basis(2, 2), slice(3, 6), 1)
-    if kind == "none":
-        return Subdivision(children, coarse, None, slice(0), degree)
-    # Basix has no quadratic iso element on tetrahedra; cubics contain P2 as well.
-    fine = simplex.basis(3, 3) if (dim, degree) == (3, 2) else simplex.basis(dim, degree, "iso")
-    return Subdivision(children, coarse, fine, slice(None), fine.degree)
+    fine = simplex.basis(dim, degree + 1) if kind == "element" else None
+    return Subdivision(np.eye(dim + 1)[None], coarse, fine, slice(None), degree + 1)
 
 
 class Detail(ABC):
@@ -107,7 +104,11 @@ class Detail(ABC):
 
 
 class ElementDetail(Detail):
-    """The new nodes' functions in a richer DOLFINx space on the same mesh. It takes any form."""
+    """The new nodes' functions in the Lagrange space of one degree more. It takes any form.
+
+    Basix's `iso` elements would serve too, but see about half as much of the error on tetrahedra,
+    where they also stop at degree 1.
+    """
 
     def __init__(self, space: Space, fine: simplex.Basis, operator: Any) -> None:
         self.space, self._operator = space, operator

@@ -12,7 +12,7 @@ from .functions import Points, SpatialFunction
 from .grid import Grid
 
 _TOLERANCE = 1e-4  # on a null rule, whose order is two below that of the quadrature error
-_MAX_DEPTH = {1: 20, 2: 6, 3: 2}
+_MAX_DEPTH = {1: 20, 2: 6, 3: 3}
 _BATCH = 8192
 
 
@@ -107,7 +107,8 @@ class Integrand:
             result.defect[chosen] = parts.defect.reshape(count, -1).mean(axis=0)
             if next_depth == _MAX_DEPTH[dim]:
                 change = (finer - result.weighted[:, :, chosen]).sum(axis=1)
-                result.defect[chosen] = np.abs(change).sum(axis=0)
+                # At a jump the error only halves with each step, and erratically: hence 3.
+                result.defect[chosen] = 3 * np.abs(change).sum(axis=0)
             result.weighted[:, :, chosen] = finer
             result.square[chosen] = parts.square.reshape(count, -1).mean(axis=0)
         return result

@@ -13,7 +13,7 @@ from ..arrays import Floats
 from ..errors import InputError
 from ..parallel import total
 from . import simplex
-from .detail import BisectionDetail, Detail, ElementDetail, subdivision
+from .detail import BisectionDetail, Detail, ElementDetail, longest_edge_first, rotated, subdivision
 from .forms import FormTemplate, MatrixAssembler
 from .grid import Grid
 from .space import Space
@@ -63,6 +63,10 @@ class Scheme:
             self.points, weights = simplex.rule(dim, 3 + 2 * basis.degree)
             self.projection = weights[:, None] * basis.values(self.points) @ basis.inverse_mass
             self._coefficient = simplex.element(dim, basis.degree, broken=True)
+
+    def oriented(self, cells: Floats) -> Floats:
+        """Cells' vertices in the order that `points` and `subdivision` mean."""
+        return rotated(cells, longest_edge_first(cells)) if self._bisects else cells
 
     def space(self, grid: Grid) -> Space:
         """The space X. Collective."""

@@ -38,7 +38,7 @@ def _pieces(dim: int, spelling: str) -> Floats:
     )
 
 
-#: The regular subdivision, which Basix's `iso` element uses too: (children, vertices, dim + 1).
+#: The regular subdivision: (children, vertices, dim + 1).
 REGULAR = {
     1: _pieces(1, "0 01, 01 1"),
     2: _pieces(2, "0 01 02, 01 1 12, 02 12 2, 12 02 01"),
@@ -71,28 +71,19 @@ def barycentric(points: Floats) -> Floats:
 
 
 @functools.cache
-def element(
-    dim: int, degree: int, shape: tuple[int, ...] = (), family: str = "P", broken: bool = False
-) -> Any:
-    """A UFL Lagrange or `iso` element with equally spaced nodes."""
+def element(dim: int, degree: int, shape: tuple[int, ...] = (), broken: bool = False) -> Any:
+    """A UFL Lagrange element, continuous unless `broken`."""
     return basix.ufl.element(
-        family,
-        _CELLS[dim],
-        degree,
-        lagrange_variant=basix.LagrangeVariant.equispaced
-        if degree > 2 or family == "iso"
-        else basix.LagrangeVariant.unset,
-        discontinuous=broken or degree == 0,
-        shape=shape or None,
+        "P", _CELLS[dim], degree, discontinuous=broken or degree == 0, shape=shape or None
     )
 
 
 class Basis:
-    """The scalar nodal basis of `element(dim, degree, family=family)`."""
+    """The scalar nodal basis of `element(dim, degree)`."""
 
-    def __init__(self, dim: int, degree: int, family: str) -> None:
-        self._element = element(dim, degree, family=family).basix_element
-        self.dim, self.degree, self.family = dim, degree, family
+    def __init__(self, dim: int, degree: int) -> None:
+        self._element = element(dim, degree).basix_element
+        self.dim, self.degree = dim, degree
         self.nodes = barycentric(self._element.points)
         self.size = len(self.nodes)
 
@@ -119,9 +110,9 @@ class Basis:
 
 
 @functools.cache
-def basis(dim: int, degree: int, family: str = "P") -> Basis:
+def basis(dim: int, degree: int) -> Basis:
     """The shared `Basis` of an element."""
-    return Basis(dim, degree, family)
+    return Basis(dim, degree)
 
 
 def basis_of_size(dim: int, size: int) -> Basis:

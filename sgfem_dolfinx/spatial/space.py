@@ -52,7 +52,7 @@ class Space(Layout):
 
     def __init__(self, grid: Grid, basis: simplex.Basis, shape: tuple[int, ...]) -> None:
         self.basis, self.shape = basis, shape
-        element = simplex.element(grid.dim, basis.degree, shape, basis.family)
+        element = simplex.element(grid.dim, basis.degree, shape)
         self.function_space = fem.functionspace(grid.mesh, element)
         dofmap, block = self.function_space.dofmap, math.prod(shape)
         halo = Halo(grid.comm, dofmap.index_map, block)

@@ -1,4 +1,4 @@
-"""Errors of the source and the goal that residuals on the detail space cannot see."""
+"""Errors that residuals on the detail space cannot see."""
 
 import numpy as np
 
@@ -6,23 +6,26 @@ from ..arrays import Floats
 from ..galerkin.blocks import Blocks
 from ..spatial.loads import LoadVectors
 
-# With this factor, |T| |f|^2 / B_0(phi, phi) is about (h / 3 pi)^2 |f|^2 / a: the squared energy
+# With this factor, |T| |f|^2 / B_0(phi, phi) is about (h / 2 pi)^2 |f|^2 / a: the squared energy
 # error of data that oscillates faster than the children of T can follow.
-_POINCARE = 0.1
+_POINCARE = 0.25
 
 
-def oscillation(blocks: Blocks, load: LoadVectors, seen: float) -> Floats | None:
-    """Squared edge indicators for data that the detail space misses. Collective.
+def unseen_error(blocks: Blocks, load: LoadVectors, local: Floats, seen: float) -> Floats | None:
+    """Squared edge indicators for a mesh too coarse for its detail space. Collective.
 
     They are of higher order once the mesh resolves the data, so they count only while they
     exceed the squared estimate `seen`; None otherwise.
     """
-    grid, space = blocks.grid, blocks.space
-    if not grid.comm.allreduce(np.count_nonzero(load.roughness)):
-        return None
-    diagonal = space.halo.summed(blocks.stiffness(0)[0].diagonal())
-    stiffness = diagonal.reshape(-1, space.block).min(axis=1)[space.cell_nodes.T].mean(axis=0)
-    by_cell = _POINCARE * load.roughness / stiffness
+    grid, space, mean = blocks.grid, blocks.space, blocks.stiffness(0)[0]
+    by_cell = np.zeros(grid.num_cells)
+    if blocks.num_free <= space.block:
+        # With one free node, all detail residuals can vanish though the error is large.
+        inner = local[0] * blocks.free
+        by_cell += 0.1 * grid.comm.allreduce(inner @ mean @ inner) / grid.global_cells
+    if grid.comm.allreduce(np.count_nonzero(load.roughness)):
+        diagonal = space.halo.summed(mean.diagonal()).reshape(-1, space.block).min(axis=1)
+        by_cell += _POINCARE * load.roughness / diagonal[space.cell_nodes.T].mean(axis=0)
     return _on_edges(blocks, by_cell) if grid.comm.allreduce(by_cell.sum()) > seen else None
 
 

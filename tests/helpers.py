@@ -1,0 +1,119 @@
+"""Truths from outside the package: plain DOLFINx solves, and subprocesses."""
+
+import itertools
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+import sgfem_dolfinx as sg
+from sgfem_dolfinx import compat
+
+COMM = MPI.COMM_WORLD
+DATA = Path(__file__).parent / "data"
+ROOT = Path(__file__).parent.parent
+
+# Taken before MPI can add variables that would confuse a second mpiexec.
+ENVIRONMENT = {
+    **{k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_MCA_ess"))},
+    "MPIR_CVAR_POLLS_BEFORE_YIELD": "20",  # there may be more ranks than cores
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+}
+
+
+def python_command(*arguments, ranks=1):
+    beside_python = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    launcher = [shutil.which("mpiexec", path=beside_python), "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, *map(str, arguments)]
+
+
+def python(*arguments, ranks=1, timeout=600, **options):
+    command = python_command(*arguments, ranks=ranks)
+    return subprocess.run(
+        command, capture_output=True, text=True, env=ENVIRONMENT, timeout=timeout, **options
+    )
+
+
+def example(name, *overrides, comm=COMM, **settings):
+    problem, own = sg.read_problem(name, comm, overrides=overrides)
+    return sg.adapt(problem, **{**own, **settings})
+
+
+def mesh_from(points, cells, comm=COMM, distribute=True):
+    rows = slice(None if comm.rank == 0 else 0)
+    points, cells = np.array(points, dtype=float), np.array(cells, dtype=np.int64)
+    return compat.create_mesh(comm, cells[rows], points[rows], distribute=distribute)
+
+
+def integral(form):
+    compiled = fem.form(form)
+    return compiled.mesh.comm.allreduce(fem.assemble_scalar(compiled))
+
+
+def largest(values):
+    return COMM.allreduce(np.abs(values).max(initial=0), op=MPI.MAX)
+
+
+def wall(space, where=None, value=0.0):
+    mesh, dim = space.mesh, space.mesh.topology.dim
+    facets = dolfinx.mesh.locate_entities_boundary(mesh, dim - 1, where or (lambda x: x[0] == x[0]))
+    mesh.topology.create_connectivity(dim - 1, dim)
+    data = fem.Function(space)
+    data.x.array[:] = value
+    return fem.dirichletbc(data, fem.locate_dofs_topological(space, dim - 1, facets))
+
+
+def deterministic(a, load, bcs):
+    """Solve with DOLFINx and MUMPS alone."""
+    u = fem.Function(load.arguments()[0].ufl_function_space())
+    a, load = fem.form(a), fem.form(load)
+    matrix = dolfinx.fem.petsc.assemble_matrix(a, bcs)
+    matrix.assemble()
+    vector = dolfinx.fem.petsc.assemble_vector(load)
+    dolfinx.fem.petsc.apply_lifting(vector, [a], [bcs])
+    vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    dolfinx.fem.petsc.set_bc(vector, bcs)
+    ksp = PETSc.KSP().create(u.function_space.mesh.comm)
+    ksp.setOperators(matrix)
+    ksp.setType("preonly")
+    ksp.getPC().setType("cholesky")
+    ksp.getPC().setFactorSolverType("mumps")
+    solution = vector.duplicate()
+    ksp.solve(vector, solution)
+    u.x.array[: solution.getLocalSize()] = solution.array_r
+    u.x.scatter_forward()
+    for item in (ksp, matrix, vector, solution):
+        item.destroy()
+    return u
+
+
+def gauss(parameters, points):
+    """Nodes and weights for independent uniform parameters."""
+    y, weights = np.polynomial.legendre.leggauss(points)
+    for chosen in map(list, itertools.product(range(points), repeat=parameters)):
+        yield y[chosen], np.prod(weights[chosen] / 2)
+
+
+def diffusion(a, u, v):
+    return a * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+
+
+def assert_reliable(result, truth, constant=3.0, fall=4.0):
+    """The true error stays below `constant` estimates on every level, and falls with them."""
+    errors, estimates = np.abs(result.history["goal"] - truth), result.history["estimate"]
+    assert result.converged, result.message
+    assert np.all(errors <= constant * estimates), errors / estimates
+    assert errors[-1] < errors.max() / fall, errors
+    assert estimates[-1] < estimates[0] / fall, estimates

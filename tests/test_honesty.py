@@ -1,0 +1,196 @@
+"""Ways in which a wrong number could pass as converged."""
+
+import numpy as np
+import pytest
+from helpers import COMM, DATA, assert_reliable, diffusion, example, mesh_from
+
+import sgfem_dolfinx as sg
+from sgfem_dolfinx.galerkin import memory
+
+pytestmark = pytest.mark.ranks
+
+ROD = [sg.Dirichlet(on=lambda x: x[0] < 1e-9)]  # with f = 1, u = (x - x^2 / 2) / a
+
+
+def square():
+    return sg.domains.unit_square(COMM)
+
+
+@pytest.mark.parametrize(
+    ("coefficient", "message"),
+    [
+        (sg.fields.affine(1, [0.5, 0.5]), "reaches 0 at"),
+        (sg.fields.affine(1, [0.1, 0, 0, 0, "1.5 * x * y"]), r"reaches -0.6 at \(1, 1\)"),
+        (sg.fields.affine(1, [1.1], distribution={"name": "beta", "a": 9, "b": 2}), "reaches -0.1"),
+        (sg.fields.fourier(1, 0.9, 1.1), "must stay positive"),
+        ("x", r"reaches 0 at \(0, "),
+        (lambda x: np.log(x[0] - 0.2), r"mean is not finite at \(0\.\d+, .*: it is nan"),
+        (sg.fields.affine(1, [np.inf]), "mode 1 of the coefficient is not finite"),
+    ],
+)
+def test_bad_coefficients(coefficient, message):
+    with pytest.raises(sg.InputError, match=message):
+        sg.adapt(sg.Problem(square(), coefficient, 1, 1), 1e-5)
+
+
+def test_positivity_is_pointwise():
+    field = sg.fields.affine(1, ["0.9 * (x < 0.5)", "0.9 * (x > 0.5)"])
+    assert sg.adapt(sg.Problem(square(), field, 1)).converged
+
+
+@pytest.mark.parametrize("radius", [0.3, 1e-3, 1e-7])
+@pytest.mark.parametrize("point", [(0.37, 0.41), (0.5, 0.5), (0.31, 0.47, 0.6)])
+def test_any_mollifier_is_found_and_has_unit_mass(point, radius):
+    mesh = square() if len(point) == 2 else sg.domains.unit_cube(COMM, 0.5)
+    goal = sg.Functional.point_value(point, radius=radius)
+    problem = sg.Problem(mesh, 1.0, goal=goal, boundary=[sg.Dirichlet("1 + x")])
+    assert sg.adapt(problem).goal_value == pytest.approx(1 + point[0], abs=1e-4 * radius + 1e-10)
+
+
+def test_a_tiny_mollifier_converges_to_the_point_value():
+    goal = sg.Functional.point_value((0.37, 0.41), radius=1e-3)
+    result = sg.adapt(sg.Problem(square(), 1.0, 1.0, goal, boundary=ROD), 2e-3)
+    assert_reliable(result, 0.37 - 0.37**2 / 2, constant=1)
+
+
+@pytest.mark.parametrize(
+    "goal",
+    [
+        sg.Functional.point_value((-0.5, -0.5), radius=0.2),
+        "x > 7",
+        0,
+        sg.Functional(flux=["x < -1", 0]),
+    ],
+)
+def test_a_goal_outside_the_domain_is_an_error(goal):
+    with pytest.raises(sg.InputError, match="misses the domain"):
+        sg.adapt(sg.Problem(sg.domains.l_shape(COMM), 1, 1, goal), 1e-3)
+
+
+def test_data_that_jumps_inside_cells():
+    """u is exact from the start, so mu zeta = 0 and only quadrature is left."""
+    cut = 0.3337
+    result = sg.adapt(sg.Problem(square(), 1, 1, f"x < {cut}", boundary=ROD, degree=2), 8e-6)
+    assert result.converged
+    assert np.all(
+        np.abs(result.history["goal"] - cut**2 / 2 + cut**3 / 6) < result.history["estimate"]
+    )
+
+
+def test_a_source_that_the_detail_space_cannot_see():
+    """Its moments against all hat functions of the first two meshes vanish."""
+    mesh, source = sg.domains.unit_square(COMM, 0.5), "sin(8 * pi * x) * sin(8 * pi * y)"
+    result = sg.adapt(sg.Problem(mesh, 1, source), 4e-3)
+    errors = np.sqrt(0.25 / (128 * np.pi**2) - result.history["energy"] ** 2)
+    assert result.converged
+    assert np.all(errors < 2 * result.history["estimate"]), errors / result.history["estimate"]
+
+
+@pytest.mark.parametrize(
+    "modes", [lambda m: 0.5 * (m == 2), lambda m: 0.5 * (m == 9), [0] * 39 + [0.5]]
+)
+def test_idle_modes_hide_nothing(modes):
+    problem = sg.Problem(square(), sg.fields.affine(1, modes), 1, 1, boundary=ROD, degree=2)
+    result = sg.adapt(problem, 1e-4)
+    assert result.converged
+    assert result.goal_value == pytest.approx(np.log(3) / 3, abs=2e-4)
+
+
+def test_limits_keep_the_results_so_far(monkeypatch):
+    levels = example("l-shape", max_levels=3)
+    assert (levels.status, len(levels.history), levels.converged) == ("limit", 3, False)
+    assert "max_levels" in levels.message
+    dofs = example("l-shape", max_dofs=100)
+    assert (dofs.status, dofs.history[-1].dofs, dofs.history[-1].step) == ("limit", 80, "stop")
+    assert dofs.primal.apply(sg.Functional(flux=["x - y > 1.5", 0])).mean() == pytest.approx(
+        dofs.goal_value
+    )
+    monkeypatch.setattr(memory, "machine_memory", lambda: 2e6)
+    small = example("l-shape", tol=1e-30)
+    assert small.status == "limit"
+    assert "of memory" in small.message
+
+
+def test_a_failing_solver_is_reported():
+    with pytest.raises(sg.SolverError, match="DIVERGED_(MAX_IT|ITS)"):
+        example("l-shape", petsc_options={"ksp_max_it": 1})
+    result = example(
+        "l-shape", "mesh.h=0.125", petsc_options={"ksp_max_it": 15}, solver_tolerance=0
+    )
+    assert (result.status, result.converged) == ("solver failed", False)
+    assert result.goal_value == pytest.approx(0.0177, abs=3e-4)
+
+
+def test_a_solver_that_stops_early_does_not_converge():
+    problem = sg.Problem(square(), sg.fields.affine(1, [0.9]), 1, 1, boundary=ROD, degree=2)
+    indices = sg.IndexSet.total_degree(1, 30)
+    result = sg.adapt(problem, 1e-6, indices=indices, petsc_options={"ksp_type": "preonly"})
+    assert result.status == "stalled"
+    assert "linear solver" in result.message
+
+
+@pytest.mark.parametrize(
+    ("space", "param", "reason"), [(0, 1, "theta_space"), (1, 0, "theta_param")]
+)
+def test_a_run_without_progress_says_why(space, param, reason):
+    result = example(
+        "l-shape",
+        "coefficient.amplitude=0.9",
+        "coefficient.decay=9",
+        theta_space=space,
+        theta_param=param,
+    )
+    assert result.status == "stalled"
+    assert reason in result.message
+
+
+def test_a_rule_that_marks_nothing_stalls():
+    result = example("l-shape", marking=lambda indicators, theta, comm: indicators < 0)
+    assert (result.status, len(result.history)) == ("stalled", 1)
+
+
+def test_data_without_finite_energy_does_not_converge():
+    result = sg.adapt(sg.Problem(square(), 1, boundary=[sg.Dirichlet("x > 0.3")]), 0.01)
+    assert not result.converged
+
+
+def test_singular_problems():
+    with pytest.raises(sg.InputError, match="no part of the boundary has a Dirichlet"):
+        sg.Problem(square(), 1, 1, boundary=[sg.Neumann(1)])
+    with pytest.raises(sg.InputError, match="singular"):
+        sg.adapt(sg.Problem(square(), 1.1, 1, boundary=[], form=diffusion))
+    islands = mesh_from(
+        [(0, 0), (1, 0), (0, 1), (2, 0), (3.1, 0.1), (2.2, 1)], [(0, 1, 2), (3, 4, 5)]
+    )
+    with pytest.raises(sg.InputError, match="singular"):
+        sg.adapt(sg.Problem(islands, 1, 1, boundary=ROD))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"boundary": [sg.Dirichlet(on="inlte")]}, "did you mean 'inlet'"),
+        ({"boundary": [sg.Dirichlet(on="joint")]}, "inside the domain"),
+        ({"boundary": [sg.Dirichlet(on=lambda x: x[0] > 5)]}, "selects no facet"),
+        ({"boundary": [sg.Dirichlet(on="ends"), sg.Neumann(1, on="inlet")]}, "shares facets"),
+        ({"source": "region('stel')"}, "did you mean 'steel'"),
+        ({"source": {"all": 1, "foam": 2}}, "overlap"),
+        ({"source": lambda x: x}, "must have shape"),
+        ({"goal": sg.Functional(flux=[1, 2, 3])}, "list of 2 components"),
+        ({"goal": sg.Functional.point_value((0, 0, 1), radius=1)}, "2 coordinates"),
+        ({"degree": 3}, "at most 2"),
+    ],
+)
+def test_bad_problems(options, message):
+    with pytest.raises(sg.InputError, match=message):
+        sg.Problem(sg.read_mesh(DATA / "layers-4.1-text.msh", COMM), 1, **options)
+
+
+def test_an_error_in_one_corner_is_raised_on_all_ranks():
+    def source(x):
+        if np.any(x[0] + x[1] > 1.95):
+            raise KeyError("the user's own")
+        return x[0]
+
+    with pytest.raises(KeyError, match="the user's own"):
+        sg.adapt(sg.Problem(square(), 1, source))

@@ -1,0 +1,24 @@
+"""Runs the tests marked `ranks` again under mpiexec."""
+
+import re
+
+import pytest
+from helpers import ROOT, python
+
+# A failure on one rank would leave the others waiting, so it ends them all.
+RUNNER = """
+import sys, pytest
+from mpi4py import MPI
+status = pytest.main(sys.argv[1:])
+sys.stdout.flush()
+if status:
+    MPI.COMM_WORLD.Abort(1)
+"""
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_on_several_ranks(ranks):
+    options = ["-m", "ranks and not slow", "-x", "-q", "--tb=short", "-p", "no:cacheprovider"]
+    done = python("-c", RUNNER, *options, ranks=ranks, cwd=ROOT)
+    assert done.returncode == 0, done.stdout[-5000:] + done.stderr[-2000:]
+    assert len(re.findall(r"\d+ passed", done.stdout)) == ranks

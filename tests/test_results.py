@@ -1,0 +1,154 @@
+"""Statistics, fields, files and pictures of a finished run."""
+
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import COMM, deterministic, diffusion, example, gauss, integral, largest, wall
+from matplotlib.figure import Figure
+
+import sgfem_dolfinx as sg
+
+pytestmark = pytest.mark.ranks
+
+
+def test_statistics_equal_quadrature_over_deterministic_solves():
+    mesh = sg.domains.unit_square(COMM)
+    problem = sg.Problem(mesh, sg.fields.affine(1, ["0.4 * x", "0.3 * y^2"]), 1, "x")
+    solution = sg.solve(sg.Discretization(problem, sg.IndexSet.total_degree(2, 10)))
+    field, quantity, space = solution.primal, solution.quantity, solution.primal.function_space
+    u, v, x = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(mesh)
+    y, samples = fem.Constant(mesh, np.zeros(2)), []
+    form = diffusion(1 + 0.4 * x[0] * y[0] + 0.3 * x[1] ** 2 * y[1], u, v)
+    for y.value[:], _ in gauss(2, 6):
+        solved = deterministic(form, v * ufl.dx, [wall(space)])
+        samples.append([integral(x[0] * solved * ufl.dx), *solved.x.array])
+    assert quantity(y.value) == pytest.approx(samples[-1][0], rel=1e-7)
+    assert largest(field.at(y.value).x.array - solved.x.array) < 1e-8
+
+    values, weights = np.reshape(samples, (6, 6, -1)), np.polynomial.legendre.leggauss(6)[1] / 2
+    given_first = np.einsum("j,ijn->in", weights, values)
+    mean = weights @ given_first
+    variance = np.einsum("i,j,ijn->n", weights, weights, (values - mean) ** 2)
+    first = weights @ (given_first - mean) ** 2 / np.where(variance > 0, variance, 1)
+    assert quantity.mean() == pytest.approx(mean[0], rel=1e-9)
+    assert quantity.variance() == pytest.approx(variance[0], rel=1e-6)
+    assert quantity.sobol_first()[0] == pytest.approx(first[0], rel=1e-6)
+    assert quantity.sobol_total()[1] == pytest.approx(1 - first[0], rel=1e-5)
+    assert largest(field.variance().x.array - variance[1:]) < 1e-10
+    assert largest(field.sobol_first(1).x.array - first[1:]) < 1e-5
+    assert largest(field.sobol_total(2).x.array - (1 - first[1:]) * (variance[1:] > 0)) < 1e-5
+
+
+@pytest.fixture(scope="module")
+def heat_sink():
+    return example("heat-sink", tol=0.03)
+
+
+def test_other_functionals_apply_to_a_finished_run(heat_sink):
+    field = heat_sink.primal
+    again = field.apply(sg.Functional.boundary_mean("chip"))
+    assert again.coefficients[1:] == pytest.approx(heat_sink.quantity.coefficients[1:])
+    assert field.apply(sg.Functional.boundary_mean(lambda x: x[1] < 1e-9)).mean() == pytest.approx(
+        25
+    )
+    y, v = [0.5, -0.5, 0.1], ufl.TestFunction(field.function_space)
+    slope = integral(field.at(y).dx(1) * ufl.dx)
+    assert field.apply(sg.Functional(flux=[0, -1]))(y) == pytest.approx(slope)
+    assert field.apply(v.dx(1) * ufl.dx)(y) == pytest.approx(slope)
+    parts = [field.apply({name: 1}).mean() for name in ("copper", "paste", "aluminium")]
+    assert sum(parts) == pytest.approx(integral(field.mean() * ufl.dx))
+
+
+def test_cell_indicators_sum_to_the_estimate(heat_sink):
+    last = heat_sink.history[-1]
+    for name, expected in (("primal", last.mu_space), ("dual", last.zeta_space)):
+        assert COMM.allreduce(np.sum(heat_sink.indicators(name).x.array ** 2)) == pytest.approx(
+            expected**2
+        )
+
+
+def test_samples_are_the_same_on_all_ranks(heat_sink):
+    values = heat_sink.quantity.sample(20_000, seed=3)
+    assert np.array_equal(values, COMM.bcast(values))
+    assert values.std() == pytest.approx(heat_sink.quantity.std(), rel=0.02)
+
+
+def test_tables(heat_sink):
+    assert heat_sink.history._repr_html_().count("<tr>") == len(heat_sink.history) + 1
+    assert f"<td>{heat_sink.goal_value:.9g}</td>" in heat_sink._repr_html_()
+    assert len(str(heat_sink.history).splitlines()) == len(heat_sink.history) + 1
+
+
+def pieces(path):
+    whole = path.parent / ElementTree.parse(path).find(".//DataSet").get("file")
+    files = [whole.parent / piece.get("Source") for piece in ElementTree.parse(whole).iter("Piece")]
+    assert len(files) == COMM.size
+    # meshio takes VTK's Lagrange cells, but not the version number that comes with them.
+    for file in files:
+        copy = file.with_suffix(f".{COMM.rank}.vtu")
+        copy.write_text(file.read_text().replace('version="2.2"', 'version="1.0"'))
+        yield meshio.read(copy)
+
+
+@pytest.mark.parametrize(("dim", "degree", "vector"), [(2, 1, False), (2, 2, True), (3, 2, False)])
+def test_paraview_files_read_back(folder, dim, degree, vector):
+    """The solution is (1 + y_1) w, with w harmonic and in the space."""
+
+    def w(x):
+        return x[0] * x[1] + x[2] if degree == 2 else x[0] + 2 * x[1]
+
+    mesh = (sg.domains.unit_square if dim == 2 else sg.domains.unit_cube)(COMM, 0.5)
+    data = [w, lambda x: -w(x)] if vector else w
+    problem = sg.Problem(
+        mesh,
+        sg.fields.affine(1, [0.5]),
+        boundary=[sg.Dirichlet(data)],
+        degree=degree,
+        shape=(2,) * vector,
+    )
+    sg.adapt(problem).export(folder / "u.pvd")
+    COMM.barrier()
+    cells = 0
+    for piece in pieces(folder / "u.pvd"):
+        exact = np.outer(w(piece.points.T), [1, -1, 0] if vector else [1])
+        assert piece.point_data["mean"] == pytest.approx(exact, abs=1e-9)
+        assert np.abs(piece.point_data["variance"]).max() < 1e-20
+        assert set(piece.point_data) >= {"std"} and set(piece.cell_data) >= {"indicator"}
+        nodes = piece.points[piece.cells[0].data]
+        if degree == 2:  # VTK lists the midpoint of the edge 0-1 right after the vertices
+            assert nodes[:, dim + 1] == pytest.approx(nodes[:, :2].mean(axis=1))
+        cells += len(nodes)
+    assert cells == (8 if dim == 2 else 48)
+
+
+def test_charts_show_the_numbers(heat_sink):
+    axes = Figure().subplots(2, 2).ravel()
+    assert heat_sink.history.plot(axes[0], reference=70.78) is axes[0]
+    lines = {line.get_label(): line.get_ydata() for line in axes[0].lines}
+    assert lines["error estimate"] == pytest.approx(heat_sink.history["estimate"])
+    assert lines["true error"] == pytest.approx(abs(70.78 - heat_sink.history["goal"]))
+    assert sg.plots.indices(heat_sink, axes[1]).lines[0].get_ydata()[-1] == len(heat_sink.indices)
+    bars = sg.plots.sobol(heat_sink.quantity, axes[2]).patches
+    assert [bar.get_height() for bar in bars[3:]] == pytest.approx(heat_sink.quantity.sobol_total())
+    assert (
+        sg.plots.density(heat_sink.quantity, axes[3]).lines[0].get_xdata()[0]
+        == heat_sink.goal_value
+    )
+
+
+@pytest.mark.parametrize("domain", [sg.domains.l_shape, sg.domains.unit_cube])
+def test_maps_show_the_whole_domain_on_every_rank(domain):
+    mesh = domain(COMM, 0.5)
+    function = fem.Function(fem.functionspace(mesh, ("P", 1)))
+    function.interpolate(lambda x: x[0] + 3 * x[2])
+    picture = sg.plots.field(function, Figure().subplots(), pixels=40).images[0]
+    image, (left, right, *_) = picture.get_array(), picture.get_extent()
+    assert image.count() == (1200 if domain is sg.domains.l_shape else 1600)
+    x = left + (right - left) * (np.arange(40) + 0.5) / 40
+    assert image[-1].data == pytest.approx(x + 1.5 * (mesh.topology.dim == 3), abs=1e-3)
+    ink = sg.plots.mesh(mesh, Figure().subplots(), pixels=200).images[0].get_array()
+    assert ink[-1].all() and 0.02 < ink.mean() < 0.15
