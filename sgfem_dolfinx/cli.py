@@ -35,7 +35,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="sgfem",
         description="Adaptive stochastic Galerkin FEM. For several ranks: mpiexec -n 4 sgfem run ...",
-        epilog="exit status: 0 done, 2 bad input, 3 stopped early (the results so far are written)",
+        epilog="exit status: 0 done, 2 bad input, 3 stopped early (results so far are written)",
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
@@ -109,8 +109,11 @@ def _run(options: argparse.Namespace, comm: MPI.Comm) -> int:
     problem, settings = problem_file.build(document, home, comm)
     if folder is not None:
         settings.update(checkpoint=folder / CHECKPOINT_NAME, resume=options.resume)
-        if options.overwrite:
-            on_root(comm, lambda: outputs.clear(folder, keep=""))
+        # Earlier results go only when there is a new level to take their place.
+        settings.update(
+            overwrite=options.overwrite,
+            callback=lambda _: on_root(comm, lambda: outputs.clear(folder)),
+        )
         if options.resume and not on_root(comm, settings["checkpoint"].exists):
             print(f"{folder} has no checkpoint yet, so the run starts from the beginning")
     try:

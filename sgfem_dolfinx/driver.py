@@ -51,6 +51,7 @@ def adapt(
     verbose: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool | Result = False,
+    overwrite: bool = False,
     petsc_options: Mapping[str, Any] | None = None,
     petsc_options_prefix: str = "sgfem_",
 ) -> Result:
@@ -78,6 +79,7 @@ def adapt(
         verbose: Print a row for each level, from rank 0.
         checkpoint: A file that is kept up to date, for `resume` and `load`.
         resume: True to go on from `checkpoint`, if it exists yet; or a result to go on from.
+        overwrite: Replace an existing `checkpoint`, once the first level is finished.
         petsc_options: See `Discretization`.
         petsc_options_prefix: See `Discretization`.
 
@@ -105,7 +107,7 @@ def adapt(
     comm, fingerprint = problem._grid.comm, Fingerprint(problem)
     path = None if checkpoint is None else Path(checkpoint)
     earlier, name = resume if isinstance(resume, Result) else None, "the result"
-    if on_root(comm, lambda: _has_checkpoint(path, resume)):
+    if on_root(comm, lambda: _has_checkpoint(path, resume, overwrite)):
         assert path is not None
         earlier, name = load(path, comm), f"the checkpoint {path}"
     rows = []
@@ -134,7 +136,8 @@ def adapt(
                 if callback is not None and is_new:
                     callback(result)
                 if result.status == "running" and (numbers := comm.allreduce(signals[:1])):
-                    message = f"interrupted by {signal.Signals(numbers[0]).name} after level {len(result.history) - 1}"
+                    cause, level = signal.Signals(numbers[0]).name, len(result.history) - 1
+                    message = f"interrupted by {cause} after level {level}"
                     result = replace(result, status="interrupted", message=message)
                     break
         except (InputError, KeyboardInterrupt) as error:
@@ -153,7 +156,7 @@ def adapt(
     return result
 
 
-def _has_checkpoint(path: Path | None, resume: bool | Result) -> bool:
+def _has_checkpoint(path: Path | None, resume: bool | Result, overwrite: bool) -> bool:
     """Whether there is a checkpoint to resume from; an error if one would be lost."""
     if path is None:
         if resume is True:
@@ -162,6 +165,6 @@ def _has_checkpoint(path: Path | None, resume: bool | Result) -> bool:
     check_writable(path.parent)
     if path.is_dir():
         raise InputError(f"the checkpoint must be a file, but {path} is a folder")
-    if path.exists() and resume is not True:
-        raise InputError(f"the checkpoint {path} exists already; pass resume=True, or remove it")
-    return path.exists()
+    if path.exists() and resume is not True and not overwrite:
+        raise InputError(f"the checkpoint {path} exists already; pass resume or overwrite")
+    return path.exists() and resume is True

@@ -1,8 +1,8 @@
 import contextlib
 import csv
+import json
 import os
 import re
-import json
 import signal
 import subprocess
 

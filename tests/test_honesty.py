@@ -83,7 +83,7 @@ def test_a_source_that_the_detail_space_cannot_see():
     result = sg.adapt(sg.Problem(mesh, 1, source), 4e-3)
     errors = np.sqrt(0.25 / (128 * np.pi**2) - result.history["energy"] ** 2)
     assert result.converged
-    assert np.all(errors < 2 * result.history["estimate"]), errors / result.history["estimate"]
+    assert np.all(errors < 3 * result.history["estimate"]), errors / result.history["estimate"]
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.ranks
 def test_statistics_equal_quadrature_over_deterministic_solves():
     mesh = sg.domains.unit_square(COMM)
     problem = sg.Problem(mesh, sg.fields.affine(1, ["0.4 * x", "0.3 * y^2"]), 1, "x")
-    solution = sg.solve(sg.Discretization(problem, sg.IndexSet.total_degree(2, 10)))
+    solution = sg.solve(sg.Discretization(problem, sg.IndexSet.total_degree(2, 14)))
     field, quantity, space = solution.primal, solution.quantity, solution.primal.function_space
     u, v, x = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(mesh)
     y, samples = fem.Constant(mesh, np.zeros(2)), []
@@ -87,11 +87,7 @@ def pieces(path):
     whole = path.parent / ElementTree.parse(path).find(".//DataSet").get("file")
     files = [whole.parent / piece.get("Source") for piece in ElementTree.parse(whole).iter("Piece")]
     assert len(files) == COMM.size
-    # meshio takes VTK's Lagrange cells, but not the version number that comes with them.
-    for file in files:
-        copy = file.with_suffix(f".{COMM.rank}.vtu")
-        copy.write_text(file.read_text().replace('version="2.2"', 'version="1.0"'))
-        yield meshio.read(copy)
+    return map(meshio.read, files)
 
 
 @pytest.mark.parametrize(("dim", "degree", "vector"), [(2, 1, False), (2, 2, True), (3, 2, False)])
@@ -115,7 +111,7 @@ def test_paraview_files_read_back(folder, dim, degree, vector):
     cells = 0
     for piece in pieces(folder / "u.pvd"):
         exact = np.outer(w(piece.points.T), [1, -1, 0] if vector else [1])
-        assert piece.point_data["mean"] == pytest.approx(exact, abs=1e-9)
+        assert piece.point_data["mean"].reshape(exact.shape) == pytest.approx(exact, abs=1e-9)
         assert np.abs(piece.point_data["variance"]).max() < 1e-20
         assert set(piece.point_data) >= {"std"} and set(piece.cell_data) >= {"indicator"}
         nodes = piece.points[piece.cells[0].data]

@@ -188,7 +188,7 @@ def _spatial_indicators(
 def _hierarchical(
     solution: Solution, residuals: list[Floats], active: Mask, diagonal: Floats
 ) -> tuple[list[Floats], float]:
-    """Solve B_0(e, v) = r(v) on the detail space; share out B_0(e, e) as e_j^2 B_0(phi_j, phi_j)."""
+    """Solve B_0(e, v) = r(v) on the details; share out B_0(e, e) as e_j^2 B_0(phi_j, phi_j)."""
     blocks = solution.discretization._blocks
     halo, share = blocks.detail.layout.halo, blocks.detail.stiffness(blocks.samples(0)[0])
     matrix = single_matrix(halo, halo.spread(active.astype(float)) > 0, share)

@@ -29,7 +29,7 @@ def levels(
     earlier: Sequence[Level],
     fingerprint: Fingerprint,
 ) -> Generator[Result, None, None]:
-    """The result of each level after the `earlier` ones; the last has a final status. Collective."""
+    """The result of each level after the `earlier` ones; the last one's is final. Collective."""
     rows, result = list(earlier), None
     comm = discretization._blocks.grid.comm
     try:

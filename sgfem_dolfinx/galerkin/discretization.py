@@ -54,7 +54,7 @@ class Discretization:
         available = self.problem.num_parameters
         if available is not None and indices.num_parameters > available:
             raise InputError(
-                f"the indices use {indices.num_parameters} parameters, but the problem has {available}"
+                f"the indices use {indices.num_parameters} parameters; the problem has {available}"
             )
         # For the primal and the dual problem: coefficients of the first indices, expected errors.
         self._guesses, self._expected_errors = guesses, tuple(errors)

@@ -42,7 +42,7 @@ def bytes_per_cell(problem: Problem, dim: int, degree: int, indices: IndexSet) -
 def check_memory(
     problem: Problem, grid: Grid, degree: int, indices: IndexSet, growth: float = 1
 ) -> None:
-    """Raise `LimitError` if a level on `growth` times the grid's cells would not fit. Collective."""
+    """Raise `LimitError` if a level with `growth` times the cells would not fit. Collective."""
     comm = grid.comm
     hosts = comm.allgather(MPI.Get_processor_name())
     available = 0.8 * machine_memory() / hosts.count(hosts[comm.rank])
@@ -52,6 +52,6 @@ def check_memory(
     cells = growth * grid.global_cells
     if (needed := cells * bytes_per_cell(problem, grid.dim, degree, indices)) > available:
         raise LimitError(
-            f"{cells:,.0f} cells with {len(indices)} indices would need about {needed / 1e9:.1f} GB "
-            f"of memory, and {available / 1e9:.1f} GB may be used"
+            f"{cells:,.0f} cells with {len(indices)} indices would need about "
+            f"{needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB may be used"
         )

@@ -95,7 +95,7 @@ class GalerkinSystem:
 
     @property
     def _measures_energy(self) -> bool:
-        """Whether the KSP's residual norm is that of the mean energy, as it is unless reconfigured."""
+        """Whether the KSP's residual norm is still that of the mean energy."""
         return (
             self.ksp.getType() == PETSc.KSP.Type.CG
             and self.ksp.getNormType() == PETSc.KSP.NormType.NATURAL

@@ -59,13 +59,13 @@ def check(folder: Path, *, resume: bool, overwrite: bool) -> None:
         )
 
 
-def clear(folder: Path, keep: str = CHECKPOINT_NAME) -> None:
-    """Remove what an earlier run wrote, so that nothing stale stands beside new results."""
+def clear(folder: Path) -> None:
+    """Remove all but the checkpoint, so that nothing stale stands beside new results."""
     for name in _PRODUCTS:
         if name == "paraview":
             for piece in folder.glob("paraview/solution*"):
                 piece.unlink()
-        elif name != keep:
+        elif name != CHECKPOINT_NAME:
             (folder / name).unlink(missing_ok=True)
 
 

@@ -27,8 +27,8 @@ EXPORT_HINT = (
 class Grid:
     """An unghosted simplex mesh and its cell data.
 
-    An array in `data` holds a value for each cell (cells,), a value for each facet of each cell
-    (cells, dim + 1), or a polynomial on each cell by its Lagrange values (cells, nodes, components).
+    An array in `data` holds a value for each cell (cells,), one for each facet of each cell
+    (cells, dim + 1), or a polynomial by its Lagrange values (cells, nodes, components).
     Tags live there too: DOLFINx's own transfer of tags cannot follow cells that change rank.
     """
 

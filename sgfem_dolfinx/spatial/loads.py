@@ -140,7 +140,7 @@ def _density_form(density: Any, v: Any) -> ufl.Form:
 
 
 class _Integral:
-    """A term that is not a UFL form. Compiled forms have fixed rules; this data needs adaptive ones."""
+    """A term given as data. It needs adaptive quadrature, which no compiled form has."""
 
     def __init__(self, term: Term, name: str, grid: Grid, shape: tuple[int, ...]) -> None:
         self.parameter, self._term, self._name = term.parameter, term, name
@@ -164,7 +164,7 @@ class _Integral:
         self.integrand = Integrand(function, scale, ball)
 
     def factor(self, grid: Grid, elements: Floats) -> float:
-        """The weight; a mean is scaled so that it gives 1 for v = 1 on this very grid. Collective."""
+        """The weight; a mean is scaled to give 1 for v = 1 on this very grid. Collective."""
         if self._term.kind not in ("point", "boundary_mean"):
             return self._term.weight
         mass = grid.comm.allreduce(float(elements.sum()))

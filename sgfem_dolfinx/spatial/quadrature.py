@@ -63,7 +63,7 @@ class Integrand:
     def moments(
         self, grid: Grid, cells: Ints, simplices: Floats, degree: int, depth: int = 0
     ) -> Moments:
-        """The moments up to `degree` on simplices that lie in `cells`. Raises on this rank alone."""
+        """The moments up to `degree` on simplices within `cells`. Raises on this rank alone."""
         dim, count = simplices.shape[1] - 1, len(cells)
         weights = _tables(dim, degree)[1]
         if (constant := self.function.constant) is not None:
