@@ -34,7 +34,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="sgfem",
-        description="Adaptive stochastic Galerkin FEM. For several ranks: mpiexec -n 4 sgfem run ...",
+        description="Adaptive stochastic Galerkin FEM. In parallel: mpiexec -n 4 sgfem run ...",
         epilog="exit status: 0 done, 2 bad input, 3 stopped early (results so far are written)",
     )
     parser.add_argument("--version", action="version", version=__version__)

@@ -25,7 +25,9 @@ ROOT = Path(__file__).parent.parent
 # Taken before MPI can add variables that would confuse a second mpiexec.
 ENVIRONMENT = {
     **{k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_MCA_ess"))},
-    "MPIR_CVAR_POLLS_BEFORE_YIELD": "20",  # there may be more ranks than cores
+    # There may be more ranks than cores, so waiting ranks must sleep.
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "30",
     "OMPI_MCA_mpi_yield_when_idle": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",

@@ -6,7 +6,8 @@ from helpers import COMM, deterministic, diffusion, integral, largest, wall
 from scipy import sparse, special
 
 import sgfem_dolfinx as sg
-from sgfem_dolfinx.galerkin import triangular
+from sgfem_dolfinx.galerkin import kernels, kronecker
+from sgfem_dolfinx.stochastic.coupling import Coupling
 
 pytestmark = pytest.mark.ranks
 
@@ -114,11 +115,33 @@ def test_compiled_sweep_equals_a_triangular_solve(columns):
         30
     )
     loads, rows = generator.random((columns, 30)), generator.permutation(30).astype(np.int32)
-    work, result = triangular.to_work(loads, rows, 30), np.empty_like(loads)
-    triangular.sweep(sparse.csc_array(upper), 1 / np.diag(upper), range(30), work)
-    triangular.sweep(sparse.csc_array(upper.T), 1 / np.diag(upper), range(29, -1, -1), work)
-    triangular.from_work(work, rows, result)
+    work, result = kernels.to_work(loads, rows, 30), np.empty_like(loads)
+    kernels.sweep(sparse.csc_array(upper), 1 / np.diag(upper), range(30), work)
+    kernels.sweep(sparse.csc_array(upper.T), 1 / np.diag(upper), range(29, -1, -1), work)
+    kernels.from_work(work, rows, result)
     assert result @ (upper.T @ upper)[rows][:, rows] == pytest.approx(loads)
+
+
+@pytest.mark.parametrize(("degree", "size"), [(0, 1), (1, 16), (2, 37), (4, 50)])
+def test_compiled_residual_equals_the_kronecker_formula(degree, size):
+    generator, law = (
+        np.random.default_rng(size),
+        sg.Distribution.of({"name": "beta", "a": 2, "b": 5}),
+    )
+    indices = sg.IndexSet.total_degree(3, degree)
+    coupling = Coupling([*indices.neighbours(4), *indices], indices, lambda m: law)
+    pattern = generator.random((size, 11)) < 0.3
+    matrices = {m: sparse.csr_array(pattern * generator.random(pattern.shape)) for m in range(3)}
+    loads, u = (
+        {0: generator.random(size), 4: generator.random(size)},
+        generator.random((len(indices), 11)),
+    )
+    expected = sum(
+        np.outer(coupling.matrix(m).toarray()[:, 0], f) for m, f in loads.items()
+    ).ravel()
+    expected -= sum(sparse.kron(coupling.matrix(m), a) for m, a in matrices.items()) @ u.ravel()
+    found = kronecker.residual(coupling, loads, matrices, kronecker.by_unknown(u))
+    assert found.ravel() == pytest.approx(expected, abs=1e-13)
 
 
 @pytest.mark.parametrize(

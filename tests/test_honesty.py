@@ -112,7 +112,7 @@ def test_limits_keep_the_results_so_far(monkeypatch):
 
 
 def test_a_failing_solver_is_reported():
-    with pytest.raises(sg.SolverError, match="DIVERGED_(MAX_IT|ITS)"):
+    with pytest.raises(sg.SolverError, match=r"DIVERGED_(MAX_IT|ITS)"):
         example("l-shape", petsc_options={"ksp_max_it": 1})
     result = example(
         "l-shape", "mesh.h=0.125", petsc_options={"ksp_max_it": 15}, solver_tolerance=0

@@ -36,8 +36,9 @@ def test_formulas(text, expected):
     "text",
     [
         "__import__('os').getcwd()", "x.real", "().__class__", "[x][0]", "lambda: 1", "open('f')",
-        "x if y else z", "'text'", "1j", "sin", "sin(x, y)", "sin(x=1)", "2 x", "0,5", "", "m", "x # y",
-        "(" * 5000 + "x" + ")" * 5000, "+".join("x" * 5000), "-" * 9000 + "x", "x+" * 20000, "9" * 5000, "x\0",
+        "x if y else z", "'text'", "1j", "sin", "sin(x, y)", "sin(x=1)", "2 x", "0,5", "", "m",
+        "x # y", "(" * 5000 + "x" + ")" * 5000, "+".join("x" * 5000), "-" * 9000 + "x",
+        "x+" * 20000, "9" * 5000, "x\0",
     ],
     ids=lambda text: ascii(text[:20]),
 )  # fmt: skip

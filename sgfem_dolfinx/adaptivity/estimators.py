@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from ..arrays import Floats, Mask
 from ..errors import choice, integer
+from ..galerkin.kronecker import by_unknown, residual
 from ..galerkin.matrices import single_matrix
 from ..galerkin.mean_solver import converged_solutions
 from ..galerkin.solver import Solution
@@ -91,8 +92,9 @@ def estimate(
     candidates = _detail_indices(solution, extra_parameters)
     blocks = solution.discretization._blocks
     local = [blocks.space.halo.spread(values) for values in solution._fields]
-    products = _parametric_products(solution, local, candidates)
-    on_edges, signed, data = _spatial_indicators(solution, local, hierarchical)
+    columns = [by_unknown(values) for values in local]
+    products = _parametric_products(solution, columns, candidates)
+    on_edges, signed, data = _spatial_indicators(solution, columns, hierarchical)
     if solution.dual is not None:
         data = data + quadrature_error(blocks, local)
     *squares, signed, data_error = total(
@@ -131,26 +133,27 @@ def _detail_indices(solution: Solution, extra: int | None) -> list[Index]:
 
 
 def _parametric_products(
-    solution: Solution, local: list[Floats], candidates: list[Index]
+    solution: Solution, columns: list[Floats], candidates: list[Index]
 ) -> Floats:
     """B_0(e_i, e_j) for each detail index, with e_0 from the primal and e_1 from the dual."""
-    discretization, count = solution.discretization, len(local)
+    discretization, count = solution.discretization, len(columns)
     blocks = discretization._blocks
     matrices = blocks.stiffness(max(map(len, candidates), default=0))
-    coupling = Coupling(candidates, discretization.indices, blocks.problem.coefficient.distribution)
+    distribution = blocks.problem.coefficient.distribution
     result = np.empty((count, count, len(candidates)))
-    step = _COLUMNS_AT_ONCE // count
+    step = max(_COLUMNS_AT_ONCE // count, len(discretization.indices) // 2)
     for start in range(0, len(candidates), step):
         rows = slice(start, start + step)
-        residuals = np.empty((count, len(candidates[rows]), blocks.space.halo.size))
-        for load, values, out in zip(blocks.loads, local, residuals, strict=True):
-            coupling.residual(load.coarse, matrices, values, rows, out)
+        coupling = Coupling(candidates[rows], discretization.indices, distribution)
+        residuals = np.empty((count, coupling.shape[0], blocks.space.halo.size))
+        for load, values, out in zip(blocks.loads, columns, residuals, strict=True):
+            residual(coupling, load.coarse, matrices, values, out)
         result[:, :, rows] = blocks.mean_solver.products(residuals)
     return result
 
 
 def _spatial_indicators(
-    solution: Solution, local: list[Floats], hierarchical: bool
+    solution: Solution, columns: list[Floats], hierarchical: bool
 ) -> tuple[list[Floats], float, Floats]:
     """Squared edge indicators; this rank's share of the signed estimate; the data's goal error."""
     discretization = solution.discretization
@@ -160,9 +163,9 @@ def _spatial_indicators(
     matrices = {m: detail.matrix(m, values) for m, values in enumerate(samples)}
     residuals = [
         halo.collect(
-            discretization._coupling.residual(load.detail, matrices, detail.trial_data(values))
+            residual(discretization._coupling, load.detail, matrices, detail.trial_data(values))
         )
-        for load, values in zip(blocks.loads, local, strict=True)
+        for load, values in zip(blocks.loads, columns, strict=True)
     ]
     del matrices
     fixed, boundary_values = fixed_unknowns(detail.layout, blocks.problem._fixed)
@@ -176,7 +179,7 @@ def _spatial_indicators(
         signed = float(np.einsum("kn,kn->n", residuals[0], residuals[-1]) @ weights)
     # Where Dirichlet data is not yet represented, the correction is known without a solve.
     unknowns = np.flatnonzero(detail.is_new & fixed[: halo.owned])
-    gaps = boundary_values[unknowns] - detail.interpolate(local[0][0], unknowns)
+    gaps = boundary_values[unknowns] - detail.interpolate(columns[0][:, 0], unknowns)
     squares[0][unknowns] = gaps**2 * diagonal[unknowns]
     effects = np.zeros(halo.owned)
     effects[unknowns] = gaps * residuals[-1][0, unknowns]

@@ -107,7 +107,8 @@ class Coefficient:
                 q, c = np.unravel_index(margin.argmin(), margin.shape)
                 if margin[q, c] <= 0:
                     value = least[q, c] * (abs(least[q, c]) > floor[points.cells[c]]) + 0.0
-                    failures.append((value, points.x[: grid.dim, q, c].tolist()))
+                    x, size = points.x[: grid.dim, q, c], np.ptp(points.x[:, :, c], axis=1).max()
+                    failures.append((value, (x * (np.abs(x) > 1e-9 * size)).tolist()))
         if failures := grid.comm.allreduce(sorted(failures)[:1]):
             value, x = min(failures)
             cause = f" as its first {len(laws)} parameter(s) vary" if laws else ""

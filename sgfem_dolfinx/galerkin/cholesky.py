@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 from ..arrays import Floats, Ints, Mask
 from ..errors import InputError
 from ..parallel import Exchange, Halo, collective, first_row, total
-from . import triangular
+from . import kernels
 from .matrices import preallocated, solve_columns
 
 NOT_COERCIVE = (
@@ -30,7 +30,7 @@ class Cholesky:
         interior, interface = np.flatnonzero(free & ~shared), np.flatnonzero(free & shared)
         self._interior, self._size = len(interior), len(interior) + len(interface)
         with collective(comm):
-            triangular.library()
+            kernels.library()
             share = share.copy()
             share.eliminate_zeros()
             order = np.append(interior[_dissection(share[interior][:, interior])], interface)
@@ -95,8 +95,8 @@ class Cholesky:
 
     def _forward(self, loads: Floats) -> tuple[Floats, Floats]:
         """Eliminate the interior and solve on the interface, whose loads are returned too."""
-        work = triangular.to_work(loads, self._rows, self._size)
-        triangular.sweep(self._upper, self._scales, range(self._size), work)
+        work = kernels.to_work(loads, self._rows, self._size)
+        kernels.sweep(self._upper, self._scales, range(self._size), work)
         interface = work[self._interior :, : len(loads)]
         reduced = interface.copy()
         if self._ksp is not None:
@@ -108,8 +108,8 @@ class Cholesky:
     def solve(self, loads: Floats, out: Floats) -> None:
         """out = A^-1 loads, both of shape (systems, owned unknowns)."""
         work, _ = self._forward(loads)
-        triangular.sweep(self._lower, np.ones(self._size), range(self._interior - 1, -1, -1), work)
-        triangular.from_work(work, self._rows, out)
+        kernels.sweep(self._lower, np.ones(self._size), range(self._interior - 1, -1, -1), work)
+        kernels.from_work(work, self._rows, out)
 
     def products(self, residuals: Floats) -> Floats:
         """r_i^T A^-1 r_j, with shape (s, s, k), for shares of shape (s, k, local unknowns).

@@ -13,6 +13,7 @@ from ..problem import Problem
 from ..stochastic.coupling import Coupling
 from ..stochastic.indices import IndexSet
 from .blocks import Blocks
+from .kronecker import by_unknown, residual
 from .memory import check_memory
 from .options import PetscOptions
 
@@ -97,7 +98,8 @@ class Discretization:
         """The residual of load number `which` for coefficients (indices, owned unknowns)."""
         blocks, halo = self._blocks, self._blocks.space.halo
         matrices = blocks.stiffness(self.indices.num_parameters)
-        local = self._coupling.residual(blocks.loads[which].coarse, matrices, halo.spread(field))
+        columns = by_unknown(halo.spread(field))
+        local = residual(self._coupling, blocks.loads[which].coarse, matrices, columns)
         return np.ascontiguousarray(halo.collect(local))
 
     def __repr__(self) -> str:

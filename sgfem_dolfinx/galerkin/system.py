@@ -39,18 +39,18 @@ class GalerkinSystem:
         constrainer = Constrainer(space.halo, blocks.free, list(shares.values()))
         # Blocks with the same combination of the A_m are one and the same matrix.
         self._distinct: dict[tuple[tuple[int, float], ...], PETSc.Mat] = {}
-        nest: list[list[PETSc.Mat | None]] = []
-        for i, row in enumerate(self._coupling.rows):
-            terms: dict[int, list[tuple[int, float]]] = {}
-            for m in sorted(row.keys() & shares.keys()):
-                for j, value in row[m]:
-                    terms.setdefault(j, []).append((m, value))
-            nest.append([None] * self._shape[0])
-            for j, combination in terms.items():
-                if (key := tuple(combination)) not in self._distinct:
-                    data = np.sum([value * shares[m].data for m, value in key], axis=0)
-                    self._distinct[key] = constrainer.matrix(data, float(i == j))
-                nest[i][j] = self._distinct[key]
+        terms: dict[tuple[int, int], list[tuple[int, float]]] = {}
+        for i, m, j, value in zip(*(a.tolist() for a in self._coupling.entries), strict=True):
+            if m in shares:
+                terms.setdefault((i, j), []).append((m, value))
+        nest: list[list[PETSc.Mat | None]] = [
+            [None] * self._shape[0] for _ in range(self._shape[0])
+        ]
+        for (i, j), combination in terms.items():
+            if (key := tuple(combination)) not in self._distinct:
+                data = sum(value * shares[m].data for m, value in key)
+                self._distinct[key] = constrainer.matrix(np.asarray(data), float(i == j))
+            nest[i][j] = self._distinct[key]
         constrainer.destroy()
         #: The operator.
         self.matrix: PETSc.Mat = PETSc.Mat().createNest(nest, comm=blocks.grid.comm)

@@ -65,11 +65,11 @@ class Detail(ABC):
 
     @abstractmethod
     def trial_data(self, local: Floats) -> Floats:
-        """What `matrix` acts on, for functions of X given as (rows, local unknowns)."""
+        """What `matrix` acts on, for functions of X given as (local unknowns, functions)."""
 
     @abstractmethod
     def matrix(self, m: int, samples: Floats) -> Any:
-        """B_m(u, phi_j) for all j, as a matrix that acts on `trial_data`."""
+        """B_m(u, phi_j) for all j, as a matrix that acts on `trial_data`; one pattern for all m."""
 
     @abstractmethod
     def stiffness(self, samples: Floats) -> sparse.csr_array:
@@ -153,23 +153,26 @@ class BisectionDetail(Detail):
     def _flux(self) -> sparse.csr_array:
         """u -> |T| J^-1 grad u, with two rows for each cell."""
         weights = np.einsum("ijc,jn->cin", self._metric, [[-1.0, 1, 0], [-1, 0, 1]], optimize=True)
-        return self._by_cell(weights, rotated(self.space.cell_nodes, self.order), self.space)
-
-    @staticmethod
-    def _by_cell(weights: Floats, nodes: Ints, layout: Layout) -> sparse.csr_array:
         starts = np.arange(0, weights.size + 1, 3, dtype=np.int32)
-        columns = np.repeat(nodes, 2, axis=0).ravel()
-        return sparse.csr_array(
-            (weights.ravel(), columns, starts), (2 * len(nodes), layout.halo.size)
-        )
+        columns = np.repeat(rotated(self.space.cell_nodes, self.order), 2, axis=0).ravel()
+        shape = (2 * len(weights), self.space.halo.size)
+        return sparse.csr_array((weights.ravel(), columns, starts), shape)
+
+    @cached_property
+    def _pattern(self) -> sparse.csr_array:
+        """Edges by rows of `_flux`. Its data says where each entry stands in (cells, 2, 3)."""
+        edges = np.repeat(self._edges, 2, axis=0).ravel()
+        starts = np.arange(0, edges.size + 1, 3, dtype=np.int32)
+        shape = (self.layout.halo.size, edges.size // 3)
+        return sparse.csc_array((np.arange(edges.size), edges, starts), shape).tocsr()
 
     def trial_data(self, local: Floats) -> Floats:
-        return np.array([self._flux @ row for row in local])
+        return self._flux @ local
 
     def matrix(self, m: int, samples: Floats) -> Any:
-        return self._by_cell(
-            samples @ self._hat_gradients.reshape(4, 6) / 4, self._edges, self.layout
-        ).T
+        pattern, weights = self._pattern, samples @ (self._hat_gradients.reshape(4, 6) / 4)
+        data = weights.take(pattern.data)
+        return sparse.csr_array((data, pattern.indices, pattern.indptr), pattern.shape)
 
     def _element_matrices(self, samples: Floats, pairs: Ints) -> Floats:
         left, right = (self._hat_gradients[:, :, edge] for edge in pairs)

@@ -1,7 +1,6 @@
-"""The stochastic matrices G_m, and products with the sum of G_m (x) A_m."""
+"""The stochastic matrices G_m."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -9,8 +8,6 @@ from scipy import sparse
 from ..arrays import Floats
 from .distributions import Distribution
 from .indices import Index, IndexSet, shifted
-
-Row = dict[int, list[tuple[int, float]]]
 
 
 class Coupling:
@@ -23,14 +20,13 @@ class Coupling:
         self, rows: Sequence[Index], columns: IndexSet, distribution: Callable[[int], Distribution]
     ) -> None:
         self.shape = (len(rows), len(columns))
-        #: For each row, m -> the (column, value) pairs of G_m.
-        self.rows: list[Row] = []
         above: dict[Index, list[tuple[int, int]]] = {}
         for j, mu in enumerate(columns):
             for m, n in enumerate(mu, 1):
                 if n:
                     above.setdefault(shifted(mu, m, -1), []).append((m, j))
-        for nu in rows:
+        nonzeros = []
+        for i, nu in enumerate(rows):
             own = columns.position(nu)
             entries = [(0, own, 1.0)]
             for m, n in enumerate(nu, 1):
@@ -40,44 +36,13 @@ class Coupling:
                     entries.append((m, own, law.alpha[n] - law.alpha[0]))
             for m, j in above.get(nu, []):
                 entries.append((m, j, distribution(m).beta[columns[j][m - 1] - 1]))
-            row: Row = {}
-            for m, column, value in entries:
-                if column is not None and value != 0:
-                    row.setdefault(m, []).append((column, float(value)))
-            self.rows.append(row)
+            nonzeros += [(i, m, j, value) for m, j, value in entries if j is not None and value]
+        table = np.array(nonzeros, dtype=np.float64).reshape(-1, 4).T
+        #: The row, m, column and value of each nonzero of all G_m, sorted by row.
+        self.entries: tuple[Floats, ...] = (*table[:3].astype(np.int64), table[3].copy())
 
     def matrix(self, m: int) -> sparse.csr_array:
         """G_m."""
-        result = sparse.dok_array(self.shape)
-        for i, row in enumerate(self.rows):
-            for j, value in row.get(m, []):
-                result[i, j] = value
-        return result.tocsr()
-
-    def residual(
-        self,
-        loads: Mapping[int, Floats],
-        matrices: Mapping[int, Any],
-        blocks: Floats,
-        rows: slice = slice(None),
-        out: Floats | None = None,
-    ) -> Floats:
-        """The given rows of sum_m (G_m e_0) (x) loads[m] - sum_m (G_m (x) matrices[m]) blocks.
-
-        `blocks` has shape (columns, n) and the result (rows, len(loads[0])). Missing m are zero.
-        """
-        selected = self.rows[rows]
-        result = np.empty((len(selected), len(loads[0]))) if out is None else out
-        for target, row in zip(result, selected, strict=True):
-            target[:] = 0
-            for m, entries in row.items():
-                if m in matrices:
-                    (j, value), *others = entries
-                    mixed = value * blocks[j]
-                    for j, value in others:
-                        mixed += value * blocks[j]
-                    target -= matrices[m] @ mixed
-                for j, value in entries:
-                    if j == 0 and m in loads:
-                        target += value * loads[m]
-        return result
+        rows, modes, columns, values = self.entries
+        own = modes == m
+        return sparse.csr_array((values[own], (rows[own], columns[own])), self.shape)

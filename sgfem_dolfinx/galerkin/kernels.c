@@ -1,8 +1,9 @@
-/* Sparse triangular sweeps over many right-hand sides at once.
+/* Sparse products and triangular sweeps over many columns at once.
  *
- * The work array is row-major with `width` columns, a multiple of 4. Each entry of the factor is
+ * The work array is row-major with `width` columns, a multiple of 4. Each entry of a matrix is
  * then read once for a whole strip of columns, whose sums stay in registers. */
 #include <stdint.h>
+#include <string.h>
 
 #if defined(__x86_64__) && defined(__GLIBC__)
 #define DISPATCHED __attribute__((target_clones("fma", "default")))
@@ -66,6 +67,56 @@ void transpose(int64_t to_work, int64_t count, int64_t size, double *columns, co
         else if (rows[i] >= 0)
           work[rows[i] * width + c] = column[i];
       }
+    }
+  }
+}
+
+/* The nonzeros of the G_m by row, and the products that they need. A task is four numbers: an m,
+ * the first of some quads of the work array, their number, and where their products go. An entry's
+ * slot is the place of its product. */
+typedef struct {
+  int64_t rows, num_tasks, num_slots;
+  const int32_t *tasks, *starts, *slots;
+  const double *values;
+} coupling;
+
+static inline __attribute__((always_inline)) void
+multiply_strip(const int quads, int32_t begin, int32_t end, const int32_t *others,
+               const double *entries, int64_t width, const double *work, double *products) {
+  quad sums[MAX_QUADS] = {{0}};
+  for (int32_t p = begin; p < end; ++p)
+    for (int q = 0; q < quads; ++q)
+      sums[q] += entries[p] * ((const quad *)(work + others[p] * width))[q];
+  for (int q = 0; q < quads; ++q)
+    ((quad *)products)[q] = sums[q];
+}
+
+/* out[r][i] = -sum over m and c of G_m[r][c] (A_m work)[i][c], for i < size.
+ * The A_m share one CSR pattern. `products` has room for 8 rows of slots. */
+DISPATCHED void kronecker(const coupling *g, int64_t size, const int32_t *starts,
+                          const int32_t *others, const double *const *matrices, int64_t width,
+                          const double *work, double *restrict products, double *restrict out) {
+  enum { LANES = 8 };
+#undef STRIP
+#define STRIP(quads)                                                                             \
+  case quads:                                                                                    \
+    for (int64_t i = 0; i < lanes; ++i)                                                          \
+      multiply_strip(quads, starts[first + i], starts[first + i + 1], others, matrices[task[0]], \
+                     width, work + 4 * task[1], products + i * g->num_slots + task[3]);          \
+    break;
+  for (int64_t first = 0; first < size; first += LANES) {
+    const int64_t lanes = size - first < LANES ? size - first : LANES;
+    for (const int32_t *task = g->tasks; task < g->tasks + 4 * g->num_tasks; task += 4)
+      switch (task[2]) { STRIP(1) STRIP(2) STRIP(3) STRIP(4) STRIP(5) STRIP(6) }
+    for (int64_t r = 0; r < g->rows; ++r) {
+      double sums[LANES] = {0};
+      for (int32_t e = g->starts[r]; e < g->starts[r + 1]; ++e)
+        for (int i = 0; i < LANES; ++i)
+          sums[i] -= g->values[e] * products[i * g->num_slots + g->slots[e]];
+      if (lanes == LANES)
+        memcpy(out + r * size + first, sums, sizeof sums);
+      else
+        memcpy(out + r * size + first, sums, lanes * sizeof(double));
     }
   }
 }

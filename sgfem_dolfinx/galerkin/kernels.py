@@ -1,4 +1,4 @@
-"""Compiles and calls `triangular.c`, with the C compiler that DOLFINx needs anyway."""
+"""Compiles and calls `kernels.c`, with the C compiler that DOLFINx needs anyway."""
 
 import ctypes
 import functools
@@ -33,9 +33,9 @@ def _compile(target: Path) -> None:
 
 @functools.cache
 def library() -> ctypes.CDLL:
-    """The compiled kernel, built on first use into the user's cache."""
+    """The compiled kernels, built on first use into the user's cache."""
     digest = hashlib.sha256(_SOURCE.read_bytes()).hexdigest()[:16]
-    name = f"triangular-{platform.machine()}-{digest}.so"
+    name = f"kernels-{platform.machine()}-{digest}.so"
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "sgfem-dolfinx")
     try:
         if not (cache / name).exists():
@@ -50,7 +50,9 @@ def library() -> ctypes.CDLL:
     ints, floats = (np.ctypeslib.ndpointer(kind, flags="C") for kind in (np.int32, np.float64))
     kernel.sweep.argtypes = [size, size, size, ints, ints, floats, floats, size, floats]
     kernel.transpose.argtypes = [size, size, size, floats, ints, size, floats]
-    kernel.sweep.restype = kernel.transpose.restype = None
+    address = ctypes.c_void_p
+    kernel.kronecker.argtypes = [address, size, ints, ints, address, size, floats, floats, floats]
+    kernel.sweep.restype = kernel.transpose.restype = kernel.kronecker.restype = None
     return kernel
 
 
@@ -61,7 +63,7 @@ def sweep(factor: sparse.csc_array, scales: Floats, rows: range, work: Floats) -
 
 
 def to_work(columns: Floats, rows: Ints, size: int) -> Floats:
-    """A zero-padded array for `sweep`, with columns[:, i] in row rows[i] unless that is -1."""
+    """A zero-padded array for the kernels, with columns[:, i] in row rows[i] unless that is -1."""
     work = np.zeros((size, -(-len(columns) // 4) * 4))
     library().transpose(1, *columns.shape, np.ascontiguousarray(columns), rows, work.shape[1], work)
     return work
