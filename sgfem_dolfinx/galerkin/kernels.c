@@ -56,7 +56,7 @@ DISPATCHED void sweep(int64_t first, int64_t count, int64_t step, const int32_t 
 /* work[rows[i]][c] = columns[c][i] for all i < size with rows[i] >= 0; or the other way round. */
 void transpose(int64_t to_work, int64_t count, int64_t size, double *columns, const int32_t *rows,
                int64_t width, double *work) {
-  enum { TILE = 256 };
+  enum { TILE = 64 };
   for (int64_t start = 0; start < size; start += TILE) {
     int64_t stop = start + TILE < size ? start + TILE : size;
     for (int64_t c = 0; c < count; ++c) {

@@ -46,6 +46,13 @@ class Grid:
         #: The mesh that the user gave, and its number for each cell here.
         self.origin = TaggedMesh(mesh)
         self.origin_cells: Ints | slice = slice(None)
+        self._spaces: dict[Any, dolfinx.fem.FunctionSpace] = {}
+
+    def function_space(self, element: Any) -> dolfinx.fem.FunctionSpace:
+        """The space of a UFL element. Collective on first use."""
+        if element not in self._spaces:
+            self._spaces[element] = dolfinx.fem.functionspace(self.mesh, element)
+        return self._spaces[element]
 
     @cached_property
     def vertices(self) -> Floats:

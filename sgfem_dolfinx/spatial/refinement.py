@@ -62,16 +62,18 @@ class Lineage:
         result = self.inherit(values)
         if values.ndim == 1:
             return result
-        corners, outer = self.corners[self.split], result[self.split]
         if values.ndim == 2:
+            nothing = False if values.dtype == bool else UNTAGGED
+            cells = np.unique(np.flatnonzero(result != nothing) // values.shape[1])
+            corners, outer = self.corners[cells], result[cells]
             # Facet f of a child lies in facet j of the parent if no other vertex has weight j.
-            inside = corners == corners.sum(axis=1, keepdims=True)
-            cell, facet, parent_facet = np.nonzero(inside)
-            result[self.split] = False if values.dtype == bool else UNTAGGED
-            result[self.split[cell], facet] = outer[cell, parent_facet]
+            cell, facet, parent_facet = np.nonzero(corners == corners.sum(axis=1, keepdims=True))
+            result[cells] = nothing
+            result[cells[cell], facet] = outer[cell, parent_facet]
         else:
-            basis = simplex.basis_of_size(corners.shape[1] - 1, values.shape[1])
-            result[self.split] = basis.values(basis.nodes @ corners) @ outer
+            basis = simplex.basis_of_size(self.corners.shape[1] - 1, values.shape[1])
+            inner = basis.values(basis.nodes @ self.corners[self.split])
+            result[self.split] = inner @ result[self.split]
         return result
 
 

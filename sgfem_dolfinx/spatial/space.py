@@ -90,7 +90,7 @@ class CellPolynomials:
     """A DOLFINx Function that is a polynomial on each cell. Making one is collective."""
 
     def __init__(self, grid: Grid, element: Any) -> None:
-        self.function = fem.Function(fem.functionspace(grid.mesh, element))
+        self.function = fem.Function(grid.function_space(element))
         dofmap = self.function.function_space.dofmap
         self._nodes, self._block = dofmap.list, dofmap.index_map_bs
 
