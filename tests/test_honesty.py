@@ -194,3 +194,22 @@ def test_an_error_in_one_corner_is_raised_on_all_ranks():
 
     with pytest.raises(KeyError, match="the user's own"):
         sg.adapt(sg.Problem(square(), 1, source))
+
+
+@pytest.mark.parametrize(
+    ("interface", "high", "degree"), [(0.3, 100, 1), (0.251, 2, 1), (0.26, 1.1, 1), (0.26, 5, 2)]
+)
+def test_an_interface_that_the_mesh_does_not_follow(interface, high, degree):
+    """Two layers in series; the left one has the conductivity 1 + y / 2."""
+    field = sg.fields.affine(f"1 + {high - 1} * (x > {interface})", [f"0.5 * (x < {interface})"])
+    boundary = [sg.Dirichlet(on=lambda x: x[0] < 1e-9), sg.Neumann(1, on=lambda x: x[0] > 1 - 1e-9)]
+    goal = sg.Functional.boundary_mean(lambda x: x[0] > 1 - 1e-9)
+    result = sg.adapt(sg.Problem(square(), field, 0, goal, boundary=boundary, degree=degree), 2e-3)
+    errors = np.abs(result.history["goal"] - interface * np.log(3) - (1 - interface) / high)
+    assert result.converged
+    assert np.all(errors < 3 * result.history["estimate"]), errors / result.history["estimate"]
+
+
+def test_smooth_data_and_interfaces_on_edges_are_no_jumps():
+    field = sg.fields.affine("2 + (x > 0.5 + 1e-12)", ["0.3 * sin(20 * x * y)", "0.2 * (y > 0.25)"])
+    assert not sg.Discretization(sg.Problem(square(), field, 1))._blocks.contrast(2).any()

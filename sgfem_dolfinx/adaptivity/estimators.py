@@ -15,7 +15,7 @@ from ..parallel import one_thread_per_rank, total
 from ..spatial.boundary import fixed_unknowns
 from ..stochastic.coupling import Coupling
 from ..stochastic.indices import MAX_PARAMETERS, Index, shifted
-from .blind_spots import quadrature_error, unseen_error
+from .blind_spots import BlindSpots
 
 ESTIMATORS = ("two-level", "hierarchical")
 #: The default look-ahead, and how many further modes get a first-order look.
@@ -95,14 +95,15 @@ def estimate(
     columns = [by_unknown(values) for values in local]
     products = _parametric_products(solution, columns, candidates)
     on_edges, signed, data = _spatial_indicators(solution, columns, hierarchical)
+    blind_spots = BlindSpots(blocks, solution.discretization.indices.num_parameters, local)
     if solution.dual is not None:
-        data = data + quadrature_error(blocks, local)
+        data = data + blind_spots.quadrature_error()
     *squares, signed, data_error = total(
         blocks.grid.comm, [*(e.sum() for e in on_edges), signed, data.sum()]
     )
     parts = []
     for i, algebraic in enumerate(solution._algebraic_errors):
-        unresolved = unseen_error(blocks, blocks.loads[i], local[i], squares[i])
+        unresolved = blind_spots.energy_error(i, squares[i])
         if unresolved is not None:
             on_edges[i] = on_edges[i] + unresolved
             squares[i] += blocks.grid.comm.allreduce(unresolved.sum())

@@ -109,9 +109,13 @@ def _verdict(found: Estimate, settings: Settings, rows: Sequence[Level]) -> Verd
     if len(rows) + 1 >= settings.max_levels:
         return "limit", f"stopped at max_levels = {settings.max_levels}, {short}"
     parts = drivers(found, settings.drive)
-    for name, theta in (("space", settings.theta_space), ("param", settings.theta_param)):
+    # The last gains of new indices are cheap to take; those of a finer mesh are not.
+    for name, theta, share in (
+        ("space", settings.theta_space, 0.999),
+        ("param", settings.theta_param, 0.95),
+    ):
         floor = math.prod(getattr(part, name) for part in parts)
-        if theta == 0 and floor > max(tol, 0.95 * error):
+        if theta == 0 and floor > max(tol, share * error):
             return (
                 "stalled",
                 f"stalled {short}: theta_{name} = 0 leaves {floor:.3g} of it untouched",

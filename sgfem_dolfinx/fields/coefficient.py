@@ -10,6 +10,7 @@ from ..parallel import collective
 from ..spatial import simplex
 from ..spatial.functions import Points, SpatialFunction
 from ..spatial.grid import Grid
+from ..spatial.jumps import jumps
 from ..spatial.refinement import CellCache
 from ..spatial.scheme import Scheme
 from .base import AffineField, GivenModes, Series
@@ -23,6 +24,7 @@ class Coefficient:
 
     def __init__(self, field: AffineField, grid: Grid) -> None:
         self.field, self._grid = field, grid
+        self._margin = 1e-8 * np.abs(grid.box()).max()  # meshers place nodes no better
         #: The number of modes if they come as a list, whose order tells nothing; else 0.
         self.listed = (field.num_modes or 0) if isinstance(field, GivenModes) else 0
         self._functions = {0: SpatialFunction(field.mean, "the coefficient's mean", grid)}
@@ -83,6 +85,22 @@ class Coefficient:
 
         with collective(grid.comm):
             return cache.get(modes, compute)
+
+    def contrast(self, grid: Grid, scheme: Scheme, cache: CellCache, parameters: int) -> Floats:
+        """By cell, the typical height of a jump inside it over the least a_0 there. Collective."""
+        modes = [0] if isinstance(self.field, Series) else self.modes(max(parameters, self.listed))
+        keys = [("jump", m) for m in modes if self._function(m).constant is None]
+
+        def compute(missing: list[tuple[str, int]], cells: Ints) -> list[Floats]:
+            return [jumps(self._function(m), grid, cells, self._margin) for _, m in missing]
+
+        with collective(grid.comm):
+            heights = cache.get(keys, compute)
+        result = np.zeros(grid.num_cells)
+        for (_, m), height in zip(keys, heights, strict=True):
+            law = self.field.distribution(m) if m else None
+            result += height * (np.hypot(law.std(), law.mean() * (m <= self.listed)) if law else 1)
+        return result / self.samples(grid, scheme, cache, [0])[0][:, -1]
 
     def check_positive(self, grid: Grid, scheme: Scheme, cache: CellCache, parameters: int) -> None:
         """Refuse a coefficient that the first `parameters` parameters can bring down to zero at a

@@ -66,6 +66,14 @@ class Blocks:
                     self._stiffness[m] = self._assemble(m, samples)
         return {m: self._stiffness[m] for m in modes}
 
+    def weighted_stiffness(self, weight: Floats) -> sparse.csr_array:
+        """The matrix of a mode that has one value on each cell."""
+        return self._assemble(1, weight[:, None].repeat(self.scheme.projection.shape[1], axis=1))
+
+    def contrast(self, parameters: int) -> Floats:
+        """See `Coefficient.contrast`."""
+        return self.problem._coefficient.contrast(self.grid, self.scheme, self._cache, parameters)
+
     def check_positive(self, parameters: int) -> None:
         """See `Coefficient.check_positive`."""
         if parameters > self._checked:
