@@ -8,8 +8,8 @@ from . import compat  # noqa: F401 (first, because it finds DOLFINx or says how 
 # isort: split
 from . import domains, fields, plots, rules
 from .adaptivity.continuation import reference_solution
-from .adaptivity.estimators import Estimate, estimate
-from .adaptivity.history import History
+from .adaptivity.estimators import EnergyEstimate, Estimate, estimate
+from .adaptivity.history import History, Level
 from .adaptivity.marking import Marking, mark, refine
 from .adaptivity.result import Result
 from .driver import Interrupted, adapt
@@ -34,6 +34,7 @@ __all__ = [
     "Dirichlet",
     "Discretization",
     "Distribution",
+    "EnergyEstimate",
     "Estimate",
     "Expansion",
     "Functional",
@@ -42,6 +43,7 @@ __all__ = [
     "IndexSet",
     "InputError",
     "Interrupted",
+    "Level",
     "Marking",
     "Neumann",
     "Problem",

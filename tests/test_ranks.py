@@ -16,9 +16,17 @@ if status:
 """
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_on_several_ranks(ranks):
+# Three ranks on two cores are slow, so `make test` runs there only what depends on the partition.
+PARTITIONED = [f"tests/test_{name}.py" for name in ("loop", "meshes", "marking", "estimators")]
+
+
+@pytest.mark.parametrize(
+    ("ranks", "files"),
+    [(2, []), (3, PARTITIONED), pytest.param(3, [], marks=pytest.mark.slow)],
+    ids=["2", "3", "3-all"],
+)
+def test_on_several_ranks(ranks, files):
     options = ["-m", "ranks and not slow", "-x", "-q", "--tb=short", "-p", "no:cacheprovider"]
-    done = python("-c", RUNNER, *options, ranks=ranks, cwd=ROOT)
+    done = python("-c", RUNNER, *options, *files, ranks=ranks, cwd=ROOT)
     assert done.returncode == 0, done.stdout[-5000:] + done.stderr[-2000:]
     assert len(re.findall(r"\d+ passed", done.stdout)) == ranks

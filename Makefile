@@ -1,0 +1,57 @@
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: help setup demo test test-slow lint docs notebooks benchmark tune reproduce dist \
+	test-dist test-image
+
+help: ## list the targets
+	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1\t\2/p' Makefile | expand -t 12
+
+.venv/.has-%: pyproject.toml
+	.ci/setup $*
+	@touch $@
+
+.SECONDARY:
+
+setup: .venv/.has-test ## make .venv, with sgfem and mpiexec in .venv/bin
+
+demo: setup ## solve the paper's L-shape experiment into results/demo
+	$(BIN)/sgfem run l-shape --output results/demo --overwrite
+
+test: setup ## the tests, on 1, 2 and 3 ranks
+	$(BIN)/python -m pytest
+
+test-slow: .venv/.has-dev ## the long tests
+	$(BIN)/python -m pytest -m slow
+
+lint: .venv/.has-dev ## ruff and mypy
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: .venv/.has-docs ## the manual, into build/docs
+	$(BIN)/python -m sphinx -W --keep-going -q docs build/docs
+
+notebooks: .venv/.has-notebooks ## execute the demos and write their notebooks
+	$(BIN)/jupytext --quiet --to ipynb demos/*.py
+	$(BIN)/jupyter nbconvert --execute --inplace --CoalesceStreamsPreprocessor.enabled=True \
+		--ExecutePreprocessor.record_timing=False demos/*.ipynb
+
+benchmark: .venv/.has-benchmarks ## speed, memory and the rivals
+	$(BIN)/python -m benchmarks.speed
+
+tune: setup ## time to a true error, for each choice of default settings
+	$(BIN)/python -m benchmarks.defaults
+
+reproduce: setup ## the paper's experiments, into docs/reproduction.md
+	$(BIN)/python -m benchmarks.reproduce
+
+dist: .venv/.has-dev ## the wheel and the sdist
+	rm -rf dist
+	$(BIN)/python -m build
+
+test-dist: dist ## install the wheel and the git URL in new environments, and run them
+	.ci/test-dist
+
+test-image: ## build the image on Debian 13 and test inside it; needs root, mmdebstrap and buildah
+	docker/test-image

@@ -1,0 +1,203 @@
+"""`make benchmark`: speed, memory and scaling. Name sections as arguments to run only those."""
+
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import sgfem_dolfinx as sg
+from sgfem_dolfinx.io.autosave import Autosave
+
+from .pages import machine, publish, table
+from .paper import CONFIGURATIONS
+from .phases import phases
+from .references import true_goal
+from .unit import unit_seconds
+
+PAGE = "performance.md"
+LARGE = ("l-shape", "adapt.tol=2.2e-6")
+LARGE_3D = (
+    "cube",
+    "space.degree=1",
+    "space.indices={parameters=4, total_degree=2}",
+    "adapt.tol=5e-5",
+)
+
+
+def _measure(*arguments: str, ranks: int = 1, repeats: int = 5) -> dict[str, Any]:
+    """The run of median time, in units, among several fresh processes."""
+    command = [sys.executable, "-m", "benchmarks.one_run", *arguments]
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    runs = [json.loads(subprocess.check_output([*launcher, *command])) for _ in range(repeats)]
+    assert all(run["converged"] for run in runs)
+    unit = statistics.median(run["unit"] for run in runs)
+    median = sorted(runs, key=lambda run: run["seconds"])[repeats // 2]
+    return {**median, "unit": unit, "units": median["seconds"] / unit}
+
+
+def _verdict(met: bool) -> str:
+    return "met" if met else "**missed**"
+
+
+def _phase_table(runs: dict[str, dict[str, float]]) -> str:
+    rows = [
+        [phase, *(f"{run[phase] / sum(run.values()):.0%}" for run in runs.values())]
+        for phase in next(iter(runs.values()))
+    ]
+    return table(["Phase", *runs], rows)
+
+
+def runs() -> None:
+    """The paper's three examples, and `l-shape` ten times as large on 1 and 2 ranks."""
+    small = {name: _measure(name) for name in ("l-shape", "slit", "square")}
+    rows = []
+    for name, run in small.items():
+        in_band = next(c for c in CONFIGURATIONS if c.example == name).holds(
+            run["dofs"], run["goal"]
+        )
+        sizes = [run["levels"], f"{run['dofs']:,}", f"{run['seconds']:.2f}", f"{run['unit']:.3f}"]
+        verdict = _verdict(run["units"] <= 20 and in_band)
+        rows.append([f"`{name}`", *sizes, f"{run['units']:.1f}", verdict])
+    heading = ["Example", "Levels", "Unknowns", "Seconds", "Unit (s)", "Units", "20 units, in band"]
+    publish(PAGE, "machine", machine())
+    publish(PAGE, "examples", table(heading, rows))
+    one, two = (_measure(*LARGE, ranks=ranks, repeats=3) for ranks in (1, 2))
+    base, solid = small["l-shape"], _measure(*LARGE_3D, ranks=2, repeats=1)
+    slowdown = (one["seconds"] / one["total_dofs"]) / (base["seconds"] / base["total_dofs"])
+    growth, more = one["dofs"] / base["dofs"], one["bytes"] / base["bytes"]
+    speedup = one["seconds"] / two["seconds"]
+    checks = [
+        (
+            "Peak memory of `l-shape`",
+            f"{base['bytes'] / 1e6:.0f} MB",
+            "500 MB",
+            base["bytes"] <= 5e8,
+        ),
+        (
+            f"Large run, {one['dofs']:,} unknowns ({growth:.1f} times as many) in "
+            f"{one['seconds']:.0f} s: time per unknown",
+            f"{slowdown:.2f} times",
+            "1.5 times",
+            slowdown <= 1.5 and growth >= 10,
+        ),
+        (
+            "Its peak memory",
+            f"{one['bytes'] / 1e6:,.0f} MB, {more:.1f} times",
+            "linear",
+            more <= growth,
+        ),
+        ("Its speed on 2 ranks", f"{speedup:.2f} times", "1.4 times", speedup >= 1.4),
+        ("Its cells out of balance", f"{two['imbalance']:.1%}", "20%", two["imbalance"] <= 0.2),
+        (
+            "`cube` with P1 on 2 ranks",
+            f"{solid['dofs']:,} unknowns, {solid['seconds']:.0f} s, {solid['bytes'] / 1e9:.1f} GB",
+            "a million unknowns",
+            solid["dofs"] >= 1e6,
+        ),
+    ]
+    rows = [[*check[:3], _verdict(check[3])] for check in checks]
+    publish(PAGE, "scale", table(["", "Measured", "Target", ""], rows))
+    shown = {f"`{name}`": run for name, run in small.items()}
+    shown |= {"Large": one, "Large, 2 ranks": two, "`cube`, P1": solid}
+    publish(PAGE, "phases", _phase_table({name: run["phases"] for name, run in shown.items()}))
+
+
+def iterations() -> None:
+    """CG from zero to rounding on uniform meshes, with 10 indices."""
+    rows = []
+    for domain, sizes in (("unit_square", (8, 32, 128, 512)), ("unit_cube", (8, 16, 24, 48, 72))):
+        for n in sizes:
+            mesh = getattr(sg.domains, domain)(h=1 / n)
+            problem = sg.Problem(mesh, sg.fields.fourier(1, 0.547, 2), 1)
+            level = sg.Discretization(problem, sg.IndexSet.total_degree(3, 2))
+            (count,) = sg.solve(level).iterations
+            solver = type(level._blocks.mean_solver).__name__
+            rows.append([f"{mesh.topology.dim}D", f"{level.cells:,}", solver, count])
+            level._blocks.release()
+    publish(PAGE, "iterations", table(["", "Cells", "Solver of A_0", "CG iterations"], rows))
+
+
+def _median_seconds(task: Callable[[], object], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        task()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def overheads() -> None:
+    """Start-up, checkpoints, and sampling the quantity."""
+
+    def process(*arguments: str) -> float:
+        command = [sys.executable, *arguments]
+        return _median_seconds(lambda: subprocess.run(command, capture_output=True), 9)
+
+    bare = process("-c", "from mpi4py import MPI; import dolfinx")
+    first = process("-m", "sgfem_dolfinx", "run", "l-shape", "--set", "adapt.max_levels=1")
+    extra = (first - bare) / statistics.median(unit_seconds() for _ in range(9))
+    problem, settings = sg.read_problem("l-shape")
+    saves, save = [], Autosave.save
+
+    def timed_save(*arguments: Any) -> None:
+        saves.append(_median_seconds(lambda: save(*arguments), 1))
+
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(Autosave, "save", timed_save):
+        start = time.perf_counter()
+        result = sg.adapt(problem, checkpoint=Path(folder, "run"), **settings)
+        share = sum(saves) / (time.perf_counter() - start)
+    sampling = _median_seconds(lambda: result.quantity.sample(1_000_000), 3)
+    rows = [
+        [
+            "Warm start-up to the first level, beyond importing DOLFINx",
+            f"{first - bare:.2f} s, {extra:.1f} units",
+            "4 units",
+            _verdict(extra <= 4),
+        ],
+        [
+            f"{len(saves)} checkpoints of `l-shape`",
+            f"{share:.1%} of the run",
+            "10%",
+            _verdict(share < 0.1),
+        ],
+        [
+            "A million samples of its quantity",
+            f"{sampling:.2f} s",
+            "seconds",
+            _verdict(sampling < 10),
+        ],
+    ]
+    publish(PAGE, "overheads", table(["", "Measured", "Target", ""], rows))
+
+
+def sampling() -> None:
+    """The race against sparse grids and scrambled Sobol points."""
+    from . import rivals
+
+    reference = true_goal("l-shape")
+    with phases() as by_phase:
+        own = rivals.ours(reference)
+    others = rivals.rivals(reference)
+    rows = [
+        [name, f"{entry.seconds * 1e3:.0f}", f"{entry.error:.1e}", entry.how]
+        for name, entry in (own | others).items()
+    ]
+    ratio = min(others.values()).seconds / min(own.values()).seconds
+    verdict = (
+        f"We are {ratio:.2f} times as fast as the better rival. The target of 3 times is "
+        f"{_verdict(ratio >= 3)}. The true value is taken as {reference:.8f}."
+    )
+    parts = [table(["Method", "ms", "True error", "How"], rows), verdict]
+    publish(PAGE, "rivals", "\n\n".join([*parts, _phase_table({"Share of our runs": by_phase})]))
+
+
+if __name__ == "__main__":
+    sections = {f.__name__: f for f in (runs, iterations, overheads, sampling)}
+    for chosen in sys.argv[1:] or sections:
+        sections[chosen]()

@@ -1,0 +1,43 @@
+"""The examples in the README and the manual."""
+
+import importlib.util
+import re
+
+import matplotlib.pyplot as plt
+import pytest
+from helpers import ROOT, example
+
+import sgfem_dolfinx as sg
+
+
+def blocks(page, language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text("utf-8"))
+
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names, missing = {}, False
+    for block in blocks(page, "python"):
+        if "import chaospy" in block and importlib.util.find_spec("chaospy") is None:
+            missing = True
+        else:
+            exec(compile(block, page.name, "exec"), names)
+    plt.close("all")
+    assert names["result"].converged
+    if missing:
+        pytest.skip("all ran but the recipe for chaospy, which the extra 'dev' installs")
+
+
+def test_the_problem_file_example(tmp_path):
+    (text,) = blocks(ROOT / "docs" / "problem-file.md", "toml")
+    (tmp_path / "problem.toml").write_text(text)
+    assert example(tmp_path / "problem.toml").converged
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"auto\w+:: (?:sgfem_dolfinx\.)?(\w+)", (ROOT / "docs/api.md").read_text())
+    assert sorted([*listed, "__version__"]) == sorted(sg.__all__)
