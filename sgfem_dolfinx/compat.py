@@ -1,6 +1,7 @@
-"""Finds DOLFINx, and holds every difference between its releases 0.9 and 0.11."""
+"""Finds DOLFINx, and holds every difference between its releases 0.9 and 0.11 and their PETSc."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 try:
@@ -55,3 +56,26 @@ def create_mesh(comm: MPI.Comm, cells: Any, points: Any, *, distribute: bool = T
     distribute = distribute and comm.allreduce(len(cells)) >= 4 * comm.size
     rule = None if comm.size == 1 else partitioner() if distribute else _stay
     return dolfinx.mesh.create_mesh(comm, cells, e=ufl.Mesh(element), x=points, partitioner=rule)
+
+
+def preallocate(matrix: PETSc.Mat, rows: Any, columns: Any) -> Callable[[PETSc.Mat, Any], None]:
+    """Give an AIJ matrix the pattern of these global entries, of which any rank may have any.
+
+    Returns `fill(duplicate, values)`, which sums the values into a duplicate. All is collective.
+    """
+    rows, columns = rows.astype(PETSc.IntType), columns.astype(PETSc.IntType)
+    if hasattr(matrix, "setPreallocationCOO"):
+        matrix.setPreallocationCOO(rows, columns)
+        return PETSc.Mat.setValuesCOO
+    order = np.argsort(rows, kind="stable")
+    distinct, starts = np.unique(rows[order], return_index=True)
+    pattern = (np.append(starts, len(rows)).astype(PETSc.IntType), columns[order])
+
+    def fill(target: PETSc.Mat, values: Any) -> None:
+        if len(rows):
+            target.setValuesIJV(*pattern, values[order], addv=True, rowmap=distinct)
+        target.assemble()
+
+    matrix.setUp()
+    fill(matrix, np.zeros(len(rows)))
+    return fill

@@ -95,7 +95,7 @@ class History:
         return np.array([np.nan if (v := getattr(row, key)) is None else v for row in self])
 
     def effectivity(self, reference: float) -> Floats:
-        """Each level's estimate divided by its true error |`reference` - goal|."""
+        """Each level's estimate divided by its true error, `abs(reference - goal)`."""
         if self[0].goal is None:
             raise InputError("effectivity indices need a run with a goal")
         with np.errstate(divide="ignore"):

@@ -88,7 +88,7 @@ class _Exponential(Series):
 def exponential(
     box: Any, mean: Data, std: float, correlation_length: Any, *, distribution: Any = "uniform"
 ) -> AffineField:
-    """The field with covariance std^2 exp(-sum_i |x_i - x'_i| / l_i), expanded exactly on a box.
+    """The field with covariance `std^2 exp(-sum_i |x_i - x'_i| / l_i)`, expanded on a box.
 
     a = mean + std * sum over m of (y_m - E y_m) / sqrt(Var y_m) * sqrt(lambda_m) phi_m(x).
 

@@ -13,7 +13,7 @@ from ..arrays import Floats, Ints, Mask
 from ..errors import InputError
 from ..parallel import Exchange, Halo, collective, first_row, total
 from . import kernels
-from .matrices import preallocated, solve_columns
+from .matrices import Pattern, solve_columns
 
 NOT_COERCIVE = (
     "the problem is singular or its form is not coercive: "
@@ -78,8 +78,9 @@ class Cholesky:
         numbers = halo.spread(numbers)[interface]
         self._owned, self._exchange = len(owned), Exchange(comm, len(owned), numbers)
         rows, columns = np.nonzero(schur)
-        matrix = preallocated(comm, len(owned), numbers[rows], numbers[columns])
-        matrix.setValuesCOO(schur[rows, columns])
+        pattern = Pattern(comm, len(owned), numbers[rows], numbers[columns])
+        matrix = pattern.summed(schur[rows, columns])
+        pattern.destroy()
         self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOperators(matrix)
         self._ksp.setType(PETSc.KSP.Type.PREONLY)

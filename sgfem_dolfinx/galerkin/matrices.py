@@ -8,22 +8,34 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from .. import compat
 from ..arrays import Floats, Ints, Mask
 from ..parallel import Halo
 
 
-def preallocated(
-    comm: MPI.Comm, owned: int, rows: Ints, columns: Ints, block: int = 1
-) -> PETSc.Mat:
-    """A square AIJ matrix for entries with these global numbers, on any rank. Collective."""
-    matrix = PETSc.Mat().create(comm)
-    matrix.setSizes(((owned, None), (owned, None)), bsize=block)
-    matrix.setType(PETSc.Mat.Type.AIJ)
-    matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
-    return matrix
+class Pattern:
+    """Makes square AIJ matrices from entries with these global numbers, on any rank. Collective."""
+
+    def __init__(
+        self, comm: MPI.Comm, owned: int, rows: Ints, columns: Ints, block: int = 1
+    ) -> None:
+        self._template = PETSc.Mat().create(comm)
+        self._template.setSizes(((owned, None), (owned, None)), bsize=block)
+        self._template.setType(PETSc.Mat.Type.AIJ)
+        self._fill = compat.preallocate(self._template, rows, columns)
+
+    def summed(self, values: Floats) -> PETSc.Mat:
+        """The matrix with a value for each entry. The caller destroys it."""
+        matrix = self._template.duplicate()
+        self._fill(matrix, values)
+        return matrix
+
+    def destroy(self) -> None:
+        """Free the pattern."""
+        self._template.destroy()
 
 
-class Constrainer:
+class Constrainer(Pattern):
     """Makes PETSc matrices without the fixed unknowns' rows and columns. Collective.
 
     Args:
@@ -43,17 +55,11 @@ class Constrainer:
         self._kept = np.flatnonzero(used & active[rows] & active[columns])
         self._fixed = np.flatnonzero(~active[: halo.owned])
         where = [halo.numbers[np.append(k[self._kept], self._fixed)] for k in (rows, columns)]
-        self._template = preallocated(halo.comm, halo.owned, where[0], where[1], block)
+        super().__init__(halo.comm, halo.owned, where[0], where[1], block)
 
     def matrix(self, data: Floats, diagonal: float) -> PETSc.Mat:
         """The matrix with the shares' pattern and this data. The caller destroys it."""
-        matrix = self._template.duplicate()
-        matrix.setValuesCOO(np.append(data[self._kept], np.full(len(self._fixed), diagonal)))
-        return matrix
-
-    def destroy(self) -> None:
-        """Free the pattern."""
-        self._template.destroy()
+        return self.summed(np.append(data[self._kept], np.full(len(self._fixed), diagonal)))
 
 
 def single_matrix(halo: Halo, active: Mask, share: sparse.csr_array, block: int = 1) -> PETSc.Mat:

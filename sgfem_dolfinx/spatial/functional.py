@@ -47,9 +47,10 @@ class Functional:
     def point_value(
         point: Sequence[float], *, radius: float, component: int | None = None
     ) -> "Functional":
-        """The mean of v round `point`, weighted by exp(-r^2 / (r^2 - |x - point|^2)), r = `radius`.
+        """A smooth mean of v round `point`. A vector needs a `component`.
 
-        The weight is scaled to integrate to 1 over the domain. A vector needs a `component`.
+        The weight is exp(-r^2 / (r^2 - d^2)) at the distance d < r = `radius`, scaled to integrate
+        to 1 over the domain.
         """
         if isinstance(point, str) or not hasattr(point, "__iter__"):
             raise InputError(f"the point must be a list of coordinates, not {point!r:.60}")

@@ -60,7 +60,7 @@ class Distribution:
         return float(self.beta[0])
 
     def polynomials(self, y: Floats, degree: int) -> Floats:
-        """P_0(y), ..., P_degree(y), with shape (degree + 1, *y.shape)."""
+        """P_0(y), ..., P_degree(y), along a new first axis."""
         values = np.zeros((degree + 1, *np.shape(y)))
         values[0] = 1
         for n in range(degree):
