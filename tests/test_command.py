@@ -2,7 +2,6 @@ import contextlib
 import csv
 import json
 import os
-import re
 import signal
 import subprocess
 
@@ -96,17 +95,19 @@ def test_a_missing_dolfinx_says_what_to_do():
 
 def stop_after(level, number, *arguments, ranks):
     """Send a signal to every rank once the row of `level` is printed."""
-    launch = "import os; print(os.getpid(), 'pid', flush=True); import sgfem_dolfinx.__main__"
+    # One write for each rank, or their lines could mix.
+    launch = "import os; os.write(1, b'pid %d\\n' % os.getpid()); import sgfem_dolfinx.__main__"
     command = python_command("-c", launch, *arguments, ranks=ranks)
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True, env=ENVIRONMENT
     ) as process:
         pids = []
         for words in map(str.split, process.stdout):
-            if "pid" in words:
-                pids += [int(word) for word in re.findall(r"\d+", " ".join(words))]
+            if words[:1] == ["pid"]:
+                pids.append(int(words[1]))
             elif words and words[0].isdigit() and int(words[0]) >= level:
                 break
+        assert len(pids) == ranks
         for pid in pids:
             with contextlib.suppress(ProcessLookupError):
                 os.kill(pid, number)
