@@ -16,6 +16,7 @@ from .references import true_goal
 #: The smallest true error that is asked for; 1.6, 2.5 and 4 times as much are timed too.
 ERRORS = {"l-shape": 5e-6, "slit": 5e-4, "square": 2e-6, "heat-sink": 5e-5, "cube": 2e-5}
 _FACTORS = 4 ** np.linspace(0, 1, 4)
+_ROUNDS = 3
 
 
 class _Reached(Exception):
@@ -43,18 +44,21 @@ def main() -> None:
     truths = {name: true_goal(name) for name in ERRORS}
     present = (THETA_SPACE, THETA_PARAM, EXTRA_PARAMETERS)
     choices = {
-        *itertools.product((0.3, 0.5, 0.6, 0.7, 0.8), (0.6, 0.8, 0.9), [EXTRA_PARAMETERS]),
-        *((THETA_SPACE, THETA_PARAM, extra) for extra in (1, 2, 3, 5)),
+        *itertools.product((0.3, 0.5, 0.6, 0.8), (0.6, 0.8, 0.9), [EXTRA_PARAMETERS]),
+        *((THETA_SPACE, THETA_PARAM, extra) for extra in (1, 2, 4)),
     }
+    keys = ("theta_space", "theta_param", "extra_parameters")
+    best = {choice: np.full(len(truths), np.inf) for choice in sorted(choices)}
+    # In rounds, so that a slow spell of the machine does not fall on one choice alone.
+    for _, choice in itertools.product(range(_ROUNDS), best):
+        settings = dict(zip(keys, choice, strict=True))
+        times = [_seconds(*item, **settings) for item in truths.items()]
+        best[choice] = np.minimum(best[choice], times)
+        print(*choice, *best[choice].round(2), flush=True)
     rows = []
-    for choice in sorted(choices):
-        settings = dict(
-            zip(("theta_space", "theta_param", "extra_parameters"), choice, strict=True)
-        )
-        times = [min(_seconds(*item, **settings) for _ in range(2)) for item in truths.items()]
+    for choice, times in best.items():
         cells = [*choice, *(f"{t:.2f}" for t in (*times, np.exp(np.mean(np.log(times)))))]
         rows.append([f"**{cell}**" for cell in cells] if choice == present else cells)
-        print(*cells, flush=True)
     heading = ["theta_space", "theta_param", "look-ahead"]
     heading += [*(f"`{name}` to {error:g}" for name, error in ERRORS.items()), "geometric mean"]
     publish("performance.md", "defaults", table(heading, rows))

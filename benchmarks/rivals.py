@@ -164,7 +164,10 @@ def _until_target(h: float, reference: float, **settings: Any) -> Entry | None:
         times.append(time.perf_counter() - start)
     row = result.history[-1]
     how = f"{last + 1} levels from h = {h}, to {row.cells} cells and {row.indices} indices"
-    return Entry(statistics.median(times), errors[last], f"{how}; {settings}")
+    if settings:
+        first = result.history[0].indices
+        how += f"; `theta_space` {settings['theta_space']}, {first} indices from the start"
+    return Entry(statistics.median(times), errors[last], how)
 
 
 def ours(reference: float) -> dict[str, Entry]:

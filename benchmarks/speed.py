@@ -26,7 +26,7 @@ LARGE_3D = (
     "cube",
     "space.degree=1",
     "space.indices={parameters=4, total_degree=2}",
-    "adapt.tol=5e-5",
+    "adapt.tol=4e-5",
 )
 
 
