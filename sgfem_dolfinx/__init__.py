@@ -13,7 +13,7 @@ from .adaptivity.history import History, Level
 from .adaptivity.marking import Marking, mark, refine
 from .adaptivity.result import Result
 from .driver import Interrupted, adapt
-from .errors import InputError, SolverError
+from .errors import InputError, LimitError, SolverError
 from .galerkin.discretization import Discretization
 from .galerkin.solution_field import SolutionField
 from .galerkin.solver import Solution, solve
@@ -44,6 +44,7 @@ __all__ = [
     "InputError",
     "Interrupted",
     "Level",
+    "LimitError",
     "Marking",
     "Neumann",
     "Problem",

@@ -20,7 +20,7 @@ from .galerkin.discretization import Discretization
 from .io.autosave import Autosave, deferred_signals
 from .io.checkpoint import load
 from .io.folders import check_writable
-from .parallel import on_root
+from .parallel import collective, on_root
 from .problem import Problem
 
 
@@ -101,6 +101,10 @@ def adapt(
         max_levels,
         max_dofs,
     )
+    if not isinstance(resume, bool | Result):
+        raise InputError(
+            f"resume must be True, False or a Result, not {resume!r:.60}; a path goes in checkpoint"
+        )
     start = Discretization(
         problem, indices, petsc_options=petsc_options, petsc_options_prefix=petsc_options_prefix
     )
@@ -134,7 +138,8 @@ def adapt(
                 if result.status == "running":
                     autosave.offer(result)
                 if callback is not None and is_new:
-                    callback(result)
+                    with collective(comm):
+                        callback(result)
                 if result.status == "running" and (numbers := comm.allreduce(signals[:1])):
                     cause, level = signal.Signals(numbers[0]).name, len(result.history) - 1
                     message = f"interrupted by {cause} after level {level}"

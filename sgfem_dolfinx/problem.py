@@ -10,6 +10,7 @@ from .errors import InputError, integer
 from .fields.base import AffineField, affine
 from .fields.coefficient import Coefficient
 from .spatial.boundary import BoundaryPart, Dirichlet, FixedValues, Neumann
+from .spatial.forms import called_once
 from .spatial.functional import Functional, terms_of
 from .spatial.functions import Data
 from .spatial.grid import starting_grid
@@ -53,7 +54,7 @@ class Problem:
         self.shape = tuple(integer("shape", n, 1, 9) for n in shape)
         if not (form is None or callable(form)) or hasattr(form, "integrals"):
             raise InputError("form must be a callable of (a, u, v) that returns a UFL form")
-        self._form = form
+        self._form = None if form is None else called_once(form)
         self._grid = grid = starting_grid(mesh)
         self.mesh: dolfinx.mesh.Mesh = grid.origin.mesh
         self.coefficient = (
@@ -111,7 +112,7 @@ class Problem:
 
     def _scheme(self, degree: int) -> Scheme:
         if degree not in self._schemes:
-            needs_element = any(load.has_forms for load in self._loads)
+            needs_element = any(load.forms for load in self._loads)
             self._schemes[degree] = Scheme(
                 self._grid, degree, self.shape, self._form, needs_element
             )

@@ -93,6 +93,12 @@ def test_a_missing_dolfinx_says_what_to_do():
     assert "extra 'binary'" in done.stderr.splitlines()[-1]
 
 
+def test_a_complex_dolfinx_says_what_to_do():
+    pretend = "from mpi4py import MPI; from petsc4py import PETSc; PETSc.ScalarType = complex"
+    done = python("-c", f"import mpi4py.MPI, dolfinx; {pretend}; import sgfem_dolfinx")
+    assert "dolfinx-real-mode" in done.stderr.splitlines()[-1]
+
+
 def stop_after(level, number, *arguments, ranks):
     """Send a signal to every rank once the row of `level` is printed."""
     # One write for each rank, or their lines could mix.

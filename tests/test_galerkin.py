@@ -3,6 +3,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from helpers import COMM, deterministic, diffusion, integral, largest, wall
+from petsc4py import PETSc
 from scipy import sparse, special
 
 import sgfem_dolfinx as sg
@@ -129,7 +130,7 @@ def test_compiled_residual_equals_the_kronecker_formula(degree, size):
         sg.Distribution.of({"name": "beta", "a": 2, "b": 5}),
     )
     indices = sg.IndexSet.total_degree(3, degree)
-    coupling = Coupling([*indices.neighbours(4), *indices], indices, lambda m: law)
+    coupling = Coupling([*indices._neighbours(4), *indices], indices, lambda m: law)
     pattern = generator.random((size, 11)) < 0.3
     matrices = {m: sparse.csr_array(pattern * generator.random(pattern.shape)) for m in range(3)}
     loads, u = (
@@ -158,6 +159,18 @@ def test_petsc_options_give_the_same_level(options):
     plain, other = (sg.adapt(problem, petsc_options=given) for given in (None, options))
     assert other.goal_value == pytest.approx(plain.goal_value, rel=1e-10)
     assert other.error_estimate == pytest.approx(plain.error_estimate, rel=1e-4)
+
+
+def test_options_come_from_petscs_database_under_the_prefix():
+    problem, _ = sg.read_problem("l-shape", COMM)
+    database = PETSc.Options("mine_")
+    database["ksp_max_it"] = 1
+    try:
+        assert sg.adapt(problem).converged
+        with pytest.raises(sg.SolverError):
+            sg.adapt(problem, petsc_options_prefix="mine_")
+    finally:
+        del database["ksp_max_it"]
 
 
 def test_loose_solves_keep_the_goal_to_second_order():

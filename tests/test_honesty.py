@@ -1,7 +1,9 @@
 """Ways in which a wrong number could pass as converged."""
 
+import dolfinx
 import numpy as np
 import pytest
+import ufl
 from helpers import COMM, DATA, assert_reliable, diffusion, example, mesh_from
 
 import sgfem_dolfinx as sg
@@ -14,6 +16,12 @@ ROD = [sg.Dirichlet(on=lambda x: x[0] < 1e-9)]  # with f = 1, u = (x - x^2 / 2) 
 
 def square():
     return sg.domains.unit_square(COMM)
+
+
+def assert_covered(result, truth, constant=3):
+    errors = np.abs(result.history["goal"] - truth)
+    assert result.converged, result.message
+    assert np.max(errors / result.history["estimate"]) < constant
 
 
 @pytest.mark.parametrize(
@@ -205,11 +213,77 @@ def test_an_interface_that_the_mesh_does_not_follow(interface, high, degree):
     boundary = [sg.Dirichlet(on=lambda x: x[0] < 1e-9), sg.Neumann(1, on=lambda x: x[0] > 1 - 1e-9)]
     goal = sg.Functional.boundary_mean(lambda x: x[0] > 1 - 1e-9)
     result = sg.adapt(sg.Problem(square(), field, 0, goal, boundary=boundary, degree=degree), 2e-3)
-    errors = np.abs(result.history["goal"] - interface * np.log(3) - (1 - interface) / high)
-    assert result.converged
-    assert np.all(errors < 3 * result.history["estimate"]), errors / result.history["estimate"]
+    assert_covered(result, interface * np.log(3) + (1 - interface) / high)
 
 
 def test_smooth_data_and_interfaces_on_edges_are_no_jumps():
     field = sg.fields.affine("2 + (x > 0.5 + 1e-12)", ["0.3 * sin(20 * x * y)", "0.2 * (y > 0.25)"])
     assert not sg.Discretization(sg.Problem(square(), field, 1))._blocks.contrast(2).any()
+
+
+@pytest.mark.parametrize(
+    ("mean", "modes", "degree", "tol", "truth", "constant"),
+    [
+        (1, [0, "0.5 * cos(8 * pi * x)"], 1, 0.01, np.arcsin(0.5) / 0.5, 3),
+        ("1 + 0.9 * cos(16 * pi * x)", [], 1, 0.5, 0.19**-0.5, 3),
+        # The manual gives modes this strong a constant of their own.
+        (1, [0, "0.9 * cos(8 * pi * x)"], 1, 0.05, np.arcsin(0.9) / 0.9, 5),
+        (1, [0, "0.9 * cos(12 * pi * x)"], 2, 0.05, np.arcsin(0.9) / 0.9, 5),
+    ],
+)
+def test_a_coefficient_that_oscillates_within_cells(mean, modes, degree, tol, truth, constant):
+    """With a unit flux through the rod, the outlet's value is the mean of 1 / a."""
+    boundary = [*ROD, sg.Neumann(1, on=lambda x: x[0] > 1 - 1e-9)]
+    goal = sg.Functional.boundary_mean(lambda x: x[0] > 1 - 1e-9)
+    field = sg.fields.affine(mean, modes)
+    result = sg.adapt(sg.Problem(square(), field, 0, goal, boundary=boundary, degree=degree), tol)
+    assert_covered(result, truth, constant)
+
+
+@pytest.mark.parametrize("size", [0.99, 0.999])
+def test_a_coefficient_that_comes_close_to_zero(size):
+    problem = sg.Problem(square(), sg.fields.affine(1, [size]), 1, 1, boundary=ROD, degree=2)
+    result = sg.adapt(problem, 0.03, max_levels=100)
+    assert result.converged
+    assert abs(result.goal_value - np.arctanh(size) / size / 3) < 3 * result.error_estimate
+
+
+def test_a_narrow_peak_in_a_ufl_goal():
+    """u = 1 + x is exact from the start, so only quadrature is left."""
+    mesh, width = square(), 0.02
+    offset = ufl.SpatialCoordinate(mesh) - ufl.as_vector([0.37, 0.41])
+    peak = ufl.exp(-ufl.dot(offset, offset) / width**2) / (np.pi * width**2)
+    goal = sg.Functional.from_form(lambda v: peak * v * ufl.dx)
+    result = sg.adapt(sg.Problem(mesh, 1, goal=goal, boundary=[sg.Dirichlet("1 + x")]), 1e-3)
+    assert_covered(result, 1.37)
+
+
+@pytest.mark.parametrize(
+    ("data", "mean"), [("max(0, 1 - abs(y - 0.31) / 0.05)", 0.05), ("sin(8 * pi * y)^2", 0.5)]
+)
+def test_dirichlet_data_between_the_nodes(data, mean):
+    """With the other sides insulated, the mean of u is that of its data."""
+    boundary = [sg.Dirichlet(data, on=lambda x: x[0] < 1e-9)]
+    assert_covered(sg.adapt(sg.Problem(square(), 1, 0, 1, boundary=boundary), mean / 10), mean)
+
+
+def test_boundary_data_that_is_rounding_noise_is_not_chased():
+    sizes = []
+
+    def flux(x):
+        sizes.append(x.shape[1])
+        return np.sin(np.pi * x[0] / 0.3)
+
+    mesh = dolfinx.mesh.create_rectangle(COMM, [(0, 0), (0.3, 1)], (2, 4))
+    boundary = [*ROD, sg.Neumann(flux, on=lambda x: x[0] > 0.3 - 1e-9)]
+    sg.adapt(sg.Problem(mesh, 1, 1, boundary=boundary))
+    assert 0 < COMM.allreduce(sum(sizes)) < 1000
+
+
+def test_a_callback_that_fails_on_one_rank_fails_on_all():
+    def callback(result):
+        if COMM.rank == COMM.size - 1:
+            raise OSError("the user's disk")
+
+    with pytest.raises(OSError, match="the user's disk"):
+        example("l-shape", callback=callback)

@@ -2,6 +2,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import threadpoolctl
 from helpers import COMM, example
 
 import sgfem_dolfinx as sg
@@ -36,6 +37,27 @@ def test_ranks_do_not_matter(name, tol):
     assert together.history["cells"].tolist() == alone.history["cells"].tolist()
     assert together.indices == alone.indices
     assert together.history["goal"] == pytest.approx(alone.history["goal"], rel=1e-8)
+
+
+def test_ranks_get_one_blas_thread_unless_the_user_chooses(monkeypatch):
+    def threads():
+        return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+
+    def threads_in_a_run():
+        seen = set()
+        field = sg.fields.affine(lambda x: seen.add(threads()) or 1 + x[0], [])
+        problem = sg.Problem(sg.domains.unit_square(COMM), field, 1)
+        seen.clear()
+        sg.adapt(problem)
+        return seen
+
+    for library in ("OMP", "OPENBLAS", "MKL"):
+        monkeypatch.delenv(f"{library}_NUM_THREADS", raising=False)
+    with threadpoolctl.threadpool_limits(2):
+        before = threads()
+        assert threads_in_a_run() == {before if COMM.size == 1 else 1}
+        monkeypatch.setenv("OMP_NUM_THREADS", "2")
+        assert threads_in_a_run() == {before}
 
 
 def test_each_solution_draws_the_mesh_to_its_own_singularity():

@@ -85,6 +85,30 @@ def test_xdmf(folder, encoding):
             sg.read_mesh(moved, COMM)
 
 
+def one_grid(kind, cells, tags):
+    """An XDMF file as meshio lays it out: each has all points, and one kind of cell."""
+
+    def item(values, kind="Int"):
+        shape, text = " ".join(map(str, np.shape(values))), " ".join(map(str, np.ravel(values)))
+        return f'<DataItem DataType="{kind}" Dimensions="{shape}" Format="XML">{text}</DataItem>'
+
+    points = [(x, y) for x in (0, 0.5, 1) for y in (0, 1)]
+    return f"""<Xdmf Version="3.0"><Domain><Grid Name="Grid">
+        <Geometry GeometryType="XY">{item(points, "Float")}</Geometry>
+        <Topology TopologyType="{kind}" NumberOfElements="{len(cells)}"
+            NodesPerElement="{len(cells[0])}">{item(cells)}</Topology>
+        <Attribute Name="tag" AttributeType="Scalar" Center="Cell">{item(tags)}</Attribute>
+        </Grid></Domain></Xdmf>""".encode()
+
+
+def test_xdmf_with_a_facet_file(folder):
+    triangles = [(0, 2, 1), (1, 2, 3), (2, 4, 3), (3, 4, 5)]
+    written(folder, "cells.xdmf", one_grid("Triangle", triangles, [1, 1, 2, 2]))
+    written(folder, "facets.xdmf", one_grid("Polyline", [(0, 1), (4, 5)], [11, 12]))
+    mesh = sg.read_mesh(folder / "cells.xdmf", COMM, facet_file=folder / "facets.xdmf")
+    assert outlet_value(mesh, {1: 1, 2: 4}, 11, 12) == pytest.approx(2 + 3 * (0.5 + 0.125))
+
+
 @pytest.mark.parametrize(
     ("name", "message"),
     [

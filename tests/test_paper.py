@@ -2,9 +2,12 @@
 
 import functools
 import itertools
+import json
 
 import pytest
-from helpers import example
+from helpers import example, python
+
+import sgfem_dolfinx as sg
 
 # The groups in which indices arrive, from the paper's Tables 3 and 4.
 GROUPS = {
@@ -45,6 +48,16 @@ def test_index_groups(name):
     assert [" ".join(sorted("".join(map(str, nu)) for nu in group)) for group in groups] == GROUPS[
         name
     ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_the_whole_l_shape_run_is_the_same_on_several_ranks(tmp_path, ranks):
+    python("-m", "sgfem_dolfinx", "run", "l-shape", "--output", tmp_path, ranks=ranks, check=True)
+    facts, alone = json.loads((tmp_path / "summary.json").read_text()), full_run("l-shape")
+    assert facts["total_dofs"] == alone.history["dofs"].sum()
+    assert sg.IndexSet(facts["indices"]) == alone.indices
+    assert facts["goal_value"] == pytest.approx(alone.goal_value, rel=1e-8)
 
 
 def test_p2_needs_a_third_of_the_unknowns():

@@ -113,6 +113,12 @@ def test_bad_input(change, message):
         example("l-shape", change)
 
 
+def test_a_huge_file_is_refused(tmp_path):
+    (tmp_path / "huge.toml").write_text(L_SHAPE + "#" * 2_000_000)
+    with pytest.raises(sg.InputError, match="too large"):
+        sg.read_problem(tmp_path / "huge.toml")
+
+
 @pytest.mark.ranks
 def test_infinitely_many_modes_from_a_formula():
     table = "coefficient={kind='modes', mean=1, mode='cos(m * pi * x) / (2 * m**2)'}"

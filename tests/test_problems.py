@@ -174,6 +174,19 @@ def test_reaction_anisotropy_robin_and_ufl_loads():
     assert_reliable(sg.adapt(problem, 2e-5), sum(w * exact(1 + y[0] / 2) for y, w in gauss(1, 20)))
 
 
+def test_a_form_over_a_tagged_region():
+    """A layer of width 0.4 has twice the conductivity of the rest."""
+    mesh = sg.read_mesh(DATA / "layers-4.1-text.msh", COMM)
+
+    def form(a, u, v):
+        return diffusion(a, u, v) + a * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(1)
+
+    boundary = [sg.Dirichlet(on="inlet"), sg.Neumann(1, on="outlet")]
+    goal = sg.Functional.boundary_mean("outlet")
+    result = sg.adapt(sg.Problem(mesh, HALF, 0, goal, boundary=boundary, form=form), 1e-5)
+    assert result.goal_value == pytest.approx((0.2 + 0.6) * LN3, abs=1e-5)
+
+
 def elasticity(young, u, v):
     strain_u, strain_v = ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v))
     return young / 1.3 * (ufl.inner(strain_u, strain_v) + 0.75 * ufl.div(u) * ufl.div(v)) * ufl.dx

@@ -92,7 +92,7 @@ def pieces(path):
 
 @pytest.mark.parametrize(("dim", "degree", "vector"), [(2, 1, False), (2, 2, True), (3, 2, False)])
 def test_paraview_files_read_back(folder, dim, degree, vector):
-    """The solution is (1 + y_1) w, with w harmonic and in the space."""
+    """With the form u v, the solution is the source (1 + y_1) w, which lies in the space."""
 
     def w(x):
         return x[0] * x[1] + x[2] if degree == 2 else x[0] + 2 * x[1]
@@ -101,9 +101,11 @@ def test_paraview_files_read_back(folder, dim, degree, vector):
     data = [w, lambda x: -w(x)] if vector else w
     problem = sg.Problem(
         mesh,
-        sg.fields.affine(1, [0.5]),
-        boundary=[sg.Dirichlet(data)],
+        1,
+        sg.Functional.affine(data, [data]),
+        boundary=[],
         degree=degree,
+        form=lambda a, u, v: a * ufl.inner(u, v) * ufl.dx,
         shape=(2,) * vector,
     )
     sg.adapt(problem).export(folder / "u.pvd")
@@ -111,9 +113,10 @@ def test_paraview_files_read_back(folder, dim, degree, vector):
     cells = 0
     for piece in pieces(folder / "u.pvd"):
         exact = np.outer(w(piece.points.T), [1, -1, 0] if vector else [1])
-        assert piece.point_data["mean"].reshape(exact.shape) == pytest.approx(exact, abs=1e-9)
-        assert np.abs(piece.point_data["variance"]).max() < 1e-20
-        assert set(piece.point_data) >= {"std"} and set(piece.cell_data) >= {"indicator"}
+        fields = {"mean": exact, "variance": exact**2 / 3, "std": abs(exact) / 3**0.5}
+        for name, values in fields.items():
+            assert piece.point_data[name].reshape(exact.shape) == pytest.approx(values, abs=1e-9)
+        assert "indicator" in piece.cell_data
         nodes = piece.points[piece.cells[0].data]
         if degree == 2:  # VTK lists the midpoint of the edge 0-1 right after the vertices
             assert nodes[:, dim + 1] == pytest.approx(nodes[:, :2].mean(axis=1))

@@ -84,7 +84,7 @@ def test_named_laws_have_scipys_quantiles(given, law):
         (stats.beta, "freeze"),
         (stats.beta(-1, 1), "invalid"),
         ("unifrom", "did you mean 'uniform'"),
-        ({"name": "beta", "a": 0, "b": 1}, "above 0"),
+        ({"name": "beta", "a": 0, "b": 1}, "a must be at least"),
         (3, "name or a frozen"),
     ],
 )
@@ -104,7 +104,7 @@ def test_detail_set_is_all_neighbours(seed):
     expected = {
         nu for nu in itertools.product(range(4), repeat=4) if np.abs(members - nu).sum(1).min() == 1
     }
-    assert {(*nu, 0, 0, 0, 0)[:4] for nu in indices.neighbours(4)} == expected
+    assert {(*nu, 0, 0, 0, 0)[:4] for nu in indices._neighbours(4)} == expected
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -114,7 +114,7 @@ def test_stochastic_matrices_equal_quadrature(seed):
     y = np.array(list(itertools.product(*(nodes for nodes, _ in rules))))
     weights = np.prod(list(itertools.product(*(w / w.sum() for _, w in rules))), axis=1)
     columns = random_indices(seed)
-    rows = [*columns, *columns.neighbours(3)]
+    rows = [*columns, *columns._neighbours(3)]
     left, right = (np.array(list(basis_values(nus, laws, y))) for nus in (rows, columns))
     coupling = Coupling(rows, columns, lambda m: laws[m - 1])
     for m, factor in enumerate([1, *(y - weights @ y).T]):
@@ -128,6 +128,7 @@ def test_index_sets():
     assert sg.IndexSet([[0] * 499 + [1]]).num_parameters == 500
     for make, message in [
         (lambda: sg.IndexSet.total_degree(100, 20), "limit is 5,000"),
+        (lambda: sg.IndexSet.total_degree(1000, 1)._neighbours(1000), "on their product"),
         (lambda: sg.IndexSet([[-1]]), "at least 0"),
         (lambda: sg.IndexSet([[1.5]]), "whole"),
         (lambda: sg.IndexSet([1, 2]), "lists of degrees"),

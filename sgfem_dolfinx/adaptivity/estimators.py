@@ -12,7 +12,7 @@ from ..galerkin.matrices import single_matrix
 from ..galerkin.mean_solver import converged_solutions
 from ..galerkin.solver import Solution
 from ..parallel import one_thread_per_rank, total
-from ..spatial.boundary import fixed_unknowns
+from ..spatial.boundary import fixed_unknowns, unresolved_data
 from ..stochastic.coupling import Coupling
 from ..stochastic.indices import MAX_PARAMETERS, Index, shifted
 from .blind_spots import BlindSpots
@@ -21,6 +21,7 @@ ESTIMATORS = ("two-level", "hierarchical")
 #: The default look-ahead, and how many further modes get a first-order look.
 EXTRA_PARAMETERS, PROBED_MODES = 2, 10
 _COLUMNS_AT_ONCE = 24
+_USUAL_STIFFENING = 3  # up to this B_0(u, u) / B(u, u), B_0 stands in well for B
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,8 @@ def estimate(
     """Estimate the errors of a solution from its residuals r. Collective.
 
     mu^2 is the sum of r(phi_j P_nu)^2 / B_0(phi_j, phi_j) over detail functions and indices,
-    plus the sum of r_nu^T A_0^-1 r_nu over the detail indices.
+    plus the sum of r_nu^T A_0^-1 r_nu over the detail indices. The manual's page on the method
+    lists what is added for data that the mesh does not resolve.
 
     Args:
         solution: What `solve` returned.
@@ -90,12 +92,12 @@ def estimate(
     """
     hierarchical = choice("estimator", estimator, ESTIMATORS) == "hierarchical"
     candidates = _detail_indices(solution, extra_parameters)
-    blocks = solution.discretization._blocks
+    blocks, active = solution.discretization._blocks, solution.discretization.indices.num_parameters
     local = [blocks.space.halo.spread(values) for values in solution._fields]
     columns = [by_unknown(values) for values in local]
     products = _parametric_products(solution, columns, candidates)
     on_edges, signed, data = _spatial_indicators(solution, columns, hierarchical)
-    blind_spots = BlindSpots(blocks, solution.discretization.indices.num_parameters, local)
+    blind_spots = BlindSpots(blocks, max(active, *map(len, candidates), 0), local)
     if solution.dual is not None:
         data = data + blind_spots.quadrature_error()
     *squares, signed, data_error = total(
@@ -103,11 +105,14 @@ def estimate(
     )
     parts = []
     for i, algebraic in enumerate(solution._algebraic_errors):
-        unresolved = blind_spots.energy_error(i, squares[i])
+        energy = blocks.grid.comm.allreduce(
+            np.vdot(columns[i], blocks.stiffness(0)[0] @ columns[i])
+        )
+        unresolved = blind_spots.energy_error(i, squares[i], energy)
         if unresolved is not None:
             on_edges[i] = on_edges[i] + unresolved
             squares[i] += blocks.grid.comm.allreduce(unresolved.sum())
-        by_index = np.maximum(products[i, i], 0)
+        by_index = np.maximum(products[i, i], 0) * _stiffening(solution, i, energy)
         parts.append(
             EnergyEstimate(
                 on_edges[i],
@@ -123,6 +128,17 @@ def estimate(
     return Estimate(solution, parts[0], parts[1], candidates, float(data_error), corrected, data)
 
 
+def _stiffening(solution: Solution, which: int, mean_energy: float) -> float:
+    """The factor by which B_0 understates the squared parametric error.
+
+    Where a / a_0 comes close to zero, the solution and its error both gather at those parameters.
+    """
+    energy = solution.energy_norm**2
+    if which and solution.dual is not None:
+        energy = solution.dual._expansion(solution.discretization._blocks.loads[1].coarse).mean()
+    return max(1.0, mean_energy / (_USUAL_STIFFENING * energy)) if energy > 0 else 1.0
+
+
 def _detail_indices(solution: Solution, extra: int | None) -> list[Index]:
     problem, indices = solution.discretization.problem, solution.discretization.indices
     ahead = (
@@ -130,7 +146,7 @@ def _detail_indices(solution: Solution, extra: int | None) -> list[Index]:
     )
     near = problem._in_view(indices.num_parameters + ahead)
     far = problem._in_view(near + PROBED_MODES * (extra is None))
-    return indices.neighbours(near) + [shifted((), m, 1) for m in range(near + 1, far + 1)]
+    return indices._neighbours(near) + [shifted((), m, 1) for m in range(near + 1, far + 1)]
 
 
 def _parametric_products(
@@ -181,11 +197,12 @@ def _spatial_indicators(
     # Where Dirichlet data is not yet represented, the correction is known without a solve.
     unknowns = np.flatnonzero(detail.is_new & fixed[: halo.owned])
     gaps = boundary_values[unknowns] - detail.interpolate(columns[0][:, 0], unknowns)
-    squares[0][unknowns] = gaps**2 * diagonal[unknowns]
+    between = unresolved_data(detail.layout, blocks.problem._fixed, blocks.space.basis.degree + 1)
+    squares[0][unknowns] = (gaps**2 + between[unknowns]) * diagonal[unknowns]
     effects = np.zeros(halo.owned)
     effects[unknowns] = gaps * residuals[-1][0, unknowns]
     # One refinement recovers at least half of the data's error.
-    data = detail.on_edges(2 * np.abs(effects))
+    data = detail.on_edges(2 * (np.abs(effects) + np.sqrt(between) * np.abs(residuals[-1][0])))
     return [detail.on_edges(values) for values in squares], signed + effects.sum(), data
 
 

@@ -5,25 +5,27 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats
-from ..galerkin.blocks import Blocks
-from ..galerkin.options import PetscOptions
 from ..parallel import collective, total
 from ..problem import Problem
 from ..spatial import simplex
+from ..spatial.boundary import fixed_unknowns
 from ..spatial.functions import Points
+from ..spatial.loads import Load
+from ..spatial.space import Space
 
 #: For each part of a problem, groups of numbers that are compared relative to their largest.
 Prints = dict[str, list[list[float]]]
 
 _WAVES = np.array([[1.3, 2.9, 0.7], [-4.1, 1.7, 3.1], [9.7, -7.3, 5.3]])
+_KINDS = ("density", "flux", "boundary", "boundary_mean", "point")
 _TOLERANCE = 1e-7  # computed modes repeat to about 1e-9 on another machine
 
 
 class Fingerprint:
     """Integrals of a problem's data against a few waves, on the starting mesh.
 
-    Callables cannot be stored or compared, but these can, and they depend neither on the number of
-    ranks nor on how the data was spelled. Stored results hold them, so they must never change.
+    Callables cannot be stored or compared, but these can, on any number of ranks. Stored results
+    hold them, so they must never change: they use fixed points, and none of the solver's rules.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -46,12 +48,15 @@ class Fingerprint:
     @cached_property
     def _fixed_parts(self) -> Prints:
         problem, grid = self._problem, self._grid
-        blocks = Blocks(problem, grid, problem.degree, PetscOptions({}, ""))
-        space, owned = blocks.space, blocks.space.halo.owned
+        scheme = problem._scheme(problem.degree)
+        space = scheme.space(grid)
         at_nodes = self._waves(space.function_space.tabulate_dof_coordinates().T)
         waves = np.kron(at_nodes, np.sqrt(1 + np.arange(space.block)))
-        energies = np.sum(waves.T * (blocks.stiffness(0)[0] @ waves.T), axis=0)
-        prints = {
+        assemble, owned = scheme.assembler(space, space), space.halo.owned
+        ones = np.ones((grid.num_cells, scheme.projection.shape[1]))
+        energies = [np.sum(waves.T * (assemble(0, a * ones) @ waves.T), axis=0) for a in (1, 2)]
+        source, *goal = (self._load(load, space, waves[:, :owned]) for load in problem._loads)
+        return {
             "mesh": [
                 [float(grid.global_cells)],
                 self._box.ravel().tolist(),
@@ -59,21 +64,36 @@ class Fingerprint:
             ],
             "degree or shape": [[float(problem.degree), *map(float, problem.shape)]],
             "Dirichlet data": [
-                self._sums(values[:owned], waves[:, :owned])
-                for values in (1.0 * ~blocks.free, blocks.boundary_values)
+                self._sums(1.0 * values[:owned], waves[:, :owned])
+                for values in fixed_unknowns(space, problem._fixed)
             ],
-            "form": [total(grid.comm, energies).tolist()],
-            "goal": [],
+            "form": total(grid.comm, energies).tolist(),
+            "source": source,
+            "goal": goal[0] if goal else [],
         }
-        for name, load in zip(("source", "goal"), blocks.loads, strict=False):
-            vectors = [space.halo.collect(vector.copy()) for vector in load.coarse.values()]
-            prints[name] = [
-                [float(m) for m in load.coarse],
-                *(self._sums(v, waves[:, :owned]) for v in vectors),
-            ]
-            # Tells point values apart whose radii the mesh cannot.
-            prints[name].append([float(f"{grid.comm.allreduce(load.roughness.sum()):.2e}")])
-        return prints
+
+    def _load(self, load: Load, space: Space, waves: Floats) -> list[list[float]]:
+        groups = []
+        for item in load.integrals:
+            term, function, ball = item.term, item.integrand.function, item.integrand.support
+            groups.append([float(term.parameter), float(_KINDS.index(term.kind))])
+            if ball is not None:
+                groups += [
+                    ball.centre.tolist(),
+                    [ball.radius],
+                    [term.weight],
+                    [term.component or 0],
+                ]
+                continue
+            points = item.probes(self._grid)
+            with collective(self._grid.comm):
+                values = np.tensordot(np.sqrt(1 + np.arange(function.size)), function(points), 1)
+            values *= term.weight * self._grid.volumes[points.cells]
+            groups.append(self._sums(values.ravel(), self._waves(points.x.reshape(3, -1))))
+        for form in load.forms:
+            vector = space.halo.collect(form.vector(space))
+            groups += [[float(form.term.parameter)], self._sums(vector, waves)]
+        return groups
 
     def __call__(self, parameters: int) -> Prints:
         """The numbers for a solution in `parameters` parameters. Collective."""
@@ -93,7 +113,7 @@ class Fingerprint:
         return {
             "mesh": fixed["mesh"],
             "distribution": [
-                [*law.support, *law.alpha[:4].tolist(), *law.beta[:4].tolist()] for law in laws
+                [*law.support, *law._alpha[:4].tolist(), *law._beta[:4].tolist()] for law in laws
             ],
             "coefficient": self._modes[: len(modes)],
             **fixed,

@@ -4,7 +4,8 @@ import csv
 import html
 import os
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from dataclasses import asdict, astuple, dataclass, fields
+from typing import Any
 
 from mpi4py import MPI
 
@@ -15,7 +16,8 @@ from ..errors import InputError, number, unknown
 from ..parallel import on_root
 
 
-class Level(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Level:
     """One row of a `History`. The goal's entries are None without a goal."""
 
     level: int
@@ -41,6 +43,7 @@ class Level(NamedTuple):
         return " ".join(text.rjust(_SHOWN[name][0]) for name, text in _cells(self).items())
 
 
+_COLUMNS = [column.name for column in fields(Level)]
 # Width and format of the columns that are printed.
 _SHOWN = {
     "level": (5, "d"),
@@ -60,7 +63,7 @@ HEADING = " ".join(name.rjust(width) for name, (width, _) in _SHOWN.items())
 
 
 def _cells(row: Level) -> dict[str, str]:
-    values = row._asdict()
+    values = asdict(row)
     return {
         k: "-" if values[k] is None else format(values[k], spec) for k, (_, spec) in _SHOWN.items()
     }
@@ -90,8 +93,8 @@ class History:
     def __getitem__(self, key: int | slice | str) -> Any:
         if not isinstance(key, str):
             return self._rows[key]
-        if key not in Level._fields:
-            raise unknown("column", key, Level._fields)
+        if key not in _COLUMNS:
+            raise unknown("column", key, _COLUMNS)
         return np.array([np.nan if (v := getattr(row, key)) is None else v for row in self])
 
     def effectivity(self, reference: float) -> Floats:
@@ -106,7 +109,7 @@ class History:
 
         def write() -> None:
             with open(path, "w", newline="") as file:
-                csv.writer(file, lineterminator="\n").writerows([Level._fields, *self])
+                csv.writer(file, lineterminator="\n").writerows([_COLUMNS, *map(astuple, self)])
 
         on_root(self._comm, write)
 

@@ -65,6 +65,7 @@ def drivers(estimate: Estimate, drive: str) -> list[EnergyEstimate]:
     return estimate._parts[{"goal": slice(2), "primal": slice(1), "dual": slice(1, 2)}[drive]]
 
 
+@one_thread_per_rank()
 def mark(
     estimate: Estimate,
     *,

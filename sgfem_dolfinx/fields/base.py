@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import InputError, LimitError, integer, positive
+from ..errors import InputError, LimitError, integer, number
 from ..spatial.functions import Data
 from ..stochastic.distributions import Distribution
 from ..stochastic.indices import MAX_PARAMETERS
@@ -109,4 +109,4 @@ def lengths_of(correlation_length: Any, dim: int) -> Floats:
         given = list(correlation_length)
     if len(given) != dim:
         raise InputError(f"correlation_length must be one number or {dim}, not {len(given)}")
-    return np.array([positive("correlation_length", length) for length in given])
+    return np.array([number("correlation_length", length, 1e-30, 1e30) for length in given])

@@ -1,6 +1,7 @@
 """A field on a mesh: its samples on the cells, and the check that it stays positive."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,17 @@ from .base import AffineField, GivenModes, Series
 
 _POINTS_AT_ONCE = 32_768  # stays in the processor's cache
 _ROUNDING = 1e-10
+
+
+class Samples(NamedTuple):
+    """What is kept of one mode on each cell."""
+
+    #: See `Scheme`.
+    projected: Floats
+    #: The least value of a_0, or the largest of |a_m|.
+    extreme: Floats
+    #: See `Scheme.misfit`.
+    misfit: Floats
 
 
 class Coefficient:
@@ -68,23 +80,31 @@ class Coefficient:
 
     def samples(
         self, grid: Grid, scheme: Scheme, cache: CellCache, modes: Sequence[int]
-    ) -> list[Floats]:
-        """For each mode, the scheme's samples on each cell and, in a last column, the least
-        value of a_0 or the largest of |a_m| there. `modes` is sorted. Collective."""
+    ) -> list[Samples]:
+        """The samples of each of the sorted `modes`. Collective."""
         count, width = scheme.projection.shape
 
         def compute(missing: list[int], cells: Ints) -> list[Floats]:
-            results = [np.empty((len(cells), width + 1)) for _ in missing]
+            results = [np.empty((len(cells), width + 2)) for _ in missing]
             for rows, points in self._batches(grid, cells, scheme):
                 for m, result, values in zip(
                     missing, results, self.values(points, missing), strict=True
                 ):
-                    result[rows, :-1] = values[:count].T @ scheme.projection
-                    result[rows, -1] = np.abs(values).max(axis=0) if m else values.min(axis=0)
+                    result[rows, :-2] = values[:count].T @ scheme.projection
+                    result[rows, -2] = np.abs(values).max(axis=0) if m else values.min(axis=0)
+                    result[rows, -1] = scheme.misfit(values[:count])
             return results
 
         with collective(grid.comm):
-            return cache.get(modes, compute)
+            return [Samples(a[:, :-2], a[:, -2], a[:, -1]) for a in cache.get(modes, compute)]
+
+    def oscillation(self, grid: Grid, scheme: Scheme, cache: CellCache, parameters: int) -> Floats:
+        """By cell, the expected misfit of a over its mean and its least a_0. Collective."""
+        mean, *others = self.samples(grid, scheme, cache, self.modes(parameters))
+        missed = mean.misfit + sum(
+            self.field.distribution(m).std() ** 2 * a.misfit for m, a in enumerate(others, 1)
+        )
+        return missed / (mean.extreme * np.maximum(mean.projected.mean(axis=1), mean.extreme))
 
     def contrast(self, grid: Grid, scheme: Scheme, cache: CellCache, parameters: int) -> Floats:
         """By cell, the typical height of a jump inside it over the least a_0 there. Collective."""
@@ -100,7 +120,7 @@ class Coefficient:
         for (_, m), height in zip(keys, heights, strict=True):
             law = self.field.distribution(m) if m else None
             result += height * (np.hypot(law.std(), law.mean() * (m <= self.listed)) if law else 1)
-        return result / self.samples(grid, scheme, cache, [0])[0][:, -1]
+        return result / self.samples(grid, scheme, cache, [0])[0].extreme
 
     def check_positive(self, grid: Grid, scheme: Scheme, cache: CellCache, parameters: int) -> None:
         """Refuse a coefficient that the first `parameters` parameters can bring down to zero at a
@@ -109,9 +129,9 @@ class Coefficient:
         mean, *others = self.samples(grid, scheme, cache, modes)
         laws = [self.field.distribution(m) for m in modes[1:]]
         ranges = [np.array(law.support) - law.mean() for law in laws]
-        floor = _ROUNDING * np.abs(mean[:, :-1]).mean(axis=1)
-        bound = mean[:, -1] - sum(
-            np.abs(r).max() * a[:, -1] for r, a in zip(ranges, others, strict=True)
+        floor = _ROUNDING * np.abs(mean.projected).mean(axis=1)
+        bound = mean.extreme - sum(
+            np.abs(r).max() * a.extreme for r, a in zip(ranges, others, strict=True)
         )
         doubtful = np.flatnonzero(bound <= floor)
         failures = []

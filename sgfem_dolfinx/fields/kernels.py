@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, choice, integer, number
-from ..parallel import on_root
+from ..parallel import on_root, one_thread_per_rank
 from ..spatial.functions import Data
 from ..spatial.grid import starting_grid
 from .base import AffineField, Series, lengths_of
@@ -36,6 +36,7 @@ class _Computed(Series):
         return float(self._shares[:modes].sum())
 
 
+@one_thread_per_rank()
 def covariance(
     mesh: Any,
     mean: Data,

@@ -55,7 +55,9 @@ class Blocks:
         """The samples of a_0 and of the modes of the first `parameters` parameters."""
         coefficient = self.problem._coefficient
         modes = coefficient.modes(parameters)
-        return [a[:, :-1] for a in coefficient.samples(self.grid, self.scheme, self._cache, modes)]
+        return [
+            a.projected for a in coefficient.samples(self.grid, self.scheme, self._cache, modes)
+        ]
 
     def stiffness(self, parameters: int) -> dict[int, sparse.csr_array]:
         """m -> A_m, for m = 0 and the modes of the first `parameters` parameters."""
@@ -73,6 +75,11 @@ class Blocks:
     def contrast(self, parameters: int) -> Floats:
         """See `Coefficient.contrast`."""
         return self.problem._coefficient.contrast(self.grid, self.scheme, self._cache, parameters)
+
+    def oscillation(self, parameters: int) -> Floats:
+        """See `Coefficient.oscillation`."""
+        coefficient = self.problem._coefficient
+        return coefficient.oscillation(self.grid, self.scheme, self._cache, parameters)
 
     def check_positive(self, parameters: int) -> None:
         """See `Coefficient.check_positive`."""

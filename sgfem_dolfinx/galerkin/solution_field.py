@@ -68,7 +68,7 @@ class SolutionField:
         """u_nu for one multi-index of `indices`."""
         if index not in self.indices:
             raise InputError(f"the index {index!r} is not among this solution's indices")
-        return self._space.function(self._values[self.indices.position(index)], "coefficient")
+        return self._space.function(self._values[self.indices._position(index)], "coefficient")
 
     def at(self, y: ArrayLike) -> fem.Function:
         """The realisation u(., y) for one vector of parameters."""

@@ -24,7 +24,7 @@ class _MeanBased:
 
 
 class GalerkinSystem:
-    """The operator sum of G_m (x) A_m and its solver, for a look at them or a solve of one's own.
+    """The operator sum of G_m (x) A_m and its solver, for a look at them.
 
     Making and destroying one are collective. Use it in a `with` block, or call `destroy`.
     Block (i, j) couples `indices[i]` and `indices[j]`; Dirichlet unknowns have identity rows.

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -52,16 +53,16 @@ def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool = Fals
         "status": result.status,
         "message": result.message,
         "settings": dict(result.settings),
-        "history": [row._asdict() for row in result.history],
+        "history": [asdict(row) for row in result.history],
         "degree": space.basis.degree,
         "shape": space.shape,
         "indices": list(result.indices),
         "distributions": [
             {
-                "spec": d.spec,
+                "spec": d._spec,
                 "support": d.support,
-                "alpha": d.alpha.tolist(),
-                "beta": d.beta.tolist(),
+                "alpha": d._alpha.tolist(),
+                "beta": d._beta.tolist(),
             }
             for d in distinct
         ],

@@ -1,1 +1,1 @@
-"""Meshes, spaces, assembly and refinement. Nothing here knows of parameters."""
+"""Meshes, spaces, assembly and refinement. Nothing here knows of polynomial chaos."""

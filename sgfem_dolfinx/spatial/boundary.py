@@ -1,5 +1,7 @@
 """Boundary conditions, and the parts of the boundary that they apply to."""
 
+import functools
+import itertools
 import warnings
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -14,6 +16,7 @@ from ..parallel import collective
 from . import simplex
 from .functions import Data, Points, SpatialFunction
 from .grid import Grid
+from .quadrature import subdivided
 from .space import Layout
 
 
@@ -130,3 +133,37 @@ def fixed_unknowns(layout: Layout, conditions: Sequence[FixedValues]) -> tuple[M
         here = counts > 0
         fixed[here], values[here] = True, sums[here] / counts[here]
     return fixed, values
+
+
+def unresolved_data(layout: Layout, conditions: Sequence[FixedValues], degree: int) -> Floats:
+    """By owned unknown, the mean square on its facets of the Dirichlet data minus its interpolant
+    of the given degree. Collective."""
+    grid, halo = layout.grid, layout.halo
+    varying = [condition for condition in conditions if condition.value.constant is None]
+    if not varying:
+        return np.zeros(halo.owned)
+    basis, (points, weights) = simplex.basis(grid.dim - 1, degree), _composite_rule(grid.dim - 1)
+    interpolation, sums = basis.values(points), np.zeros((2, halo.size))
+    with collective(grid.comm):
+        for condition, facet in itertools.product(varying, range(grid.dim + 1)):
+            cells = np.flatnonzero(condition.part.facets(grid)[:, facet])
+            reference = np.vstack([basis.nodes, points]) @ facet_corners(grid.dim, facet)
+            x = simplex.positions(grid.vertices[cells], reference)
+            at_nodes, values = np.split(condition.value(Points(grid, cells, x)), [basis.size], 1)
+            missed = weights @ (values - interpolation @ at_nodes) ** 2
+            nodes = layout.cell_nodes[cells][:, np.abs(layout.nodes[:, facet]) < 1e-12]
+            unknowns = layout.unknowns(nodes)[..., condition.components]
+            np.add.at(sums[0], unknowns, missed.T[:, None])
+            np.add.at(sums[1], unknowns, 1)
+    squares, counts = halo.collect(sums)
+    return squares / np.maximum(counts, 1)
+
+
+@functools.cache
+def _composite_rule(dim: int) -> tuple[Floats, Floats]:
+    """A Gauss rule on each of 16 equal pieces of a facet."""
+    pieces = np.eye(dim + 1)[None]
+    while len(pieces) < 16:
+        pieces = subdivided(pieces, simplex.REGULAR[dim])
+    points, weights = simplex.rule(dim, 4)
+    return (points @ pieces).reshape(-1, dim + 1), np.tile(weights, 16) / 16

@@ -25,6 +25,34 @@ def symbol(kind: Any, grid: Grid, element: Any) -> Any:
     return kind(ufl.FunctionSpace(mesh.ufl_domain(), element))
 
 
+def called_once(build: Callable[..., Any]) -> Callable[..., Any]:
+    """`build`, with later calls answered by putting their symbols into its first form.
+
+    The Functions that it makes are then the same ones for every space and level.
+    """
+    first: list[Any] = []
+
+    def rebuild(*symbols: Any) -> Any:
+        if not first:
+            first.extend([build(*symbols), symbols])
+        form, known = first
+        return (
+            form if symbols is known else ufl.replace(form, dict(zip(known, symbols, strict=True)))
+        )
+
+    return rebuild
+
+
+def quadrature_error(form: ufl.Form) -> ufl.Form:
+    """The form under a much finer quadrature rule, minus the form as it is."""
+    finer = []
+    for integral in form.integrals():
+        degree = ufl.algorithms.estimate_total_polynomial_degree(integral.integrand())
+        degree = max(degree, integral.metadata().get("quadrature_degree", 0))
+        finer.append(integral.reconstruct(metadata={"quadrature_degree": degree + 8}))
+    return ufl.Form(finer) - form
+
+
 class FormTemplate:
     """A compiled form that is tied to no mesh. Making one is collective.
 
@@ -61,9 +89,13 @@ class FormTemplate:
         except ufl.algorithms.check_arities.ArityMismatch as error:
             raise InputError(f"{name} is not linear in its test and trial functions") from error
 
-    def bind(self, spaces: Sequence[Space], coefficient: fem.Function | None = None) -> fem.Form:
-        """The form on the grid of `spaces`, test space first. Collective."""
-        grid = spaces[0].grid
+    def bind(
+        self,
+        grid: Grid,
+        spaces: Sequence[fem.FunctionSpace],
+        coefficient: fem.Function | None = None,
+    ) -> fem.Form:
+        """The form on `grid`; the test space comes first. Collective."""
         functions = {own: coefficient for own in self._own if own in set(self._form.coefficients())}
         for function, stand_in in self._data.items():
             functions[stand_in] = CellPolynomials(grid, stand_in.ufl_element()).set(
@@ -80,10 +112,7 @@ class FormTemplate:
         if self._form.integrals_by_type("exterior_facet"):
             grid.mesh.topology.create_connectivity(grid.dim - 1, grid.dim)
         constants = {constant: constant for constant in self._form.constants()}
-        function_spaces = [space.function_space for space in spaces]
-        return fem.create_form(
-            self._compiled, function_spaces, grid.mesh, subdomains, functions, constants
-        )
+        return fem.create_form(self._compiled, spaces, grid.mesh, subdomains, functions, constants)
 
 
 def _stand_in(function: Any, grid: Grid) -> ufl.Coefficient:
@@ -124,7 +153,8 @@ class MatrixAssembler:
 
     def __init__(self, template: FormTemplate, test: Space, trial: Space, element: Any) -> None:
         self._coefficient = CellPolynomials(test.grid, element)
-        self._form = template.bind([test, trial], self._coefficient.function)
+        spaces = [test.function_space, trial.function_space]
+        self._form = template.bind(test.grid, spaces, self._coefficient.function)
         self._matrix = matrix = fem.create_matrix(self._form)
         self._shape = (test.halo.size, trial.halo.size)
         # DOLFINx stores dense blocks, and leaves room for columns that other ranks add to.

@@ -58,7 +58,7 @@ class Formula:
     """A parsed formula. `constants` are further names that it may use."""
 
     def __init__(self, text: str, **constants: float) -> None:
-        self._constants = {"pi": np.pi, **constants}
+        self._text, self._constants = text, {"pi": np.pi, **constants}
         #: The tags in `region(...)`.
         self.regions: list[Tag] = []
         #: Whether the value is the same everywhere.
@@ -82,6 +82,9 @@ class Formula:
         """The value at `x` of shape (3, ...); `region(tag)` must broadcast against x[0]."""
         with np.errstate(all="ignore"):
             return self._root({"x": x[0], "y": x[1], "z": x[2], "region": region})
+
+    def __repr__(self) -> str:
+        return repr(self._text)
 
     def _compile(self, node: ast.AST, depth: int) -> Node:
         if depth > MAX_DEPTH:

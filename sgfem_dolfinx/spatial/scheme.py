@@ -20,6 +20,8 @@ from .space import Space
 
 Form = Callable[[Any, Any, Any], ufl.Form]
 
+_UNRESOLVED = 0.02
+
 
 def _diffusion(a: Any, u: Any, v: Any) -> ufl.Form:
     return a * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
@@ -56,6 +58,7 @@ class Scheme:
             points, weights = simplex.rule(2, 5)
             self.points = (points @ simplex.BISECTED).reshape(-1, 3)
             self.projection = np.kron(np.eye(4), weights[:, None])
+            weights = np.tile(weights, 4) / 4
             self._coefficient = simplex.element(2, 0)
         else:
             # Diffusion is exact with this degree. Other forms may need the trace too: one more.
@@ -63,6 +66,19 @@ class Scheme:
             self.points, weights = simplex.rule(dim, 3 + 2 * basis.degree)
             self.projection = weights[:, None] * basis.values(self.points) @ basis.inverse_mass
             self._coefficient = simplex.element(dim, basis.degree, broken=True)
+        roots = np.sqrt(weights)[:, None]
+        orthonormal = np.linalg.qr(roots * simplex.basis(dim, degree).values(self.points))[0]
+        self._weights, self._fit = weights, (roots * orthonormal).T
+
+    def misfit(self, values: Floats) -> Floats:
+        """The variance of values (points, cells) on each cell, as far as it is not resolved.
+
+        It counts in full once polynomials of X's degree miss a few percent of it.
+        """
+        square, fit = self._weights @ values**2, self._fit @ values
+        missed = square - np.einsum("kc,kc->c", fit, fit)
+        variance = square - (self._weights @ values) ** 2
+        return np.minimum(variance, missed / _UNRESOLVED) * (missed > 1e-12 * square)
 
     def oriented(self, cells: Floats) -> Floats:
         """Cells' vertices in the order that `points` and `subdivision` mean."""

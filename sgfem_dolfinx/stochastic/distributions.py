@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import InputError, choice, positive, unknown
+from ..errors import InputError, choice, number, unknown
 
 MAX_DEGREE = 100
 _TERMS = MAX_DEGREE + 2  # the estimator looks one degree further
@@ -24,12 +24,12 @@ class Distribution:
     Make one with `Distribution.of`.
     """
 
-    #: Plain data that says which distribution this is; `quantile` is computed from it.
-    spec: Mapping[str, Any]
+    # Plain data that says which distribution this is; `quantile` is computed from it.
+    _spec: Mapping[str, Any]
     #: The smallest and the largest value of the parameter.
     support: tuple[float, float]
-    alpha: Floats = field(repr=False)
-    beta: Floats = field(repr=False)
+    _alpha: Floats = field(repr=False)
+    _beta: Floats = field(repr=False)
 
     @staticmethod
     def of(given: Any) -> "Distribution":
@@ -53,34 +53,34 @@ class Distribution:
 
     def mean(self) -> float:
         """E[y]."""
-        return float(self.alpha[0])
+        return float(self._alpha[0])
 
     def std(self) -> float:
         """The standard deviation of y."""
-        return float(self.beta[0])
+        return float(self._beta[0])
 
     def polynomials(self, y: Floats, degree: int) -> Floats:
         """P_0(y), ..., P_degree(y), along a new first axis."""
         values = np.zeros((degree + 1, *np.shape(y)))
         values[0] = 1
         for n in range(degree):
-            if self.beta[n] == 0:  # a law with n + 1 atoms has no further polynomial
+            if self._beta[n] == 0:  # a law with n + 1 atoms has no further polynomial
                 break
-            lower = self.beta[n - 1] * values[n - 1] if n else 0
-            values[n + 1] = ((y - self.alpha[n]) * values[n] - lower) / self.beta[n]
+            lower = self._beta[n - 1] * values[n - 1] if n else 0
+            values[n + 1] = ((y - self._alpha[n]) * values[n] - lower) / self._beta[n]
         return values
 
     def draw(self, size: int, generator: np.random.Generator) -> Floats:
         """`size` random values of y."""
-        if self.spec["name"] == "beta":  # far quicker than inverting its distribution function
-            return 2 * generator.beta(self.spec["a"], self.spec["b"], size) - 1
+        if self._spec["name"] == "beta":  # far quicker than inverting its distribution function
+            return 2 * generator.beta(self._spec["a"], self._spec["b"], size) - 1
         return self.quantile(generator.random(size))
 
     def quantile(self, p: Floats) -> Floats:
         """The inverse of the distribution function."""
         from scipy import special
 
-        spec = self.spec
+        spec = self._spec
         match spec["name"]:
             case "uniform":
                 return 2 * p - 1
@@ -105,7 +105,7 @@ def _named(given: Mapping[str, Any]) -> Distribution:
         return _truncated_gaussian()
     if name == "uniform":
         return Distribution({"name": name}, (-1.0, 1.0), *_jacobi(1.0, 1.0))
-    a, b = (positive(f"the beta distribution's {key}", given.get(key)) for key in "ab")
+    a, b = (number(f"the beta distribution's {key}", given.get(key), 1e-6, 1e6) for key in "ab")
     return Distribution({"name": name, "a": a, "b": b}, (-1.0, 1.0), *_jacobi(a, b))
 
 

@@ -68,7 +68,7 @@ class IndexSet(Sequence[Index]):
         """The number of the last active parameter."""
         return max(map(len, self._indices))
 
-    def neighbours(self, parameters: int) -> list[Index]:
+    def _neighbours(self, parameters: int) -> list[Index]:
         """The detail set: all nu +- e_m outside the set, for nu in it and m <= `parameters`."""
         if len(self) * parameters > MAX_NEIGHBOURS:
             raise LimitError(
@@ -79,7 +79,7 @@ class IndexSet(Sequence[Index]):
         found |= {shifted(nu, m, -1) for nu in self for m, n in enumerate(nu, 1) if n}
         return sorted(found - self._positions.keys(), key=lambda nu: (sum(nu), len(nu), nu))
 
-    def position(self, index: Sequence[int]) -> int | None:
+    def _position(self, index: Sequence[int]) -> int | None:
         """Where `index` stands, or None if it is not in the set."""
         return self._positions.get(trimmed(index))
 
@@ -94,7 +94,7 @@ class IndexSet(Sequence[Index]):
         return self._indices[position]
 
     def __contains__(self, index: object) -> bool:
-        return isinstance(index, Sequence) and self.position(index) is not None
+        return isinstance(index, Sequence) and self._position(index) is not None
 
     def __iter__(self) -> Iterator[Index]:
         return iter(self._indices)
