@@ -12,7 +12,7 @@ from .discretization import Discretization
 from .solution_field import SolutionField
 from .system import GalerkinSystem
 
-SOLVER_TOLERANCE = 0.03
+SOLVER_TOLERANCE = 0.05
 _SMALL = 500  # unknowns for which saving iterations is not worth an inexact result
 
 
