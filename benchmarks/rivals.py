@@ -7,7 +7,8 @@ our adapted P2 meshes for free.
 import itertools
 import statistics
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -33,6 +34,21 @@ class Entry(NamedTuple):
     seconds: float
     error: float
     how: str
+    #: Runs it once more, and returns the seconds.
+    repeat: Callable[[], float]
+
+
+def _entry(repeat: Callable[[], float], error: float, how: str) -> Entry:
+    return Entry(statistics.median(repeat() for _ in range(5)), float(error), how, repeat)
+
+
+def timed_in_turns(entries: dict[str, Entry]) -> dict[str, Entry]:
+    """The medians of 21 rounds, so that a slow spell of the machine falls on all alike."""
+    rounds = [[entry.repeat() for entry in entries.values()] for _ in range(21)]
+    return {
+        name: entry._replace(seconds=float(seconds))
+        for (name, entry), seconds in zip(entries.items(), np.median(rounds, axis=0), strict=True)
+    }
 
 
 class Sampler:
@@ -72,16 +88,18 @@ class Sampler:
             item.destroy()
 
 
-def _timed(mesh: Any, field: Any, nodes: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """The median time of a quadrature over real solves, and its value."""
-    times = []
-    for _ in range(5 if len(nodes) < 1000 else 1):
-        sampler = Sampler(mesh, field, nodes.shape[1])
-        start = time.perf_counter()
-        value = weights @ [sampler(y) for y in nodes]
-        times.append(time.perf_counter() - start + sampler.setup_seconds)
-        sampler.destroy()
-    return statistics.median(times), float(value)
+def _solves(mesh: Any, field: Any, nodes: np.ndarray) -> tuple[float, list[float]]:
+    """The seconds of real solves at the nodes, and their goals."""
+    sampler = Sampler(mesh, field, nodes.shape[1])
+    start = time.perf_counter()
+    values = [sampler(y) for y in nodes]
+    seconds = time.perf_counter() - start + sampler.setup_seconds
+    sampler.destroy()
+    return seconds, values
+
+
+def _seconds(mesh: Any, field: Any, nodes: np.ndarray) -> float:
+    return _solves(mesh, field, nodes)[0]
 
 
 def _sparse_grids() -> list[tuple[str, np.ndarray, np.ndarray]]:
@@ -133,18 +151,19 @@ def rivals(reference: float) -> dict[str, Entry]:
         for name, nodes, weights in rules:
             padded = np.pad(nodes, ((0, 0), (0, 8 - nodes.shape[1])))
             if abs(weights @ quantity(padded) - reference) <= 1.1 * TARGET:
-                seconds, value = _timed(mesh, field, nodes, weights)
+                value = weights @ _solves(mesh, field, nodes)[1]
                 if (error := abs(value - reference)) <= TARGET:
                     how = f"{len(nodes)} solves on {cells} cells, {name}"
-                    found["sparse grid"].append(Entry(seconds, error, how))
+                    repeat = partial(_seconds, mesh, field, nodes)
+                    found["sparse grid"].append(_entry(repeat, error, how))
                     break
         for power in range(3, 11):
             points = [_sobol_points(8, power, seed) for seed in range(_SCRAMBLES)]
             error = np.sqrt(np.mean((quantity(points).mean(axis=1) - reference) ** 2))
             if error <= TARGET:
-                seconds, _ = _timed(mesh, field, points[0], np.full(2**power, 0.5**power))
+                repeat = partial(_seconds, mesh, field, points[0])
                 how = f"{2**power} solves on {cells} cells; RMS error of {_SCRAMBLES} scrambles"
-                found["scrambled Sobol"].append(Entry(seconds, float(error), how))
+                found["scrambled Sobol"].append(_entry(repeat, error, how))
                 break
     return {name: min(entries) for name, entries in found.items()}
 
@@ -153,21 +172,23 @@ def _until_target(h: float, reference: float, **settings: Any) -> Entry | None:
     """The run up to the level from which the corrected value stays within the target."""
     overrides = ["space.degree=2", f"mesh.h={h}"]
     problem, _ = sg.read_problem("l-shape", MPI.COMM_SELF, overrides=overrides)
-    errors = abs(sg.adapt(problem, 1e-5, **settings).history["corrected_goal"] - reference)
+    history = sg.adapt(problem, 1e-5, **settings).history
+    errors = abs(history["corrected_goal"] - reference)
     last = np.flatnonzero(errors > TARGET).max(initial=-1) + 1
     if last == len(errors):
         return None
-    times = []
-    for _ in range(5):
+
+    def repeat() -> float:
         start = time.perf_counter()
-        result = sg.adapt(problem, 1e-5, max_levels=last + 1, **settings)
-        times.append(time.perf_counter() - start)
-    row = result.history[-1]
+        sg.adapt(problem, 1e-5, max_levels=last + 1, **settings)
+        return time.perf_counter() - start
+
+    row = history[last]
     how = f"{last + 1} levels from h = {h}, to {row.cells} cells and {row.indices} indices"
     if settings:
-        first = result.history[0].indices
+        first = history[0].indices
         how += f"; `theta_space` {settings['theta_space']}, {first} indices from the start"
-    return Entry(statistics.median(times), errors[last], how)
+    return _entry(repeat, errors[last], how)
 
 
 def ours(reference: float) -> dict[str, Entry]:

@@ -181,14 +181,16 @@ def sampling() -> None:
     from . import rivals
 
     reference = true_goal("l-shape")
+    own, others = rivals.ours(reference), rivals.rivals(reference)
+    entries = rivals.timed_in_turns(own | others)
+    ours, theirs = (min(entries[name] for name in side) for side in (own, others))
     with phases() as by_phase:
-        own = rivals.ours(reference)
-    others = rivals.rivals(reference)
+        rivals.timed_in_turns({"ours": ours})
     rows = [
         [name, f"{entry.seconds * 1e3:.0f}", f"{entry.error:.1e}", entry.how]
-        for name, entry in (own | others).items()
+        for name, entry in entries.items()
     ]
-    ratio = min(others.values()).seconds / min(own.values()).seconds
+    ratio = theirs.seconds / ours.seconds
     verdict = (
         f"We are {ratio:.2f} times as fast as the better rival. The target of 3 times is "
         f"{_verdict(ratio >= 3)}. The true value is taken as {reference:.8f}."
