@@ -34,8 +34,8 @@ docs: .venv/.has-docs ## the manual, into build/docs
 
 notebooks: .venv/.has-notebooks ## execute the demos and write their notebooks
 	$(BIN)/jupytext --quiet --to ipynb demos/*.py
-	$(BIN)/jupyter nbconvert --execute --inplace --CoalesceStreamsPreprocessor.enabled=True \
-		--ExecutePreprocessor.record_timing=False demos/*.ipynb
+	$(BIN)/jupyter nbconvert --inplace --execute --ExecutePreprocessor.record_timing=False demos/*.ipynb
+	$(BIN)/jupyter nbconvert --inplace --coalesce-streams demos/*.ipynb
 
 benchmark: .venv/.has-benchmarks ## speed, memory and the rivals
 	$(BIN)/python -m benchmarks.speed
