@@ -51,7 +51,9 @@ def integer(name: str, value: object, low: float = 0, high: float = math.inf) ->
 def unknown(what: str, given: object, known: Iterable[object]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one that is."""
     names = [str(name) for name in known]
-    nearest = difflib.get_close_matches(str(given), names, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(given), names, n=1, cutoff=0.8)
+    nearest += [name for name in names if len(name) > 2 and str(given).startswith(name)]
+    nearest += difflib.get_close_matches(str(given), names, n=1, cutoff=0.6)
     hint = f"did you mean '{nearest[0]}'? " if nearest else ""
     return InputError(f"unknown {what} {given!r:.60}; {hint}known: {', '.join(names) or 'none'}")
 

@@ -69,7 +69,7 @@ class Problem:
         self._distributions(self._load_parameters)
         self._schemes: dict[int, Scheme] = {}
         if form is not None:
-            self._scheme(self.degree).check_form()
+            self._scheme(self.degree).check_form(random=self.coefficient.num_modes != 0)
 
     def _conditions(self, boundary: Any) -> tuple[list[FixedValues], Functional]:
         grid, fixed, fluxes = self._grid, [], Functional()

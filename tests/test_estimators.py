@@ -11,6 +11,7 @@ from dolfinx import fem
 from helpers import COMM, DATA, diffusion, example, mesh_from
 
 import sgfem_dolfinx as sg
+from sgfem_dolfinx.spatial import scheme
 
 pytestmark = pytest.mark.ranks
 
@@ -102,7 +103,9 @@ class ReallyRefined:
 
 
 @pytest.mark.parametrize("form", [None, diffusion])
-def test_estimators_equal_those_on_a_refined_mesh(form):
+def test_estimators_equal_those_on_a_refined_mesh(form, monkeypatch):
+    # An irregular mesh tests the bisection's geometry best, so here it counts as well shaped.
+    monkeypatch.setitem(scheme._WELL_SHAPED, 2, np.inf)
     generator = np.random.default_rng(3)
     points = np.indices((5, 5)).reshape(2, -1).T / 4
     points += generator.uniform(-0.06, 0.06, points.shape) * (points % 1 != 0)

@@ -1,5 +1,7 @@
 """Ways in which a wrong number could pass as converged."""
 
+import re
+
 import dolfinx
 import numpy as np
 import pytest
@@ -246,6 +248,37 @@ def test_a_coefficient_that_comes_close_to_zero(size):
     result = sg.adapt(problem, 0.03, max_levels=100)
     assert result.converged
     assert abs(result.goal_value - np.arctanh(size) / size / 3) < 3 * result.error_estimate
+
+
+@pytest.mark.parametrize(("aspect", "degree"), [(2, 1), (10, 1), (100, 1), (100, 2)])
+def test_stretched_cells(aspect, degree):
+    mesh = dolfinx.mesh.create_rectangle(COMM, [(0, 0), (1, 1 / aspect)], (4, 4))
+    field, wave = sg.fields.affine(1, [0.5]), "sin(2.5 * pi * x)"
+    problem = sg.Problem(mesh, field, wave, f"{aspect} * {wave}", boundary=ROD, degree=degree)
+    assert_covered(sg.adapt(problem, 5e-4), np.log(3) / 2 / (2.5 * np.pi) ** 2)
+
+
+@pytest.mark.parametrize("options", [None, {"mean_pc_type": "gamg"}])
+def test_a_thin_plate(options):
+    mesh = dolfinx.mesh.create_box(COMM, [(0, 0, 0), (1, 1, 0.02)], (4, 4, 1))
+    problem = sg.Problem(mesh, sg.fields.affine(1, [0.5]), 1, 50, boundary=ROD)
+    assert_covered(sg.adapt(problem, 2e-3, petsc_options=options), np.log(3) / 3)
+
+
+def test_an_anisotropic_form():
+    def form(a, u, v):
+        return a * (u.dx(0) * v.dx(0) + 100 * u.dx(1) * v.dx(1)) * ufl.dx
+
+    problem = sg.Problem(square(), sg.fields.affine(1, [0.5]), 1, 1, boundary=ROD, form=form)
+    assert_covered(sg.adapt(problem, 1e-3), np.log(3) / 3)
+
+
+def test_dirichlet_data_that_jumps_is_named():
+    problem = sg.Problem(square(), 1, 0, 1, boundary=[sg.Dirichlet("y > 1 - 1e-14")])
+    result = sg.adapt(problem, 1e-9)
+    assert not result.converged
+    assert re.search(r"cells at \([01], 1\) are too small.*Dirichlet data jumps", result.message)
+    assert result.goal_value == pytest.approx(0.25, abs=0.01)
 
 
 def test_a_narrow_peak_in_a_ufl_goal():

@@ -86,6 +86,7 @@ def test_unreadable_text(folder):
     ("change", "message"),
     [
         ("adapt.theta_spce=0.1", "did you mean 'theta_space'"),
+        ("adapt.tolerance=0.1", "did you mean 'tol'"),
         ("gaol.density=1", "did you mean 'goal'"),
         ("coefficient.std=1", "of kind 'fourier'.*'std'"),
         ("coefficient.kind=furier", "did you mean 'fourier'"),

@@ -181,7 +181,7 @@ def test_a_form_over_a_tagged_region():
     def form(a, u, v):
         return diffusion(a, u, v) + a * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(1)
 
-    boundary = [sg.Dirichlet(on="inlet"), sg.Neumann(1, on="outlet")]
+    boundary = [sg.Dirichlet(on="inlet"), sg.Neumann(1, on="x > 0.999")]
     goal = sg.Functional.boundary_mean("outlet")
     result = sg.adapt(sg.Problem(mesh, HALF, 0, goal, boundary=boundary, form=form), 1e-5)
     assert result.goal_value == pytest.approx((0.2 + 0.6) * LN3, abs=1e-5)
@@ -245,6 +245,7 @@ def test_rollers_fix_one_component():
         (lambda a, u, v: diffusion(a, u, v) + u.dx(0) * v * ufl.dx, "not symmetric"),
         (lambda a, u, v: diffusion(a**2, u, v), "not affine"),
         (lambda a, u, v: diffusion(a, u, v) - 300 * u * v * ufl.dx, "not coercive"),
+        (lambda a, u, v: diffusion(1, u, v), "does not use the random coefficient"),
         (lambda a, u, v: a * v * ufl.dx, "linear in each"),
         (lambda a, u, v: diffusion(a, u, v) + u * v * ufl.ds(4), "unknown facet tag 4"),
         (lambda a, u, v: ufl.jump(u) * ufl.jump(v) * ufl.dS, "dx.*ds"),

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from ..arrays import Floats, Mask
 from ..errors import choice, integer
@@ -11,11 +12,12 @@ from ..galerkin.kronecker import by_unknown, residual
 from ..galerkin.matrices import single_matrix
 from ..galerkin.mean_solver import converged_solutions
 from ..galerkin.solver import Solution
-from ..parallel import one_thread_per_rank, total
+from ..parallel import Halo, one_thread_per_rank, total
 from ..spatial.boundary import fixed_unknowns, unresolved_data
 from ..stochastic.coupling import Coupling
 from ..stochastic.indices import MAX_PARAMETERS, Index, shifted
 from .blind_spots import BlindSpots
+from .enriched import hidden_errors
 
 ESTIMATORS = ("two-level", "hierarchical")
 #: The default look-ahead, and how many further modes get a first-order look.
@@ -187,13 +189,22 @@ def _spatial_indicators(
     del matrices
     fixed, boundary_values = fixed_unknowns(detail.layout, blocks.problem._fixed)
     active = detail.is_new & ~fixed[: halo.owned]
-    diagonal = halo.collect(detail.diagonal(samples[0]))
+    plain = blocks.scheme.is_plain
+    stiffness = None if plain and not hierarchical else detail.stiffness(samples[0])
+    diagonal = halo.collect(
+        detail.diagonal(samples[0]) if stiffness is None else stiffness.diagonal()
+    )
     if hierarchical:
-        squares, signed = _hierarchical(solution, residuals, active, diagonal)
+        squares, signed = _hierarchical(halo, stiffness, residuals, active, diagonal)
     else:
         weights = active / diagonal
         squares = [np.einsum("kn,kn->n", r, r) * weights for r in residuals]
         signed = float(np.einsum("kn,kn->n", residuals[0], residuals[-1]) @ weights)
+    if not plain:
+        hidden = hidden_errors(
+            blocks, stiffness, ~fixed, residuals, squares, solution._algebraic_errors
+        )
+        squares = [a + b for a, b in zip(squares, hidden, strict=True)]
     # Where Dirichlet data is not yet represented, the correction is known without a solve.
     unknowns = np.flatnonzero(detail.is_new & fixed[: halo.owned])
     gaps = boundary_values[unknowns] - detail.interpolate(columns[0][:, 0], unknowns)
@@ -207,11 +218,9 @@ def _spatial_indicators(
 
 
 def _hierarchical(
-    solution: Solution, residuals: list[Floats], active: Mask, diagonal: Floats
+    halo: Halo, share: sparse.csr_array, residuals: list[Floats], active: Mask, diagonal: Floats
 ) -> tuple[list[Floats], float]:
     """Solve B_0(e, v) = r(v) on the details; share out B_0(e, e) as e_j^2 B_0(phi_j, phi_j)."""
-    blocks = solution.discretization._blocks
-    halo, share = blocks.detail.layout.halo, blocks.detail.stiffness(blocks.samples(0)[0])
     matrix = single_matrix(halo, halo.spread(active.astype(float)) > 0, share)
     ksp = PETSc.KSP().create(halo.comm)
     ksp.setOperators(matrix)

@@ -13,7 +13,7 @@ from ..errors import InputError, choice, number
 from ..galerkin.discretization import Discretization
 from ..galerkin.memory import check_memory
 from ..parallel import collective, one_thread_per_rank, total
-from ..spatial.refinement import closure, expected_cells
+from ..spatial.refinement import check_divisible, closure, expected_cells
 from ..stochastic.indices import Index
 from .estimators import EnergyEstimate, Estimate
 
@@ -148,7 +148,8 @@ def refine(marking: Marking) -> Discretization:
     The mesh is repartitioned if the ranks' shares drift apart.
 
     Raises:
-        InputError: If nothing is marked, or the next level would not fit in memory.
+        InputError: If nothing is marked.
+        LimitError: If the next level would not fit in memory, or have cells as small as rounding.
     """
     if marking.step is None:
         raise InputError("nothing is marked, so there is nothing to refine")
@@ -160,6 +161,7 @@ def refine(marking: Marking) -> Discretization:
         indices = current.indices | marking.indices
         check_memory(problem, grid, problem.degree, indices)
         return Discretization._of(blocks, indices, solution._fields, errors)
+    check_divisible(grid, marking.bisected)
     growth = grid.comm.allreduce(expected_cells(grid, marking.bisected)) / grid.global_cells
     check_memory(problem, grid, problem.degree, current.indices, growth)
     return current._refined(marking.bisected, solution._fields, errors)

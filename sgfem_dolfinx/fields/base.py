@@ -72,7 +72,15 @@ class GivenModes(AffineField):
         super().__init__(mean, None if callable(modes) else len(modes), distribution)
 
     def _mode(self, m: int) -> Data:
-        return self._modes(m) if callable(self._modes) else self._modes[m - 1]
+        if not callable(self._modes):
+            return self._modes[m - 1]
+        try:
+            return self._modes(m)
+        except TypeError as error:
+            raise InputError(
+                f"modes was called with the mode's number {m}, and failed: {error}. "
+                "A single function of x goes in a list"
+            ) from error
 
 
 class Series(AffineField):

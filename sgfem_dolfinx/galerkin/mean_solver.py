@@ -33,14 +33,17 @@ class MeanSolver(Protocol):
 
 
 def mean_solver(
-    space: Space, share: sparse.csr_array, free: Mask, options: PetscOptions
+    space: Space, share: sparse.csr_array, free: Mask, options: PetscOptions, careful: bool = False
 ) -> MeanSolver:
-    """The solver that suits the size, unless the options name one. Collective."""
+    """The solver that suits the size, unless the options name one. Collective.
+
+    `careful` is for matrices on which multigrid may do badly.
+    """
     grid, halo = space.grid, space.halo
     if options.for_mean or grid.comm.allreduce(halo.owned) > DIRECT_LIMIT[grid.dim]:
         motions = _rigid_motions(space)
         _check_held(space, share, motions * free[: halo.owned])
-        return Multigrid(space, share, free, motions, options)
+        return Multigrid(space, share, free, motions, options, careful or options.for_mean)
     solver = Cholesky(halo, share, free)
     # One step of inverse iteration finds a null vector that rounding hid from the pivots.
     probe = np.random.default_rng(0).random((1, halo.owned))
@@ -84,6 +87,7 @@ class Multigrid:
         free: Mask,
         motions: Floats,
         options: PetscOptions,
+        careful: bool,
     ) -> None:
         self._halo, self._free = space.halo, free[: space.halo.owned]
         comm = space.grid.comm
@@ -105,8 +109,8 @@ class Multigrid:
         self._cg.setPC(self._cycle.getPC())
         self._cg.setType(PETSc.KSP.Type.CG)
         self._cg.setNormType(PETSc.KSP.NormType.NATURAL)
-        # An energy is off by the square of this. An unknown preconditioner needs a wider margin.
-        self._cg.setTolerances(rtol=1e-3 if options.for_mean else 0.05, atol=1e-140)
+        # An energy is off by the square of this. A doubtful preconditioner needs a wider margin.
+        self._cg.setTolerances(rtol=1e-3 if careful else 0.05, atol=1e-140)
         for item in (matrix, near_kernel, *vectors):
             item.destroy()
 

@@ -26,17 +26,18 @@ def machine_memory() -> float:
 
 def bytes_per_cell(problem: Problem, dim: int, degree: int, indices: IndexSet) -> float:
     """A generous estimate of the peak, from runs of each kind."""
-    # For each cell: unknowns of X and of Y, and bytes for the mesh and the solver of A_0.
-    coarse, fine, base = {
-        (2, 1): (0.5, 2, 3_000),
-        (2, 2): (2, 8, 16_000),
-        (3, 1): (0.2, 1.5, 4_000),
-        (3, 2): (1.5, 5, 20_000),
+    # For each cell: unknowns of X and of Y; bytes for the mesh and A_0's solver; for Y's solver.
+    coarse, fine, base, enriched = {
+        (2, 1): (0.5, 2, 3_000, 6_000),
+        (2, 2): (2, 8, 16_000, 12_000),
+        (3, 1): (0.2, 1.5, 4_000, 3_000),
+        (3, 2): (1.5, 5, 20_000, 12_000),
     }[dim, degree]
     block = problem.shape[0] if problem.shape else 1
     modes = problem._in_view(indices.num_parameters + 10)
     per_index = block * (100 * coarse + 30 * fine) + 12 * coarse * block**2 * dim**2
-    return block**2 * base * (1 + 0.03 * modes) + len(indices) * per_index
+    spatial = base * (1 + 0.03 * modes) + enriched * (not problem._scheme(degree).is_plain)
+    return block**2 * spatial + len(indices) * per_index
 
 
 def check_memory(

@@ -130,4 +130,6 @@ def _write_pictures(result: Result, folder: Path, comm: MPI.Comm) -> None:
     for name, draw in drawings.items():
         figure = Figure(figsize=(6.4, 5.2), layout="constrained")
         draw(figure.subplots())
+        if not result.converged:
+            figure.suptitle(f"Not converged: {result.status}", color="firebrick")
         on_root(comm, lambda: figure.savefig(folder / f"{name}.png", dpi=130))  # noqa: B023

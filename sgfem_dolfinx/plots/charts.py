@@ -51,6 +51,7 @@ def convergence(history: History, ax: Any = None, *, reference: float | None = N
     if any(np.any(values > 0) for values in curves.values()):
         ax.set(xscale="log", yscale="log")
     ax.set(xlabel="unknowns $N$", ylabel="error")
+    ax.tick_params(axis="x", which="minor", labelrotation=60, labelsize="x-small")
     ax.grid(alpha=0.3)
     ax.legend()
     return ax

@@ -27,7 +27,7 @@ class Dirichlet:
     #: A function of space.
     value: Data = 0.0
     _: KW_ONLY
-    #: A facet tag (name or number), or a callable of x that is true there. None: everywhere.
+    #: A facet tag, or a callable of x or an inequality that is true there. None: everywhere.
     on: Any = None
     #: Fix only this component of a vector; `value` is then a scalar.
     component: int | None = None
@@ -40,7 +40,7 @@ class Neumann:
     #: A function of space.
     value: Data = 0.0
     _: KW_ONLY
-    #: A facet tag (name or number), or a callable of x that is true there. None: everywhere.
+    #: A facet tag, or a callable of x or an inequality that is true there. None: everywhere.
     on: Any = None
 
 
@@ -54,13 +54,14 @@ class BoundaryPart:
 
     def __init__(self, on: Any, name: str, grid: Grid) -> None:
         exterior = grid.data["exterior"]
+        is_formula = isinstance(on, str) and {"<", ">"} & set(on) and on not in grid.groups["facet"]
         if on is None:
             mask = exterior
-        elif isinstance(on, str | Integral):
+        elif isinstance(on, str | Integral) and not is_formula:
             mask = grid.tagged("facet", on if isinstance(on, str) else int(on))
             if grid.comm.allreduce(np.count_nonzero(mask & ~exterior)):
                 raise InputError(f"{name}: the tag {on!r} has facets inside the domain")
-        elif callable(on):
+        elif callable(on) or is_formula:
             mask = _located(SpatialFunction(on, f"the place of {name}", grid), name, grid)
         else:
             raise InputError(f"{name}: give a facet tag or a callable of x, not {on!r:.60}")

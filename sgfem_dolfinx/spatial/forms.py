@@ -79,7 +79,8 @@ class FormTemplate:
         form = build(*self._own, *reversed(symbols))
         if not isinstance(form, ufl.Form) or form.arguments() != tuple(symbols):
             raise InputError(
-                f"{name} must be a UFL form that is linear in each function given to it"
+                f"{name} must be a UFL form, with dx or ds, that is linear in each function "
+                "given to it"
             )
         self._tags = _tags_used(form, name, grid)
         self._data = {f: _stand_in(f, grid) for f in form.coefficients() if f not in set(self._own)}

@@ -166,6 +166,8 @@ def source_rows(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm, given: int) -> Exchange
 
 def _check_cells(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm) -> None:
     dim, name = mesh.topology.dim, mesh.topology.cell_name()
+    if dim < 2:
+        raise InputError("the mesh must have two or three dimensions")
     if name not in ("triangle", "tetrahedron"):
         raise InputError(f"the mesh has {name} cells; {EXPORT_HINT}")
     if comm.allreduce(compat.geometry_dofmap(mesh).shape[1], op=MPI.MAX) != dim + 1:

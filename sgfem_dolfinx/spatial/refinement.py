@@ -9,12 +9,14 @@ import numpy as np
 
 from .. import compat
 from ..arrays import Floats, Ints, Mask
-from ..parallel import Exchange, first_row
+from ..errors import LimitError, place
+from ..parallel import Exchange, collective, first_row
 from . import simplex
 from .grid import Grid, source_rows
 from .tags import UNTAGGED
 
 _IMBALANCE = 1.1
+_SMALLEST = 1e-12  # of the coordinates; rounding then takes the fourth digit of a cell's size
 _CELLS_WORTH_SHARING = 20  # for each rank
 
 # In 3D DOLFINx settles equal edge lengths by vertex numbers, which depend on the partition.
@@ -81,6 +83,20 @@ def expected_cells(grid: Grid, bisected: Mask) -> int:
     """About how many cells this rank has after refinement (exactly, in 2D). Collective."""
     cuts = grid.edges.spread(bisected.astype(np.float64))[grid.cell_edges].sum()
     return grid.num_cells + int(cuts * (1 if grid.dim == 2 else 7 / 6))
+
+
+def check_divisible(grid: Grid, bisected: Mask) -> None:
+    """Raise `LimitError` if a cell that is to be split is too small for that. Collective."""
+    least = _SMALLEST * np.abs(grid.box()).max()
+    cut = grid.edges.spread(bisected.astype(np.float64))
+    with collective(grid.comm):
+        tiny = np.flatnonzero(grid.volumes < least**grid.dim)
+        if len(tiny := tiny[cut[grid.cell_edges[tiny]].any(axis=1)]):
+            where = place(np.round(grid.vertices[tiny[0], 0] / (1e3 * least)) * 1e3 * least)
+            raise LimitError(
+                f"the cells at {where} are too small to split. The solution may have infinite "
+                "energy there, as it has where Dirichlet data jumps"
+            )
 
 
 def refine(grid: Grid, bisected: Mask) -> tuple[Grid, Lineage]:

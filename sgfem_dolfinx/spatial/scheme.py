@@ -21,6 +21,8 @@ from .space import Space
 Form = Callable[[Any, Any, Any], ufl.Form]
 
 _UNRESOLVED = 0.02
+#: By dimension, the most stretch at which the diagonal of B_0 is trusted on the detail space.
+_WELL_SHAPED = {2: 2.1, 3: 2.6}
 
 
 def _diffusion(a: Any, u: Any, v: Any) -> ufl.Form:
@@ -52,7 +54,10 @@ class Scheme:
         self._grid, self._form, self.shape = grid, form, shape
         self._templates: dict[tuple[Any, ...], FormTemplate] = {}
         dim = grid.dim
-        self._bisects = (dim, degree, shape, form, needs_element) == (2, 1, (), None, False)
+        stretch = grid.comm.allreduce(simplex.stretches(grid.vertices).max(initial=0), op=MPI.MAX)
+        #: Whether this is diffusion on well-shaped cells, which bisection keeps so.
+        self.is_plain: bool = form is None and stretch <= _WELL_SHAPED[dim]
+        self._bisects = self.is_plain and (dim, degree, shape, needs_element) == (2, 1, (), False)
         self.subdivision = subdivision(dim, degree, "bisection" if self._bisects else "element")
         if self._bisects:
             points, weights = simplex.rule(2, 5)
@@ -117,8 +122,9 @@ class Scheme:
 
         return matrix
 
-    def check_form(self) -> None:
-        """Refuse a form that is not symmetric, or not affine in the coefficient. Collective."""
+    def check_form(self, random: bool) -> None:
+        """Refuse a form that is not symmetric, or not affine in the coefficient, or that ignores a
+        `random` one. Collective."""
         space, comm = self.space(self._grid), self._grid.comm
         assemble = self.assembler(space, space)
         generator = np.random.default_rng(comm.rank)
@@ -126,8 +132,9 @@ class Scheme:
         first, middle, last = (assemble(0, samples) for samples in (a, a + b, a + 2 * b))
         at_zero, at_b = assemble(0, 0 * a), assemble(0, b)
         curvatures = (first + last - 2 * middle, at_zero + middle - first - at_b)
-        sizes = [np.abs(m.data).max(initial=0) for m in (first, first - first.T, *curvatures)]
-        size, asymmetry, *bends = total(comm, np.nan_to_num(sizes, nan=np.inf), MPI.MAX)
+        matrices = (first, first - first.T, first - at_zero, *curvatures)
+        sizes = [np.abs(m.data).max(initial=0) for m in matrices]
+        size, asymmetry, effect, *bends = total(comm, np.nan_to_num(sizes, nan=np.inf), MPI.MAX)
         if not np.isfinite(size):
             raise InputError("the form is not finite")
         if asymmetry > 1e-10 * size:
@@ -136,3 +143,5 @@ class Scheme:
             )
         if max(bends) > 1e-11 * size:
             raise InputError("the form is not affine in the coefficient")
+        if random and effect == 0:
+            raise InputError("the form does not use the random coefficient, its first argument")

@@ -156,6 +156,13 @@ def inverse_jacobians(cells: Floats) -> Floats:
     return rows / np.sum(rows[0] * sides[0], axis=0)
 
 
+def stretches(cells: Floats) -> Floats:
+    """The longest edge over the least height: 2 for half a square."""
+    gradients = inverse_jacobians(cells)
+    gradients = np.concatenate([gradients, gradients.sum(axis=0, keepdims=True)])
+    return np.sqrt(squared_lengths(cells).max(axis=0) * np.sum(gradients**2, axis=1).max(axis=0))
+
+
 def coordinates_in(cells: Floats, x: Floats) -> Floats:
     """The inverse of `positions`: x of shape (dim or 3, q, cells) as (q, cells, dim + 1)."""
     offsets = x[: cells.shape[2]] - cells[:, 0].T[:, None]
