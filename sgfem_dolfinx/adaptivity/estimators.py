@@ -17,7 +17,7 @@ from ..spatial.boundary import fixed_unknowns, unresolved_data
 from ..stochastic.coupling import Coupling
 from ..stochastic.indices import MAX_PARAMETERS, Index, shifted
 from .blind_spots import BlindSpots
-from .enriched import hidden_errors
+from .stiff_details import hidden_errors, stretch_factors
 
 ESTIMATORS = ("two-level", "hierarchical")
 #: The default look-ahead, and how many further modes get a first-order look.
@@ -189,8 +189,8 @@ def _spatial_indicators(
     del matrices
     fixed, boundary_values = fixed_unknowns(detail.layout, blocks.problem._fixed)
     active = detail.is_new & ~fixed[: halo.owned]
-    plain = blocks.scheme.is_plain
-    stiffness = None if plain and not hierarchical else detail.stiffness(samples[0])
+    needs_solve = blocks.scheme.needs_solve
+    stiffness = detail.stiffness(samples[0]) if needs_solve or hierarchical else None
     diagonal = halo.collect(
         detail.diagonal(samples[0]) if stiffness is None else stiffness.diagonal()
     )
@@ -200,11 +200,14 @@ def _spatial_indicators(
         weights = active / diagonal
         squares = [np.einsum("kn,kn->n", r, r) * weights for r in residuals]
         signed = float(np.einsum("kn,kn->n", residuals[0], residuals[-1]) @ weights)
-    if not plain:
+    if needs_solve:
         hidden = hidden_errors(
             blocks, stiffness, ~fixed, residuals, squares, solution._algebraic_errors
         )
         squares = [a + b for a, b in zip(squares, hidden, strict=True)]
+    elif not hierarchical:
+        factors = stretch_factors(detail.layout)
+        squares = [values * factors for values in squares]
     # Where Dirichlet data is not yet represented, the correction is known without a solve.
     unknowns = np.flatnonzero(detail.is_new & fixed[: halo.owned])
     gaps = boundary_values[unknowns] - detail.interpolate(columns[0][:, 0], unknowns)

@@ -36,7 +36,7 @@ def bytes_per_cell(problem: Problem, dim: int, degree: int, indices: IndexSet) -
     block = problem.shape[0] if problem.shape else 1
     modes = problem._in_view(indices.num_parameters + 10)
     per_index = block * (100 * coarse + 30 * fine) + 12 * coarse * block**2 * dim**2
-    spatial = base * (1 + 0.03 * modes) + enriched * (not problem._scheme(degree).is_plain)
+    spatial = base * (1 + 0.03 * modes) + enriched * problem._scheme(degree).needs_solve
     return block**2 * spatial + len(indices) * per_index
 
 

@@ -96,7 +96,7 @@ def _result(header: dict[str, Any], arrays: dict[str, Floats], comm: MPI.Comm) -
     mesh = compat.create_mesh(comm, cells, points)
     rows = mesh.topology.original_cell_index
     stored = [values[rows] for name, values in arrays.items() if name.startswith("data_")]
-    keys: list[Hashable] = ["cell_tag", "facet_tag", "exterior", *range(3, len(stored))]
+    keys: list[Hashable] = ["cell_tag", "facet_tag", "exterior", "stretch", *range(4, len(stored))]
     groups = {
         kind: {tag: tuple(values) for tag, values in pairs}
         for kind, pairs in header["tags"].items()

@@ -149,6 +149,7 @@ def starting_grid(given: dolfinx.mesh.Mesh | TaggedMesh) -> Grid:
         sizes = simplex.squared_lengths(grid.vertices).max(axis=0) ** (dim / 2)
         if (flat := ~(grid.volumes > 1e-13 * sizes)).any():
             raise InputError(f"the cell at {place(grid.vertices[flat][0].mean(0))} is degenerate")
+    grid.data["stretch"] = simplex.stretches(grid.vertices)  # refined cells keep their ancestor's
     return grid
 
 

@@ -23,6 +23,12 @@ Form = Callable[[Any, Any, Any], ufl.Form]
 _UNRESOLVED = 0.02
 #: By dimension, the most stretch at which the diagonal of B_0 is trusted on the detail space.
 _WELL_SHAPED = {2: 2.1, 3: 2.6}
+_MILD = 2  # the mean `understatement` up to which allowing for it is cheaper
+
+
+def understatement(grid: Grid) -> Floats:
+    """By cell, how far its stretch can shrink the squared indicators of diffusion."""
+    return np.maximum(grid.data["stretch"] / _WELL_SHAPED[grid.dim], 1) ** 2
 
 
 def _diffusion(a: Any, u: Any, v: Any) -> ufl.Form:
@@ -54,10 +60,11 @@ class Scheme:
         self._grid, self._form, self.shape = grid, form, shape
         self._templates: dict[tuple[Any, ...], FormTemplate] = {}
         dim = grid.dim
-        stretch = grid.comm.allreduce(simplex.stretches(grid.vertices).max(initial=0), op=MPI.MAX)
-        #: Whether this is diffusion on well-shaped cells, which bisection keeps so.
-        self.is_plain: bool = form is None and stretch <= _WELL_SHAPED[dim]
-        self._bisects = self.is_plain and (dim, degree, shape, needs_element) == (2, 1, (), False)
+        excess = grid.comm.allreduce(understatement(grid).sum()) / grid.global_cells
+        #: Whether the estimator must solve in the detail space, as its diagonal tells too little.
+        self.needs_solve: bool = form is not None or excess > _MILD
+        plain = (dim, degree, shape, needs_element) == (2, 1, (), False)
+        self._bisects = plain and not self.needs_solve
         self.subdivision = subdivision(dim, degree, "bisection" if self._bisects else "element")
         if self._bisects:
             points, weights = simplex.rule(2, 5)

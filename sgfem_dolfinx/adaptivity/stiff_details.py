@@ -1,4 +1,4 @@
-"""The error that one detail function at a time cannot show, from a solve with all of them.
+"""The error that one detail function at a time cannot show.
 
 On stretched cells, in anisotropic materials and near incompressibility, each detail function is
 stiff though some of their combinations are soft. The diagonal then understates the error by any
@@ -12,12 +12,22 @@ from ..arrays import Floats, Mask
 from ..galerkin.blocks import Blocks
 from ..galerkin.mean_solver import mean_solver
 from ..parallel import total
-from ..spatial import simplex
-from ..spatial.space import Space
+from ..spatial.scheme import understatement
+from ..spatial.space import Layout, Space
 
 # On well-shaped cells, diffusion has up to this many times the energy that the diagonal finds.
 _USUAL_RATIO = 2
 _COMBINATIONS = 2
+
+
+def stretch_factors(layout: Layout) -> Floats | float:
+    """For each owned unknown, the mean `understatement` of its cells. Collective."""
+    by_cell = understatement(layout.grid)[:, None, None]
+    if not layout.grid.comm.allreduce(np.count_nonzero(by_cell > 1)):
+        return 1.0
+    ones = np.ones((*layout.cell_nodes.shape, layout.block))
+    sums, counts = (layout.halo.collect(layout.add_up(v)) for v in (by_cell * ones, ones))
+    return sums / counts
 
 
 def hidden_errors(
@@ -52,12 +62,10 @@ def hidden_errors(
         energies = np.einsum("iik->i", solver.products(shares))
     finally:
         solver.destroy()
-    stretch = simplex.stretches(grid.vertices)[:, None, None] ** 2
-    by_cell = np.ones((*space.cell_nodes.shape, space.block))
-    sums, counts = (space.halo.collect(space.add_up(v * by_cell)) for v in (stretch, 1))
+    factors = stretch_factors(space)
     result = []
     for energy, squares, left in zip(energies, seen, algebraic, strict=True):
-        suspects = squares * sums / counts
+        suspects = squares * factors
         found, whole = total(grid.comm, [squares.sum(), suspects.sum()])
         missing = max((energy - left**2) / _USUAL_RATIO - found, 0)
         result.append(suspects * (missing / whole if whole else 0))
