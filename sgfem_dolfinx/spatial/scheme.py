@@ -22,13 +22,17 @@ Form = Callable[[Any, Any, Any], ufl.Form]
 
 _UNRESOLVED = 0.02
 #: By dimension, the most stretch at which the diagonal of B_0 is trusted on the detail space.
-_WELL_SHAPED = {2: 2.1, 3: 2.6}
+_WELL_SHAPED = {2: 2.02, 3: 2.6}
 _MILD = 2  # the mean `understatement` up to which allowing for it is cheaper
 
 
 def understatement(grid: Grid) -> Floats:
-    """By cell, how far its stretch can shrink the squared indicators of diffusion."""
-    return np.maximum(grid.data["stretch"] / _WELL_SHAPED[grid.dim], 1) ** 2
+    """By cell, how far its stretch can shrink the squared indicators of diffusion.
+
+    For half a rectangle of aspect c, this is about (1 + c^2) / 2.
+    """
+    t = np.maximum(grid.data["stretch"] / _WELL_SHAPED[grid.dim], 1)
+    return t * (t + np.sqrt(t**2 - 1))
 
 
 def _diffusion(a: Any, u: Any, v: Any) -> ufl.Form:
