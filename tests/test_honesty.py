@@ -250,7 +250,9 @@ def test_a_coefficient_that_comes_close_to_zero(size):
     assert abs(result.goal_value - np.arctanh(size) / size / 3) < 3 * result.error_estimate
 
 
-@pytest.mark.parametrize(("aspect", "degree"), [(1.5, 1), (1.5, 2), (2, 1), (10, 1), (100, 1), (100, 2)])
+@pytest.mark.parametrize(
+    ("aspect", "degree"), [(1.5, 1), (1.5, 2), (2, 1), (10, 1), (100, 1), (100, 2)]
+)
 def test_stretched_cells(aspect, degree):
     mesh = dolfinx.mesh.create_rectangle(COMM, [(0, 0), (1, 1 / aspect)], (4, 4))
     field, wave = sg.fields.affine(1, [0.5]), "sin(2.5 * pi * x)"
