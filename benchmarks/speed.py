@@ -30,15 +30,15 @@ LARGE_3D = (
 )
 
 
-def _measure(*arguments: str, ranks: int = 1, repeats: int = 5) -> dict[str, Any]:
-    """The run of median time, in units, among several fresh processes."""
+def _measure(*arguments: str, ranks: int = 1, repeats: int = 15) -> dict[str, Any]:
+    """The median of several fresh processes, each timed in the unit that it measured itself."""
     command = [sys.executable, "-m", "benchmarks.one_run", *arguments]
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     runs = [json.loads(subprocess.check_output([*launcher, *command])) for _ in range(repeats)]
     assert all(run["converged"] for run in runs)
-    unit = statistics.median(run["unit"] for run in runs)
+    units = sorted(run["seconds"] / run["unit"] for run in runs)
     median = sorted(runs, key=lambda run: run["seconds"])[repeats // 2]
-    return {**median, "unit": unit, "units": median["seconds"] / unit}
+    return {**median, "units": units[repeats // 2], "range": f"{units[0]:.1f} to {units[-1]:.1f}"}
 
 
 def _verdict(met: bool) -> str:
@@ -61,10 +61,10 @@ def runs() -> None:
         in_band = next(c for c in CONFIGURATIONS if c.example == name).holds(
             run["dofs"], run["goal"]
         )
-        sizes = [run["levels"], f"{run['dofs']:,}", f"{run['seconds']:.2f}", f"{run['unit']:.3f}"]
+        sizes = [run["levels"], f"{run['dofs']:,}", f"{run['seconds']:.2f}"]
         verdict = _verdict(run["units"] <= 20 and in_band)
-        rows.append([f"`{name}`", *sizes, f"{run['units']:.1f}", verdict])
-    heading = ["Example", "Levels", "Unknowns", "Seconds", "Unit (s)", "Units", "20 units, in band"]
+        rows.append([f"`{name}`", *sizes, f"{run['units']:.1f}", run["range"], verdict])
+    heading = ["Example", "Levels", "Unknowns", "Seconds", "Units", "Range", "20 units, in band"]
     publish(PAGE, "machine", machine())
     publish(PAGE, "examples", table(heading, rows))
     one, two = (_measure(*LARGE, ranks=ranks, repeats=3) for ranks in (1, 2))
