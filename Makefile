@@ -24,10 +24,11 @@ test: setup ## the tests, on 1, 2 and 3 ranks
 test-slow: .venv/.has-dev ## the long tests
 	$(BIN)/python -m pytest -m slow
 
-lint: .venv/.has-dev ## ruff and mypy
+lint: .venv/.has-dev ## ruff, mypy and the layers
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 docs: .venv/.has-docs ## the manual, into build/docs
 	$(BIN)/python -m sphinx -W --keep-going -q docs build/docs

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 import sgfem_dolfinx as sg
-from sgfem_dolfinx.adaptivity.estimators import EXTRA_PARAMETERS
 from sgfem_dolfinx.adaptivity.marking import THETA_PARAM, THETA_SPACE
+from sgfem_dolfinx.estimation.estimate import EXTRA_PARAMETERS
 
 from .pages import publish, table
 from .references import true_goal

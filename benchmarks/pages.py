@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from sgfem_dolfinx.io.outputs import versions
+from sgfem_dolfinx.results.outputs import versions
 
 DOCS = Path(__file__).parent.parent / "docs"
 

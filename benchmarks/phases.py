@@ -9,22 +9,23 @@ from unittest import mock
 
 import dolfinx
 
-from sgfem_dolfinx.adaptivity import estimators, loop
-from sgfem_dolfinx.fields.coefficient import Coefficient
-from sgfem_dolfinx.galerkin import blocks, system
-from sgfem_dolfinx.spatial.loads import Load
+from sgfem_dolfinx.adaptivity import loop
+from sgfem_dolfinx.assembly.loads import Load
+from sgfem_dolfinx.estimation import estimate
+from sgfem_dolfinx.galerkin import blocks, samples, stage
+from sgfem_dolfinx.linalg.krylov import BlockCG
 
 _WATCHED = [
     ("refinement by DOLFINx", dolfinx.mesh, "refine"),
     ("spaces, transfer", loop, "refine"),
-    ("coefficient", Coefficient, "samples"),
+    ("coefficient", samples.Sampler, "__call__"),
     ("loads", Load, "assemble"),
     ("assembly of A_m", blocks.Blocks, "stiffness"),
     ("factorisation", blocks, "mean_solver"),
-    ("MatNest set-up", system.GalerkinSystem, "__init__"),
-    ("CG", system.GalerkinSystem, "_solve"),
+    ("MatNest set-up", stage.Stage, "solver"),
+    ("CG", BlockCG, "solve"),
     ("residuals, goal", loop, "solve"),
-    ("parametric estimate", estimators, "_parametric_products"),
+    ("parametric estimate", estimate, "parametric"),
     ("spatial estimate", loop, "estimate"),
     ("marking", loop, "mark"),
 ]

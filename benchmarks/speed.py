@@ -12,7 +12,7 @@ from typing import Any
 from unittest import mock
 
 import sgfem_dolfinx as sg
-from sgfem_dolfinx.io.autosave import Autosave
+from sgfem_dolfinx.results.checkpoints.autosave import Autosave
 
 from .pages import machine, publish, table
 from .paper import CONFIGURATIONS
@@ -117,9 +117,9 @@ def iterations() -> None:
             problem = sg.Problem(mesh, sg.fields.fourier(1, 0.547, 2), 1)
             level = sg.Discretization(problem, sg.IndexSet.total_degree(3, 2))
             (count,) = sg.solve(level).iterations
-            solver = type(level._blocks.mean_solver).__name__
+            solver = type(level._stage.blocks.mean_solver).__name__
             rows.append([f"{mesh.topology.dim}D", f"{level.cells:,}", solver, count])
-            level._blocks.release()
+            level._stage.blocks.release()
     publish(PAGE, "iterations", table(["", "Cells", "Solver of A_0", "CG iterations"], rows))
 
 

@@ -7,24 +7,23 @@ from . import compat  # noqa: F401 (first, because it finds DOLFINx or says how 
 
 # isort: split
 from . import domains, fields, plots, rules
-from .adaptivity.continuation import reference_solution
-from .adaptivity.estimators import EnergyEstimate, Estimate, estimate
-from .adaptivity.history import History, Level
 from .adaptivity.marking import Marking, mark, refine
-from .adaptivity.result import Result
+from .adaptivity.reference import reference_solution
+from .data.boundary import Dirichlet, Neumann
+from .data.functional import Functional
 from .driver import Interrupted, adapt
 from .errors import InputError, LimitError, SolverError
+from .estimation.estimate import EnergyEstimate, Estimate, estimate
+from .files.mesh_files import read_mesh
+from .files.problem_file import read_problem
 from .galerkin.discretization import Discretization
 from .galerkin.solution_field import SolutionField
 from .galerkin.solver import Solution, solve
 from .galerkin.system import GalerkinSystem
-from .io.checkpoint import load
-from .io.mesh_files import read_mesh
-from .io.problem_file import read_problem
+from .mesh.tags import TaggedMesh
 from .problem import Problem
-from .spatial.boundary import Dirichlet, Neumann
-from .spatial.functional import Functional
-from .spatial.tags import TaggedMesh
+from .results.history import History, Level
+from .results.result import Result, load
 from .stochastic.distributions import Distribution
 from .stochastic.expansion import Expansion
 from .stochastic.indices import IndexSet

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from mpi4py import MPI
 
@@ -18,9 +18,10 @@ from petsc4py import PETSc
 
 from .driver import Interrupted, adapt
 from .errors import InputError, SolverError, choice
-from .io import outputs, problem_file
-from .io.checkpoint import CHECKPOINT_NAME
+from .files import problem_file
 from .parallel import on_root, one_thread_per_rank
+from .results import outputs
+from .results.checkpoints.contents import CHECKPOINT_NAME
 from .version import __version__
 
 DONE, BAD_INPUT, STOPPED = 0, 2, 3
@@ -41,17 +42,9 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     run = commands.add_parser("run", help="solve a problem")
     run.add_argument("problem", metavar="PROBLEM", help="a TOML file, or the name of an example")
-    run.add_argument(
-        "--output", metavar="DIR", type=Path, help="write results and a checkpoint here"
-    )
-    run.add_argument(
-        "--set",
-        metavar="TABLE.KEY=VALUE",
-        action="extend",
-        nargs="+",
-        default=[],
-        help="override keys of the file",
-    )
+    run.add_argument("--output", metavar="DIR", type=Path, help="for results and a checkpoint")
+    repeatable: dict[str, Any] = {"action": "extend", "nargs": "+", "default": []}
+    run.add_argument("--set", metavar="TABLE.KEY=VALUE", help="override keys", **repeatable)
     again = run.add_mutually_exclusive_group()
     again.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
     again.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
@@ -67,9 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would report it as a crash
     try:
         with open(os.devnull, "w") as nowhere, warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"sgfem: warning: {message}", file=sys.stderr
-            )
+            warnings.showwarning = lambda text, *_: print("sgfem: warning:", text, file=sys.stderr)
             with (
                 redirect_stdout(nowhere if comm.rank else sys.stdout),
                 redirect_stderr(nowhere if comm.rank else sys.stderr),
@@ -103,17 +94,13 @@ def _run(options: argparse.Namespace, comm: MPI.Comm) -> int:
         raise InputError("--resume and --overwrite need --output DIR")
     document, home = problem_file.read_document(options.problem, options.set, comm)
     if folder is not None:
-        on_root(
-            comm, lambda: outputs.check(folder, resume=options.resume, overwrite=options.overwrite)
-        )
+        on_root(comm, lambda: outputs.check(folder, options.resume, options.overwrite))
     problem, settings = problem_file.build(document, home, comm)
     if folder is not None:
         settings.update(checkpoint=folder / CHECKPOINT_NAME, resume=options.resume)
         # Earlier results go only when there is a new level to take their place.
-        settings.update(
-            overwrite=options.overwrite,
-            callback=lambda _: on_root(comm, lambda: outputs.clear(folder)),
-        )
+        settings["overwrite"] = options.overwrite
+        settings["callback"] = lambda _: on_root(comm, lambda: outputs.clear(folder))
         if options.resume and not on_root(comm, settings["checkpoint"].exists):
             print(f"{folder} has no checkpoint yet, so the run starts from the beginning")
     try:
@@ -132,23 +119,17 @@ def _run(options: argparse.Namespace, comm: MPI.Comm) -> int:
 def _examples(name: str | None) -> str:
     paths = problem_file.examples()
     if name is None:
-        return "\n".join(
-            f"{key:<10}{path.read_text('utf-8').splitlines()[0][1:]}" for key, path in paths.items()
-        )
+        titles = {key: path.read_text("utf-8").splitlines()[0][1:] for key, path in paths.items()}
+        return "\n".join(f"{key:<10}{title}" for key, title in titles.items())
     text = paths[choice("example", name, paths)].read_text("utf-8").rstrip()
     # A copy of the example must find its mesh from any folder.
     return text.replace('file = "', f'file = "{problem_file.EXAMPLES.as_posix()}/')
 
 
 def _info(comm: MPI.Comm) -> str:
-    packages = [
-        name for name in ("mumps", "superlu_dist", "hypre") if PETSc.Sys.hasExternalPackage(name)
-    ]
-    features = [
-        name
-        for name in ("adios2", "kahip", "parmetis", "ptscotch")
-        if getattr(dolfinx, f"has_{name}", 0)
-    ]
+    packages = filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist", "hypre"))
+    optional = ("adios2", "kahip", "parmetis", "ptscotch")
+    features = [name for name in optional if getattr(dolfinx, f"has_{name}", 0)]
     facts = {
         **outputs.versions(),
         "ranks": comm.size,

@@ -32,6 +32,11 @@ def geometry_dofmap(mesh: Any) -> Any:
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
 
 
+def same_mesh(first: Any, second: Any) -> bool:
+    """Whether two Python wrappers stand for one mesh."""
+    return first._cpp_object is second._cpp_object
+
+
 def partitioner() -> Any:
     """DOLFINx's default graph partitioner, without ghost cells."""
     mode = dolfinx.mesh.GhostMode.none
@@ -49,9 +54,8 @@ def _stay(comm: MPI.Comm, ranks: int, cell_types: Any, cells: Any) -> Any:
 def create_mesh(comm: MPI.Comm, cells: Any, points: Any, *, distribute: bool = True) -> Any:
     """An unghosted simplex mesh from each rank's share of cells and points. Collective."""
     dim = points.shape[1]
-    element = basix.ufl.element(
-        "Lagrange", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,)
-    )
+    cell = "triangle" if dim == 2 else "tetrahedron"
+    element = basix.ufl.element("Lagrange", cell, 1, shape=(dim,))
     # Graph partitioners can fail when there are hardly more cells than ranks.
     distribute = distribute and comm.allreduce(len(cells)) >= 4 * comm.size
     rule = None if comm.size == 1 else partitioner() if distribute else _stay

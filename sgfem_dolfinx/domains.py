@@ -13,10 +13,10 @@ import numpy as np
 from . import compat
 from .arrays import Floats, Ints
 from .errors import InputError, positive
+from .mesh import simplex
+from .mesh.grid import check_size
+from .mesh.simplex import longest_edge_first, rotated
 from .parallel import Exchange, share
-from .spatial import simplex
-from .spatial.detail import longest_edge_first, rotated
-from .spatial.grid import check_size
 
 __all__ = ["l_shape", "slit", "square", "unit_cube", "unit_square"]
 
@@ -94,6 +94,5 @@ def _triangles(squares: Ints, n: int) -> Ints:
     i, j = np.divmod(squares, n)
     corners = (i * (n + 1) + j)[:, None] + np.array([0, n + 1, n + 2, 1])
     rising = ((i + j) % 2 == 0)[:, None]
-    return np.where(rising, corners[:, [1, 2, 0, 3, 0, 2]], corners[:, [0, 1, 3, 2, 3, 1]]).reshape(
-        -1, 3
-    )
+    halves = np.where(rising, corners[:, [1, 2, 0, 3, 0, 2]], corners[:, [0, 1, 3, 2, 3, 1]])
+    return halves.reshape(-1, 3)

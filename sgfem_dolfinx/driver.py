@@ -2,26 +2,27 @@
 
 import os
 import signal
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from .adaptivity.continuation import continued
-from .adaptivity.fingerprint import Fingerprint
-from .adaptivity.history import HEADING
 from .adaptivity.loop import levels
 from .adaptivity.marking import Rule
-from .adaptivity.result import Result
 from .adaptivity.settings import Settings
 from .errors import InputError
-from .galerkin.discretization import Discretization
-from .io.autosave import Autosave, deferred_signals
-from .io.checkpoint import load
-from .io.folders import check_writable
+from .galerkin.discretization import Discretization, discretization_of, stage_of
 from .parallel import collective, on_root
-from .problem import Problem
+from .problem import Problem, model_of
+from .results.checkpoints.autosave import Autosave, deferred_signals
+from .results.checkpoints.contents import read_record
+from .results.checkpoints.fingerprint import Fingerprint
+from .results.checkpoints.resuming import resumed
+from .results.folders import check_writable
+from .results.history import HEADING
+from .results.record import Record
+from .results.result import Result, record_of
 
 
 class Interrupted(KeyboardInterrupt):
@@ -64,12 +65,9 @@ def adapt(
         problem: What is to be solved.
         tol: The absolute tolerance for the goal's mean or, without a goal, the energy error.
             None: solve and estimate once.
-        indices: The starting multi-indices; see `Discretization`.
-        theta_space: See `mark`.
-        theta_param: See `mark`.
-        extra_parameters: See `estimate`. The default's wider look is taken before stopping.
-        estimator: See `estimate`.
-        marking: See `mark`.
+        indices, petsc_options, petsc_options_prefix: See `Discretization`.
+        theta_space, theta_param, marking: See `mark`.
+        extra_parameters, estimator: See `estimate`. Its wider look is taken before stopping.
         drive: See `mark`. With `"primal"` or `"dual"`, `tol` is for that solution's energy error.
         solver_tolerance: See `solve`.
         max_levels: The most levels, those before resuming included.
@@ -80,8 +78,6 @@ def adapt(
         checkpoint: A file that is kept up to date, for `resume` and `load`.
         resume: True to go on from `checkpoint`, if it exists yet; or a result to go on from.
         overwrite: Replace an existing `checkpoint`, once the first level is finished.
-        petsc_options: See `Discretization`.
-        petsc_options_prefix: See `Discretization`.
 
     Raises:
         InputError: For bad input, such as a coefficient that can reach zero. The checkpoint then
@@ -89,18 +85,8 @@ def adapt(
         SolverError: If the solver fails on the first level.
         Interrupted: After Ctrl-C or SIGTERM, once the level under way is finished.
     """
-    settings = Settings(
-        tol,
-        theta_space,
-        theta_param,
-        extra_parameters,
-        estimator,
-        marking,
-        drive,
-        solver_tolerance,
-        max_levels,
-        max_dofs,
-    )
+    given = locals()
+    settings = Settings(**{item.name: given[item.name] for item in fields(Settings)})
     if not isinstance(resume, bool | Result):
         raise InputError(
             f"resume must be True, False or a Result, not {resume!r:.60}; a path goes in checkpoint"
@@ -108,57 +94,59 @@ def adapt(
     start = Discretization(
         problem, indices, petsc_options=petsc_options, petsc_options_prefix=petsc_options_prefix
     )
-    comm, fingerprint = problem._grid.comm, Fingerprint(problem)
+    model = model_of(problem)
+    comm, fingerprint = model.grid.comm, Fingerprint(model)
     path = None if checkpoint is None else Path(checkpoint)
-    earlier, name = resume if isinstance(resume, Result) else None, "the result"
+    earlier, name = record_of(resume) if isinstance(resume, Result) else None, "the result"
     if on_root(comm, lambda: _has_checkpoint(path, resume, overwrite)):
         assert path is not None
-        earlier, name = load(path, comm), f"the checkpoint {path}"
+        earlier, name = read_record(path, comm), f"the checkpoint {path}"
     rows = []
     if earlier is not None:
-        start = continued(problem, fingerprint, earlier, start._blocks.options, name)
+        options = stage_of(start).blocks.options
+        start = discretization_of(problem, resumed(model, fingerprint, earlier, options, name))
         rows = list(earlier.history)[:-1]  # the last level is estimated again, to mark it
-    autosave, result = Autosave(path, comm), None
-    with (
-        deferred_signals(comm) as signals,
-        closing(levels(start, settings, rows, fingerprint)) as run,
-    ):
-        del start, earlier
-        try:
-            for following in run:
-                is_new = result is None or len(following.history) > len(result.history)
-                if verbose and comm.rank == 0 and is_new:
-                    print(
-                        *([HEADING] if result is None else []),
-                        following.history[-1],
-                        sep="\n",
-                        flush=True,
-                    )
-                result = following
-                if result.status == "running":
-                    autosave.offer(result)
-                if callback is not None and is_new:
-                    with collective(comm):
-                        callback(result)
-                if result.status == "running" and (numbers := comm.allreduce(signals[:1])):
-                    cause, level = signal.Signals(numbers[0]).name, len(result.history) - 1
-                    message = f"interrupted by {cause} after level {level}"
-                    result = replace(result, status="interrupted", message=message)
-                    break
-        except (InputError, KeyboardInterrupt) as error:
-            if result is None:
-                raise
-            result = replace(
-                result, status="interrupted", message=f"interrupted: {str(error) or 'Ctrl-C'}"
-            )
-            if isinstance(error, InputError):
-                autosave.save(result)
-                raise
-        assert result is not None
-        autosave.save(result)
+    run = levels(start, settings, rows, fingerprint)
+    del start, earlier
+    with deferred_signals(comm) as signals, closing(run):
+        result = Result(_follow(run, Autosave(path, comm), signals, callback, verbose))
     if result.status == "interrupted":
         raise Interrupted(result)
     return result
+
+
+def _follow(
+    run: Iterator[Record], autosave: Autosave, signals: list[int], callback: Any, verbose: bool
+) -> Record:
+    """Print, save and hand on each level, until the run or a signal ends them."""
+    comm, record = autosave.comm, None
+    try:
+        for following in run:
+            is_new = record is None or len(following.history) > len(record.history)
+            if verbose and comm.rank == 0 and is_new:
+                print(*[HEADING] * (record is None), following.history[-1], sep="\n", flush=True)
+            record = following
+            if record.status == "running":
+                autosave.offer(record)
+            if callback is not None and is_new:
+                with collective(comm):
+                    callback(Result(record))
+            if record.status == "running" and (numbers := comm.allreduce(signals[:1])):
+                cause, level = signal.Signals(numbers[0]).name, len(record.history) - 1
+                message = f"interrupted by {cause} after level {level}"
+                record = replace(record, status="interrupted", message=message)
+                break
+    except (InputError, KeyboardInterrupt) as error:
+        if record is None:
+            raise
+        message = f"interrupted: {str(error) or 'Ctrl-C'}"
+        record = replace(record, status="interrupted", message=message)
+        if isinstance(error, InputError):
+            autosave.save(record)
+            raise
+    assert record is not None
+    autosave.save(record)
+    return record
 
 
 def _has_checkpoint(path: Path | None, resume: bool | Result, overwrite: bool) -> bool:

@@ -52,6 +52,11 @@ def total(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> Floats:
     return result
 
 
+def largest(comm: MPI.Comm, values: Floats) -> float:
+    """The largest absolute value on any rank, or 0. Collective."""
+    return comm.allreduce(float(np.abs(values).max(initial=0)), op=MPI.MAX)
+
+
 def first_row(comm: MPI.Comm, rows: int) -> int:
     """The global number of this rank's first row, given its number of rows. Collective."""
     return comm.exscan(rows) or 0

@@ -17,7 +17,7 @@ if status:
 
 
 # Three ranks on two cores are slow, so `make test` runs there only what depends on the partition.
-PARTITIONED = [f"tests/test_{name}.py" for name in ("loop", "meshes", "marking", "estimators")]
+PARTITIONED = ["tests/adaptivity", "tests/mesh", "tests/estimation/test_estimators.py"]
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""Estimators, marking, the adaptive loop and its results."""
+"""Marking, refining, stopping, and the loop round them."""

@@ -2,143 +2,92 @@
 
 import math
 import time
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Floats
 from ..errors import LimitError, SolverError
-from ..galerkin.discretization import Discretization
-from ..galerkin.solver import solve
-from .estimators import EXTRA_PARAMETERS, Estimate, estimate
-from .fingerprint import Fingerprint
-from .history import History, Level
+from ..estimation.estimate import EXTRA_PARAMETERS, Estimate, estimate, parts_of
+from ..galerkin.discretization import Discretization, discretization_of, stage_of
+from ..galerkin.solver import solve, solved_of
+from ..results.checkpoints.fingerprint import Fingerprint
+from ..results.history import History, Level
+from ..results.record import Record
 from .marking import drivers, mark, refine
-from .result import Result
 from .settings import Settings
-
-_PATIENCE = 30  # levels without a smaller estimate
-
-Verdict = tuple[str, str]
+from .stopping import Verdict, error_of, shortfall, verdict_on
 
 
 def levels(
-    discretization: Discretization,
-    settings: Settings,
-    earlier: Sequence[Level],
-    fingerprint: Fingerprint,
-) -> Generator[Result, None, None]:
-    """The result of each level after the `earlier` ones; the last one's is final. Collective."""
-    rows, result = list(earlier), None
-    comm = discretization._blocks.grid.comm
+    discretization: Discretization, settings: Settings, earlier: list[Level], prints: Fingerprint
+) -> Generator[Record, None, None]:
+    """The record of each level after the `earlier` ones; the last one's is final. Collective."""
+    rows, record = list(earlier), None
+    comm = stage_of(discretization).blocks.comm
     try:
         while True:
             start = time.perf_counter()
             try:
                 found = _solved(discretization, settings)
             except (SolverError, LimitError) as error:
-                if result is None:
+                if record is None:
                     raise
                 status = "limit" if isinstance(error, LimitError) else "solver failed"
-                yield replace(
-                    result, status=status, message=f"stopped at level {len(rows)}: {error}"
-                )
+                message = f"stopped at level {len(rows)}: {error}"
+                yield replace(record, status=status, message=message)
                 return
-            indicators, expected = _cell_indicators(found), discretization._expected_errors
-            verdict, step = _verdict(found, settings, rows), "stop"
+            indicators, parts = _cell_indicators(found), drivers(found, settings.drive)
+            verdict, step = verdict_on(found, settings, rows), "stop"
             if verdict is None:
                 verdict, step, discretization = _advance(found, settings)
-            rows.append(
-                _row(found, settings, len(rows), step, comm.bcast(time.perf_counter() - start))
-            )
-            solution = found.solution
-            result = Result(
+            seconds = comm.bcast(time.perf_counter() - start)
+            rows.append(_row(found, settings, len(rows), step, seconds))
+            solution, solved = found.solution, solved_of(found.solution)
+            record = Record(
                 *(verdict or ("running", "running")),
                 History(rows, comm),
-                solution.primal,
-                solution.dual,
-                solution.quantity,
                 settings.plain(),
+                (parts[0] if len(parts) == 1 else found).safeguards,
+                solved.stage.blocks.space,
+                solved.stage.indices,
+                solution.primal.distributions,
+                solved.fields,
+                solution.quantity,
                 indicators,
-                expected,
-                fingerprint,
+                solved.stage.expected_errors,
+                prints,
             )
-            del found, solution  # they hold the last level's cell integrals
-            yield result
+            del found, solution, solved, parts  # they hold the last level's cell integrals
+            yield record
             if verdict is not None:
                 return
     finally:
-        discretization._blocks.release()
-
-
-def _error(found: Estimate, settings: Settings) -> float:
-    parts = drivers(found, settings.drive)
-    return found.error_estimate if len(parts) == 2 else parts[0].total
+        stage_of(discretization).blocks.release()
 
 
 def _solved(discretization: Discretization, settings: Settings) -> Estimate:
     extra, estimator = settings.extra_parameters, settings.estimator
     solution = solve(discretization, solver_tolerance=settings.solver_tolerance)
     found = estimate(solution, extra_parameters=extra or EXTRA_PARAMETERS, estimator=estimator)
-    if discretization._expected_errors and any(p.algebraic > 0.3 * p.total for p in found._parts):
+    problem, stage = discretization.problem, stage_of(discretization)
+    if stage.expected_errors and any(p.algebraic > 0.3 * p.total for p in parts_of(found)):
         # The error fell so far that the solver's share, set by the last level, stands out.
-        again = Discretization._of(
-            discretization._blocks, discretization.indices, solution._fields, ()
-        )
-        return _solved(again, settings)
-    problem, active = discretization.problem, discretization.indices.num_parameters
-    unseen = problem._in_view(active + EXTRA_PARAMETERS) != problem.num_parameters
-    if extra is None and unseen and _error(found, settings) <= (settings.tol or math.inf):
+        again = replace(stage, guesses=solved_of(solution).fields, expected_errors=())
+        return _solved(discretization_of(problem, again), settings)
+    unseen = problem.num_parameters != max(map(len, found.detail_indices), default=0)
+    if extra is None and unseen and error_of(found, settings) <= (settings.tol or math.inf):
         found = estimate(solution, estimator=estimator)  # the wider look is for a last level only
     return found
-
-
-def _verdict(found: Estimate, settings: Settings, rows: Sequence[Level]) -> Verdict | None:
-    error, tol = _error(found, settings), settings.tol
-    if not math.isfinite(error):
-        return (
-            "solver failed",
-            "stopped: the estimate is not finite; scale the data to sizes nearer 1",
-        )
-    if tol is None:
-        return "solved", "solved once, with no tolerance to meet"
-    if error <= tol:
-        return "converged", f"converged: the estimate {error:.3g} meets the tolerance {tol:g}"
-    short = f"with the estimate {error:.3g} above the tolerance {tol:g}"
-    if len(rows) + 1 >= settings.max_levels:
-        return "limit", f"stopped at max_levels = {settings.max_levels}, {short}"
-    parts = drivers(found, settings.drive)
-    # The last gains of new indices are cheap to take; those of a finer mesh are not.
-    for name, theta, share in (
-        ("space", settings.theta_space, 0.999),
-        ("param", settings.theta_param, 0.95),
-    ):
-        floor = math.prod(getattr(part, name) for part in parts)
-        if theta == 0 and floor > max(tol, share * error):
-            return (
-                "stalled",
-                f"stalled {short}: theta_{name} = 0 leaves {floor:.3g} of it untouched",
-            )
-    if math.prod(math.hypot(p.space, p.param) for p in parts) + found.data_error < error / 2:
-        return "stalled", f"stalled {short}: it is mostly rounding or the linear solver's error"
-    estimates = [*(row.estimate for row in rows), error]
-    if len(estimates) > _PATIENCE and min(estimates[-_PATIENCE:]) >= min(estimates[:-_PATIENCE]):
-        return "stalled", f"stalled {short}: it has not fallen in {_PATIENCE} levels"
-    return None
 
 
 def _advance(found: Estimate, settings: Settings) -> tuple[Verdict | None, str, Discretization]:
     """The step and the next discretization; or why there is none, with the present one."""
     current = found.solution.discretization
-    short = f"with the estimate {_error(found, settings):.3g} above the tolerance {settings.tol:g}"
-    marking = mark(
-        found,
-        theta_space=settings.theta_space,
-        theta_param=settings.theta_param,
-        marking=settings.marking,
-        drive=settings.drive,
-    )
+    short = shortfall(found, settings)
+    keys = ("theta_space", "theta_param", "marking", "drive")
+    marking = mark(found, **{key: getattr(settings, key) for key in keys})
     if marking.step is None:
         return ("stalled", f"stalled {short}: nothing that has an error is marked"), "stop", current
     try:
@@ -165,7 +114,7 @@ def _row(found: Estimate, settings: Settings, level: int, step: str, seconds: fl
         mu_param=found.primal.param,
         zeta_space=None if dual is None else dual.space,
         zeta_param=None if dual is None else dual.param,
-        estimate=_error(found, settings),
+        estimate=error_of(found, settings),
         step=step,
         seconds=seconds,
         corrected_goal=found.corrected_goal_value,
@@ -174,10 +123,7 @@ def _row(found: Estimate, settings: Settings, level: int, step: str, seconds: fl
 
 
 def _cell_indicators(found: Estimate) -> Floats:
-    grid = found.solution.discretization._blocks.grid
-    shares = np.array([part.edge_indicators for part in found._parts]) / grid.sum_on_edges(
-        np.ones(1)
-    )
-    return np.column_stack(
-        [row[grid.cell_edges.T].sum(axis=0) for row in grid.edges.spread(shares)]
-    )
+    grid = solved_of(found.solution).stage.blocks.grid
+    by_edge = np.array([part.edge_indicators for part in parts_of(found)])
+    shares = grid.edges.spread(by_edge / grid.sum_on_edges(np.ones(1)))
+    return np.column_stack([row[grid.cell_edges.T].sum(axis=0) for row in shares])

@@ -1,7 +1,9 @@
 """Marking for both solutions together, the choice of a step, and the step itself."""
 
+import itertools
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
@@ -10,12 +12,13 @@ import numpy as np
 from .. import rules
 from ..arrays import Floats, Mask
 from ..errors import InputError, choice, number
-from ..galerkin.discretization import Discretization
+from ..estimation.estimate import EnergyEstimate, Estimate, parts_of
+from ..galerkin.discretization import Discretization, discretization_of
 from ..galerkin.memory import check_memory
+from ..galerkin.solver import solved_of
+from ..mesh.refinement import check_divisible, closure, expected_cells
 from ..parallel import collective, one_thread_per_rank, total
-from ..spatial.refinement import check_divisible, closure, expected_cells
 from ..stochastic.indices import Index
-from .estimators import EnergyEstimate, Estimate
 
 Rule = Callable[[Floats, float, MPI.Comm], Mask]
 
@@ -52,9 +55,8 @@ def rule_of(given: str | Rule) -> Rule:
     """The marking rule that a name or a callable stands for."""
     if callable(given):
         return given
-    return RULES[
-        choice("marking", str(given).lower().replace("ö", "oe").replace("dor", "doer"), RULES)
-    ]
+    name = str(given).lower().replace("ö", "oe").replace("dor", "doer")
+    return RULES[choice("marking", name, RULES)]
 
 
 def drivers(estimate: Estimate, drive: str) -> list[EnergyEstimate]:
@@ -62,7 +64,7 @@ def drivers(estimate: Estimate, drive: str) -> list[EnergyEstimate]:
     drive = choice("drive", drive, DRIVERS)
     if drive == "dual" and estimate.dual is None:
         raise InputError("the dual problem cannot drive a run without a goal")
-    return estimate._parts[{"goal": slice(2), "primal": slice(1), "dual": slice(1, 2)}[drive]]
+    return parts_of(estimate)[{"goal": slice(2), "primal": slice(1), "dual": slice(1, 2)}[drive]]
 
 
 @one_thread_per_rank()
@@ -87,44 +89,29 @@ def mark(
         marking: `"doerfler"`, `"maximum"`, or a function like those in `sgfem_dolfinx.rules`.
         drive: `"goal"` for both solutions, or `"primal"` or `"dual"` for one alone.
     """
-    theta_space, theta_param = (
-        number("theta_space", theta_space, 0, 1),
-        number("theta_param", theta_param, 0, 1),
-    )
+    theta_space = number("theta_space", theta_space, 0, 1)
+    theta_param = number("theta_param", theta_param, 0, 1)
     rule, parts = rule_of(marking), drivers(estimate, drive)
-    grid = estimate.solution.discretization._blocks.grid
+    grid = solved_of(estimate.solution).stage.blocks.grid
     comm = grid.comm
     edges = _combined(rule, [part.edge_indicators for part in parts], theta_space, comm)
     with collective(comm):
-        chosen = _combined(
-            rule, [part.index_indicators for part in parts], theta_param, MPI.COMM_SELF
-        )
+        by_index = [part.index_indicators for part in parts]
+        chosen = _combined(rule, by_index, theta_param, MPI.COMM_SELF)
     chosen = comm.bcast(chosen)  # one rank decides, in case a rule is random
     data_counts = len(parts) == 2 and estimate.data_error > 0.25 * estimate.error_estimate
     if data_counts:
-        for_data = rules.doerfler(estimate._data_indicators, theta_space, comm)
+        for_data = rules.doerfler(estimate.data_indicators, theta_space, comm)
         # If a solution is exact, its indicators are rounding noise, which must not mark.
-        edges = (
-            for_data if estimate.data_error > 0.9 * estimate.error_estimate else edges | for_data
-        )
+        edges = for_data | (edges & (estimate.data_error <= 0.9 * estimate.error_estimate))
     bisected = closure(grid, edges)
     weights = np.array([part.total**2 for part in parts[::-1]]) if len(parts) == 2 else np.ones(1)
-    *on_edges, data = total(
-        comm,
-        [
-            values[bisected].sum()
-            for values in (*(p.edge_indicators for p in parts), estimate._data_indicators)
-        ],
-    )
+    by_edge = [*(part.edge_indicators for part in parts), estimate.data_indicators]
+    *on_edges, data = total(comm, [values[bisected].sum() for values in by_edge])
     on_indices = [part.index_indicators[chosen].sum() for part in parts]
-    return Marking(
-        estimate,
-        edges,
-        bisected,
-        [index for index, marked in zip(estimate.detail_indices, chosen, strict=True) if marked],
-        float(np.sqrt(weights @ on_edges + data_counts * data * estimate.data_error)),
-        float(np.sqrt(weights @ on_indices)),
-    )
+    indices = list(itertools.compress(estimate.detail_indices, chosen))
+    rho_space = math.sqrt(weights @ on_edges + data_counts * data * estimate.data_error)
+    return Marking(estimate, edges, bisected, indices, rho_space, math.sqrt(weights @ on_indices))
 
 
 def _combined(rule: Rule, indicators: Sequence[Floats], theta: float, comm: MPI.Comm) -> Mask:
@@ -136,9 +123,8 @@ def _combined(rule: Rule, indicators: Sequence[Floats], theta: float, comm: MPI.
     if sizes.min() in (0, sizes.max()):  # a solution without error leaves the choice to the other
         return np.logical_or.reduce(masks)
     larger = int(sizes.argmax())
-    return masks[1 - larger] | rules.largest(
-        indicators[larger] * masks[larger], int(sizes.min()), comm
-    )
+    candidates = indicators[larger] * masks[larger]
+    return masks[1 - larger] | rules.largest(candidates, int(sizes.min()), comm)
 
 
 @one_thread_per_rank()
@@ -154,14 +140,15 @@ def refine(marking: Marking) -> Discretization:
     if marking.step is None:
         raise InputError("nothing is marked, so there is nothing to refine")
     solution = marking.estimate.solution
-    current, blocks = solution.discretization, solution.discretization._blocks
-    problem, grid = current.problem, blocks.grid
-    errors = [float(np.hypot(part.space, part.param)) for part in marking.estimate._parts]
+    problem, solved = solution.discretization.problem, solved_of(solution)
+    errors = [float(np.hypot(part.space, part.param)) for part in parts_of(marking.estimate)]
+    stage = replace(solved.stage, guesses=solved.fields, expected_errors=errors)
+    model, grid = stage.blocks.model, stage.blocks.grid
     if marking.step == "param":
-        indices = current.indices | marking.indices
-        check_memory(problem, grid, problem.degree, indices)
-        return Discretization._of(blocks, indices, solution._fields, errors)
+        stage = replace(stage, indices=stage.indices | marking.indices)
+        check_memory(model, grid, model.degree, stage.indices)
+        return discretization_of(problem, stage)
     check_divisible(grid, marking.bisected)
     growth = grid.comm.allreduce(expected_cells(grid, marking.bisected)) / grid.global_cells
-    check_memory(problem, grid, problem.degree, current.indices, growth)
-    return current._refined(marking.bisected, solution._fields, errors)
+    check_memory(model, grid, model.degree, stage.indices, growth)
+    return discretization_of(problem, stage.refined(marking.bisected, model.degree))

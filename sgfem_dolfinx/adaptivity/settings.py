@@ -4,9 +4,8 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from ..errors import choice, integer, number, positive
+from ..estimation.estimate import ESTIMATORS, look_ahead
 from ..galerkin.solver import SOLVER_TOLERANCE
-from ..stochastic.indices import MAX_PARAMETERS
-from .estimators import ESTIMATORS
 from .marking import DRIVERS, RULES, THETA_PARAM, THETA_SPACE, Rule, rule_of
 
 
@@ -30,10 +29,7 @@ class Settings:
             self.tol = positive("tol", self.tol)
         self.theta_space = number("theta_space", self.theta_space, 0, 1)
         self.theta_param = number("theta_param", self.theta_param, 0, 1)
-        if self.extra_parameters is not None:
-            self.extra_parameters = integer(
-                "extra_parameters", self.extra_parameters, 1, MAX_PARAMETERS
-            )
+        self.extra_parameters = look_ahead(self.extra_parameters)
         self.estimator = choice("estimator", self.estimator, ESTIMATORS)
         self.marking = rule_of(self.marking)
         self.drive = choice("drive", self.drive, DRIVERS)

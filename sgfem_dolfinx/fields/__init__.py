@@ -1,7 +1,7 @@
 """Random coefficients a(x, y) that are affine in independent, bounded parameters y_m."""
 
 from .base import AffineField, affine
-from .kernels import covariance
+from .karhunen_loeve import covariance
 from .separable import exponential
 from .waves import fourier
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
+from ..data.functions import Data
 from ..errors import InputError, LimitError, integer, number
-from ..spatial.functions import Data
 from ..stochastic.distributions import Distribution
 from ..stochastic.indices import MAX_PARAMETERS
 

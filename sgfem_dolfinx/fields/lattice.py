@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Floats
+from ..mesh import simplex
+from ..mesh.grid import Grid
+from ..mesh.simplex import subdivided
 from ..parallel import total
-from ..spatial import simplex
-from ..spatial.grid import Grid
-from ..spatial.quadrature import subdivided
 
 _BATCH = 8192
 
@@ -40,16 +40,12 @@ class Lattice:
         lower = np.clip(scaled.astype(int), 0, np.array(self.shape)[:, None] - 2)
         sides = (1 - (scaled - lower), scaled - lower)
         corners = np.array(list(itertools.product((0, 1), repeat=dim)))
-        weights = np.array(
-            [np.prod([sides[c][i] for i, c in enumerate(k)], axis=0) for k in corners]
-        )
-        columns = np.ravel_multi_index(lower, self.shape)[:, None] + np.ravel_multi_index(
-            corners.T, self.shape
-        )
+        weights = np.prod([[sides[c][i] for i, c in enumerate(k)] for k in corners], axis=1)
+        offsets = np.ravel_multi_index(corners.T, self.shape)
+        columns = np.ravel_multi_index(lower, self.shape)[:, None] + offsets
         starts = np.arange(x.shape[1] + 1) * len(corners)
-        return sparse.csr_array(
-            (weights.T.ravel(), columns.ravel(), starts), (x.shape[1], int(np.prod(self.shape)))
-        )
+        shape = (x.shape[1], int(np.prod(self.shape)))
+        return sparse.csr_array((weights.T.ravel(), columns.ravel(), starts), shape)
 
     def weights(self, grid: Grid) -> Floats:
         """The integral of each hat function over the mesh. Collective."""

@@ -10,10 +10,10 @@ import dolfinx
 import numpy as np
 
 from ..arrays import Floats
+from ..data.functions import Data
 from ..errors import InputError, number
-from ..spatial.functions import Data
-from ..spatial.grid import starting_grid
-from ..spatial.tags import TaggedMesh
+from ..mesh.grid import starting_grid
+from ..mesh.tags import TaggedMesh
 from .base import AffineField, Series, lengths_of
 
 
@@ -72,9 +72,8 @@ class _Exponential(Series):
                 if (axis, k) not in factors:
                     eigenvalue, w = self._pair(axis, k)
                     wave = (np.cos if k % 2 else np.sin)(w * (x[axis] - self._centre[axis]))
-                    factors[axis, k] = (
-                        wave * (eigenvalue / (self._half[axis] + eigenvalue / 2)) ** 0.5
-                    )
+                    norm = self._half[axis] + eigenvalue / 2
+                    factors[axis, k] = wave * (eigenvalue / norm) ** 0.5
                 result = result * factors[axis, k]
             yield result
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
+from ..data.functions import Data
 from ..errors import number
-from ..spatial.functions import Data
 from .base import AffineField, Series
 
 

@@ -1,1 +1,1 @@
-"""The Galerkin system: its blocks, operator, preconditioner, solver and solution."""
+"""The Galerkin operator and its primal and dual solution."""

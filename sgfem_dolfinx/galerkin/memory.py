@@ -8,9 +8,10 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ..errors import LimitError
-from ..problem import Problem
-from ..spatial.grid import Grid
+from ..mesh.grid import Grid
+from ..model import Model
 from ..stochastic.indices import IndexSet
+from .stage import operator_kind
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -24,8 +25,9 @@ def machine_memory() -> float:
     return float(min(limits))
 
 
-def bytes_per_cell(problem: Problem, dim: int, degree: int, indices: IndexSet) -> float:
+def bytes_per_cell(model: Model, degree: int, indices: IndexSet) -> float:
     """A generous estimate of the peak, from runs of each kind."""
+    dim, block = model.grid.dim, model.shape[0] if model.shape else 1
     # For each cell: unknowns of X and of Y; bytes for the mesh and A_0's solver; for Y's solver.
     coarse, fine, base, enriched = {
         (2, 1): (0.5, 2, 3_000, 6_000),
@@ -33,15 +35,13 @@ def bytes_per_cell(problem: Problem, dim: int, degree: int, indices: IndexSet) -
         (3, 1): (0.2, 1.5, 4_000, 3_000),
         (3, 2): (1.5, 5, 20_000, 12_000),
     }[dim, degree]
-    block = problem.shape[0] if problem.shape else 1
-    modes = problem._in_view(indices.num_parameters + 10)
-    per_index = block * (100 * coarse + 30 * fine) + 12 * coarse * block**2 * dim**2
-    spatial = base * (1 + 0.03 * modes) + enriched * problem._scheme(degree).needs_solve
-    return block**2 * spatial + len(indices) * per_index
+    own = operator_kind(model).bytes_per_cell(model, indices, base, 12 * coarse * dim**2)
+    matrices = base + own + enriched * model.scheme(degree).needs_solve
+    return block**2 * matrices + block * len(indices) * (100 * coarse + 30 * fine)
 
 
 def check_memory(
-    problem: Problem, grid: Grid, degree: int, indices: IndexSet, growth: float = 1
+    model: Model, grid: Grid, degree: int, indices: IndexSet, growth: float = 1
 ) -> None:
     """Raise `LimitError` if a level with `growth` times the cells would not fit. Collective."""
     comm = grid.comm
@@ -51,7 +51,7 @@ def check_memory(
         available = min(available, 0.5 * address_space)
     available = comm.size * comm.allreduce(available, op=MPI.MIN)
     cells = growth * grid.global_cells
-    if (needed := cells * bytes_per_cell(problem, grid.dim, degree, indices)) > available:
+    if (needed := cells * bytes_per_cell(model, degree, indices)) > available:
         raise LimitError(
             f"{cells:,.0f} cells with {len(indices)} indices would need about "
             f"{needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB may be used"

@@ -1,6 +1,6 @@
 """A solution as a function of space and parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import dolfinx
@@ -9,18 +9,18 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats
+from ..assembly.detail import subdivision
+from ..assembly.loads import Load, LoadVectors
+from ..assembly.space import Space
+from ..data.functional import terms_of
 from ..errors import InputError, integer
-from ..parallel import total
-from ..spatial.detail import subdivision
-from ..spatial.functional import terms_of
-from ..spatial.grid import Grid
-from ..spatial.loads import Load
-from ..spatial.refinement import CellCache
-from ..spatial.space import Space
+from ..mesh.grid import Grid
+from ..mesh.refinement import CellCache
+from ..parallel import Halo, total
 from ..stochastic.coupling import Coupling
 from ..stochastic.distributions import Distribution
 from ..stochastic.expansion import Expansion, basis_values, checked_parameters, sobol_members
-from ..stochastic.indices import IndexSet, shifted
+from ..stochastic.indices import IndexSet, shifted, trimmed
 
 
 class SolutionField:
@@ -34,20 +34,14 @@ class SolutionField:
         self, space: Space, indices: IndexSet, distributions: Sequence[Distribution], values: Floats
     ) -> None:
         self._space, self._values = space, values  # (indices, owned unknowns)
+        #: The space of the u_nu.
+        self.function_space: fem.FunctionSpace = space.function_space
+        #: Its mesh.
+        self.mesh: dolfinx.mesh.Mesh = space.grid.mesh
         #: The multi-indices nu.
         self.indices = indices
         #: The distribution of each parameter.
         self.distributions = tuple(distributions)
-
-    @property
-    def function_space(self) -> fem.FunctionSpace:
-        """The space of the u_nu."""
-        return self._space.function_space
-
-    @property
-    def mesh(self) -> dolfinx.mesh.Mesh:
-        """Its mesh."""
-        return self._space.grid.mesh
 
     def mean(self) -> fem.Function:
         """E[u] = u_0."""
@@ -68,7 +62,8 @@ class SolutionField:
         """u_nu for one multi-index of `indices`."""
         if index not in self.indices:
             raise InputError(f"the index {index!r} is not among this solution's indices")
-        return self._space.function(self._values[self.indices._position(index)], "coefficient")
+        position = self.indices.index(trimmed(index))
+        return self._space.function(self._values[position], "coefficient")
 
     def at(self, y: ArrayLike) -> fem.Function:
         """The realisation u(., y) for one vector of parameters."""
@@ -107,23 +102,24 @@ class SolutionField:
         parts = subdivision(grid.dim, space.basis.degree, "none")
         vectors = load.assemble(scratch, None, parts, CellCache(grid.num_cells))
         load.check_seen(vectors, required=True)
-        return self._expansion(vectors.centred([law.mean() for law in self.distributions]).coarse)
-
-    def _expansion(self, shares: Mapping[int, Floats]) -> Expansion:
-        """L_0(u) + sum of (y_m - E y_m) L_m(u), which reaches one degree past the indices."""
-        halo = self._space.halo
-        vectors = halo.collect(np.array(list(shares.values())))
-        values = total(halo.comm, vectors @ self._values.T)
-        raised = (shifted(nu, m, 1) for m in shares if m for nu in self.indices)
-        lowered = (
-            shifted(nu, m, -1) for m in shares if m for nu in self.indices if nu[m - 1 : m] > (0,)
-        )
-        indices = list(dict.fromkeys([*self.indices, *raised, *lowered]))
-        if len(shares) == 1:
-            return Expansion(indices, values[0], self.distributions)
-        coupling = Coupling(indices, self.indices, lambda m: self.distributions[m - 1])
-        coefficients = sum(coupling.matrix(m) @ row for m, row in zip(shares, values, strict=True))
-        return Expansion(indices, coefficients, self.distributions)
+        laws = self.distributions
+        return applied(vectors.centred(laws), space.halo, self._values, self.indices, laws)
 
     def __repr__(self) -> str:
         return f"SolutionField({self._space.grid.global_cells} cells, {len(self.indices)} indices)"
+
+
+def applied(
+    load: LoadVectors, halo: Halo, owned: Floats, own: IndexSet, laws: Sequence[Distribution]
+) -> Expansion:
+    """L_0(u) + sum of (y_m - E y_m) L_m(u), which reaches one degree past u's `own` indices."""
+    modes = list(load.coarse)
+    values = total(halo.comm, halo.collect(np.array(list(load.coarse.values()))) @ owned.T)
+    if modes == [0]:
+        return Expansion(own, values[0], laws)
+    raised = (shifted(nu, m, 1) for m in modes if m for nu in own)
+    lowered = (shifted(nu, m, -1) for m in modes if m for nu in own if nu[m - 1 : m] > (0,))
+    indices = list(dict.fromkeys([*own, *raised, *lowered]))
+    coupling = Coupling(indices, own, lambda m: laws[m - 1])
+    coefficients = sum(coupling.matrix(m) @ row for m, row in zip(modes, values, strict=True))
+    return Expansion(indices, coefficients, laws)

@@ -1,19 +1,34 @@
 """The primal and the dual Galerkin solution."""
 
+from contextlib import closing
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats
+from ..assembly.loads import LoadVectors
 from ..errors import SolverError, number
 from ..parallel import one_thread_per_rank, total
 from ..stochastic.expansion import Expansion
-from .discretization import Discretization
-from .solution_field import SolutionField
-from .system import GalerkinSystem
+from .discretization import Discretization, stage_of
+from .solution_field import SolutionField, applied
+from .stage import Stage
 
 SOLVER_TOLERANCE = 0.05
 _SMALL = 500  # unknowns for which saving iterations is not worth an inexact result
+
+
+class Solved(NamedTuple):
+    """What stands behind a `Solution`. Each list has the primal entry, then the dual one."""
+
+    stage: Stage
+    #: The coefficients, (indices, owned unknowns).
+    fields: list[Floats]
+    #: B(u, u) and B(z, z).
+    energies: list[float]
+    #: The energy errors that CG left.
+    algebraic_errors: list[float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +48,12 @@ class Solution:
     energy_norm: float
     #: CG iterations of the primal and the dual solve.
     iterations: tuple[int, ...]
-    _algebraic_errors: tuple[float, ...] = field(repr=False)
+    _solved: Solved = field(repr=False)
 
-    @property
-    def _fields(self) -> list[Floats]:
-        return [item._values for item in (self.primal, self.dual) if item is not None]
+
+def solved_of(solution: Solution) -> Solved:
+    """What stands behind a solution."""
+    return solution._solved  # noqa: SLF001
 
 
 @one_thread_per_rank()
@@ -53,63 +69,52 @@ def solve(
         SolverError: If CG fails.
     """
     fraction = number("solver_tolerance", solver_tolerance, 0, 0.2) * (discretization.dofs > _SMALL)
-    blocks, indices = discretization._blocks, discretization.indices
-    comm, free = blocks.grid.comm, blocks.free[: blocks.space.halo.owned]
-    laws = discretization.problem._distributions(indices.num_parameters)
-    fields, iterations, algebraic = [], [], []
-    loads = blocks.loads
-    with GalerkinSystem(discretization) as system:
-        for which, load in enumerate(loads):
-            values = _guess(discretization, which)
-            fields.append(SolutionField(blocks.space, indices, laws, values))
-            tolerance = 1e-13 * abs(fields[-1]._expansion(load.coarse).mean()) ** 0.5
-            if discretization._expected_errors:
-                tolerance += fraction * discretization._expected_errors[which]
-            values += system._solve(discretization._residual(which, values) * free, tolerance)
-            iterations.append(system.ksp.getIterationNumber())
-            trusted = system._measures_energy and not blocks.options.values
-            algebraic.append(
-                system.ksp.getResidualNorm() if trusted else _error(discretization, which, values)
-            )
-    u, residual = fields[0]._values, discretization._residual(0, fields[0]._values)
-    work = fields[0]._expansion(loads[0].coarse).mean()
+    stage = stage_of(discretization)
+    blocks, indices, operator = stage.blocks, stage.indices, stage.operator
+    halo, loads = blocks.space.halo, blocks.loads
+    laws = blocks.model.distributions(indices.num_parameters)
+    fields, iterations, algebraic = _guesses(stage), [], []
+    expected = stage.expected_errors or [0.0] * len(loads)
+    with closing(stage.solver()) as cg:
+        for load, values, error in zip(loads, fields, expected, strict=True):
+            rounding = 1e-13 * abs(applied(load, halo, values, indices, laws).mean()) ** 0.5
+            residual = operator.residual(load, values) * blocks.free[: halo.owned]
+            values += cg.solve(residual, rounding + fraction * error)
+            iterations.append(cg.ksp.getIterationNumber())
+            trusted = cg.measures_energy and not blocks.options.values
+            algebraic.append(cg.ksp.getResidualNorm() if trusted else _error(stage, load, values))
+    pairs = zip(loads, fields, strict=True)
+    energies = [applied(load, halo, values, indices, laws).mean() for load, values in pairs]
+    residual = operator.residual(loads[0], fields[0])
+    on_u, on_z = total(blocks.comm, [np.vdot(residual, fields[0]), np.vdot(residual, fields[-1])])
     # B(u, u) = F(u) - r(u). With zero boundary data F(u) + r(u) is as good to second order.
-    sign = -1 if comm.allreduce(np.count_nonzero(blocks.boundary_values)) else 1
-    paired = total(comm, [np.vdot(residual, u), np.vdot(residual, fields[-1]._values)])
-    energy = max(work + sign * paired[0], 0.0)
-    if not np.isfinite([energy, *paired]).all():
+    sign = -1 if blocks.comm.allreduce(np.count_nonzero(blocks.boundary_values)) else 1
+    energies[0] = float(max(energies[0] + sign * on_u, 0.0))
+    if not np.isfinite([energies[0], on_u, on_z]).all():
         raise SolverError("the solution is not finite; scale the data to sizes nearer 1")
-    dual = quantity = goal_value = None
+    primal = SolutionField(blocks.space, indices, laws, fields[0])
+    dual = quantity = goal = None
     if len(loads) == 2:
-        dual, quantity = fields[1], fields[0]._expansion(loads[1].coarse)
-        quantity.coefficients[0] += paired[1]
-        goal_value = quantity.mean()
-    return Solution(
-        discretization,
-        fields[0],
-        dual,
-        quantity,
-        goal_value,
-        float(energy**0.5),
-        tuple(iterations),
-        tuple(algebraic),
-    )
+        dual = SolutionField(blocks.space, indices, laws, fields[1])
+        quantity = applied(loads[1], halo, fields[0], indices, laws)
+        quantity.coefficients[0] += on_z
+        goal = quantity.mean()
+    solved, norm = Solved(stage, fields, energies, algebraic), energies[0] ** 0.5
+    return Solution(discretization, primal, dual, quantity, goal, norm, tuple(iterations), solved)
 
 
-def _guess(discretization: Discretization, which: int) -> Floats:
-    blocks, owned = discretization._blocks, discretization._blocks.space.halo.owned
-    values = np.zeros((len(discretization.indices), owned))
-    if discretization._guesses:
-        guess = discretization._guesses[which]
+def _guesses(stage: Stage) -> list[Floats]:
+    blocks, owned = stage.blocks, stage.blocks.space.halo.owned
+    fields = [np.zeros((len(stage.indices), owned)) for _ in blocks.loads]
+    for values, guess in zip(fields, stage.guesses, strict=False):
         np.multiply(guess, blocks.free[:owned], out=values[: len(guess)])
-    if which == 0:
-        values[0] += blocks.boundary_values[:owned]
-    return values
+    fields[0][0] += blocks.boundary_values[:owned]
+    return fields
 
 
-def _error(discretization: Discretization, which: int, values: Floats) -> float:
+def _error(stage: Stage, load: LoadVectors, values: Floats) -> float:
     """The mean-energy norm of the residual, measured afresh."""
-    blocks, halo = discretization._blocks, discretization._blocks.space.halo
+    halo = stage.blocks.space.halo
     shares = np.zeros((1, len(values), halo.size))
-    shares[0, :, : halo.owned] = discretization._residual(which, values)
-    return float(blocks.mean_solver.products(shares).sum() ** 0.5)
+    shares[0, :, : halo.owned] = stage.operator.residual(load, values)
+    return float(stage.blocks.mean_solver.products(shares).sum() ** 0.5)

@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from ..adaptivity.history import History
-from ..adaptivity.result import Result
 from ..stochastic.expansion import Expansion
 
 
@@ -23,8 +21,8 @@ def _whole_ticks(*which: Any) -> None:
         axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
 
 
-def convergence(history: History, ax: Any = None, *, reference: float | None = None) -> Any:
-    """The estimates against the unknowns, with reference slopes; with `reference`, true errors."""
+def convergence(history: Any, ax: Any = None, *, reference: float | None = None) -> Any:
+    """A `History`'s estimates against the unknowns; with a `reference` goal, its true errors."""
     ax, dofs = axes(ax), np.maximum(history["dofs"], 1)
     curves = {r"$\mu$ (primal)": np.hypot(history["mu_space"], history["mu_param"])}
     if history[0].goal is not None:
@@ -34,20 +32,15 @@ def convergence(history: History, ax: Any = None, *, reference: float | None = N
             curves["true error"] = np.abs(reference - history["goal"])
             curves["true error, corrected"] = np.abs(reference - history["corrected_goal"])
     for (label, values), marker in zip(curves.items(), "dso^v", strict=False):
-        ax.plot(
-            dofs, np.where(values > 0, values, np.nan), marker=marker, markersize=4, label=label
-        )
+        shown = np.where(values > 0, values, np.nan)
+        ax.plot(dofs, shown, marker=marker, markersize=4, label=label)
     for label, (top, bottom) in ((r"$\mu$ (primal)", (1, 3)), ("error estimate", (2, 3))):
         if label in curves and dofs[-1] > 4 * dofs[0] and curves[label][-1] > 0:
             ends = np.array([np.sqrt(dofs[0] * dofs[-1]), dofs[-1]])
             line = 2 * curves[label][-1] * (ends / dofs[-1]) ** (-top / bottom)
             ax.plot(ends, line, "k--", linewidth=0.8)
-            ax.annotate(
-                f"$N^{{-{top}/{bottom}}}$",
-                np.sqrt([ends.prod(), line.prod()]),
-                (2, 3),
-                textcoords="offset points",
-            )
+            middle = np.sqrt([ends.prod(), line.prod()])
+            ax.annotate(f"$N^{{-{top}/{bottom}}}$", middle, (2, 3), textcoords="offset points")
     if any(np.any(values > 0) for values in curves.values()):
         ax.set(xscale="log", yscale="log")
     ax.set(xlabel="unknowns $N$", ylabel="error")
@@ -57,8 +50,8 @@ def convergence(history: History, ax: Any = None, *, reference: float | None = N
     return ax
 
 
-def indices(result: Result, ax: Any = None) -> Any:
-    """The growth of the index set: its size, active parameters and highest degree by level."""
+def indices(result: Any, ax: Any = None) -> Any:
+    """The growth of a `Result`'s index set: size, active parameters and highest degree."""
     ax, sizes = axes(ax), result.history["indices"]
     curves = {
         "indices": sizes,
@@ -66,9 +59,8 @@ def indices(result: Result, ax: Any = None) -> Any:
         "highest total degree": [max(map(sum, result.indices[:size])) for size in sizes],
     }
     for (label, values), marker in zip(curves.items(), "os^", strict=True):
-        ax.step(
-            result.history["level"], values, where="post", marker=marker, markersize=3, label=label
-        )
+        levels = result.history["level"]
+        ax.step(levels, values, where="post", marker=marker, markersize=3, label=label)
     ax.set(xlabel="level", ylabel="number", ylim=(0, None))
     _whole_ticks(ax.xaxis, ax.yaxis)
     ax.grid(alpha=0.3)

@@ -12,9 +12,9 @@ import numpy as np
 
 from .. import compat
 from ..arrays import Floats, Ints
+from ..mesh import simplex
+from ..mesh.grid import bounding_box
 from ..parallel import total
-from ..spatial import simplex
-from ..spatial.grid import bounding_box
 from .charts import axes
 
 
@@ -54,16 +54,13 @@ class _View:
     def located(self) -> tuple[Ints, Ints, Floats]:
         """The pixels whose centres lie in this rank's cells: their (i, j), cells and points."""
         scaled = (self.vertices[..., :2] - self.origin) / self.step - 0.5
-        low, high = (
-            np.ceil(scaled.min(axis=1)).astype(int),
-            np.floor(scaled.max(axis=1)).astype(int),
-        )
+        low = np.ceil(scaled.min(axis=1)).astype(int)
+        high = np.floor(scaled.max(axis=1)).astype(int)
         spans = np.maximum(high - low + 1, 0)
         rows, offsets = _ranges(spans.prod(axis=1))
         pixels = low[rows] + np.column_stack(np.divmod(offsets, spans[rows, 1]))
-        x = np.column_stack(
-            [self.origin + (pixels + 0.5) * self.step, np.full(len(rows), self.height)]
-        )
+        centres = self.origin + (pixels + 0.5) * self.step
+        x = np.column_stack([centres, np.full(len(rows), self.height)])
         inside = simplex.coordinates_in(self.vertices[rows], x.T[:, None])[0].min(axis=1) > -1e-9
         return pixels[inside], self.cells[rows[inside]], x[inside]
 
@@ -87,15 +84,8 @@ def mesh(mesh: dolfinx.mesh.Mesh, ax: Any = None, *, pixels: int = 1800) -> Any:
     ax = axes(ax)
     # Shrinking the image thins the lines; a coarse mesh can afford darker ones.
     darkest = float(np.clip(cells**0.25 / 16, 0.25, 1))
-    view.show(
-        ax,
-        total(mesh.comm, ink, MPI.MAX),
-        f"{cells:,} cells",
-        cmap="Greys",
-        vmin=0,
-        vmax=darkest,
-        interpolation_stage="data",
-    )
+    style = {"cmap": "Greys", "vmin": 0, "vmax": darkest, "interpolation_stage": "data"}
+    view.show(ax, total(mesh.comm, ink, MPI.MAX), f"{cells:,} cells", **style)
     return ax
 
 
@@ -110,9 +100,8 @@ def field(
     if len(cells):
         x[:, domain.geometry.dim :] = 0
         values = function.eval(x, cells.astype(np.int32)).reshape(len(cells), -1)
-        image[tuple(where.T)] = (
-            values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
-        )
+        is_scalar = values.shape[1] == 1
+        image[tuple(where.T)] = values[:, 0] if is_scalar else np.linalg.norm(values, axis=1)
     ax, title = axes(ax), f"|{function.name}|" if function.ufl_shape else function.name
     shown = view.show(ax, np.ma.masked_invalid(total(domain.comm, image, MPI.MAX)), title, **style)
     ax.figure.colorbar(shown, cax=ax.inset_axes((1.03, 0, 0.04, 1)))

@@ -20,6 +20,7 @@ class Coupling:
         self, rows: Sequence[Index], columns: IndexSet, distribution: Callable[[int], Distribution]
     ) -> None:
         self.shape = (len(rows), len(columns))
+        place = {mu: j for j, mu in enumerate(columns)}.get
         above: dict[Index, list[tuple[int, int]]] = {}
         for j, mu in enumerate(columns):
             for m, n in enumerate(mu, 1):
@@ -27,15 +28,15 @@ class Coupling:
                     above.setdefault(shifted(mu, m, -1), []).append((m, j))
         nonzeros = []
         for i, nu in enumerate(rows):
-            own = columns._position(nu)
+            own = place(nu)
             entries = [(0, own, 1.0)]
             for m, n in enumerate(nu, 1):
                 if n:
                     law = distribution(m)
-                    entries.append((m, columns._position(shifted(nu, m, -1)), law._beta[n - 1]))
-                    entries.append((m, own, law._alpha[n] - law._alpha[0]))
+                    entries.append((m, place(shifted(nu, m, -1)), law.beta[n - 1]))
+                    entries.append((m, own, law.alpha[n] - law.alpha[0]))
             for m, j in above.get(nu, []):
-                entries.append((m, j, distribution(m)._beta[columns[j][m - 1] - 1]))
+                entries.append((m, j, distribution(m).beta[columns[j][m - 1] - 1]))
             nonzeros += [(i, m, j, value) for m, j, value in entries if j is not None and value]
         table = np.array(nonzeros, dtype=np.float64).reshape(-1, 4).T
         #: The row, m, column and value of each nonzero of all G_m, sorted by row.

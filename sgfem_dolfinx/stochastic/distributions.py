@@ -24,12 +24,12 @@ class Distribution:
     Make one with `Distribution.of`.
     """
 
-    # Plain data that says which distribution this is; `quantile` is computed from it.
-    _spec: Mapping[str, Any]
+    #: Plain data that says which distribution this is; `quantile` is computed from it.
+    spec: Mapping[str, Any]
     #: The smallest and the largest value of the parameter.
     support: tuple[float, float]
-    _alpha: Floats = field(repr=False)
-    _beta: Floats = field(repr=False)
+    alpha: Floats = field(repr=False)
+    beta: Floats = field(repr=False)
 
     @staticmethod
     def of(given: Any) -> "Distribution":
@@ -53,34 +53,34 @@ class Distribution:
 
     def mean(self) -> float:
         """E[y]."""
-        return float(self._alpha[0])
+        return float(self.alpha[0])
 
     def std(self) -> float:
         """The standard deviation of y."""
-        return float(self._beta[0])
+        return float(self.beta[0])
 
     def polynomials(self, y: Floats, degree: int) -> Floats:
         """P_0(y), ..., P_degree(y), along a new first axis."""
         values = np.zeros((degree + 1, *np.shape(y)))
         values[0] = 1
         for n in range(degree):
-            if self._beta[n] == 0:  # a law with n + 1 atoms has no further polynomial
+            if self.beta[n] == 0:  # a law with n + 1 atoms has no further polynomial
                 break
-            lower = self._beta[n - 1] * values[n - 1] if n else 0
-            values[n + 1] = ((y - self._alpha[n]) * values[n] - lower) / self._beta[n]
+            lower = self.beta[n - 1] * values[n - 1] if n else 0
+            values[n + 1] = ((y - self.alpha[n]) * values[n] - lower) / self.beta[n]
         return values
 
     def draw(self, size: int, generator: np.random.Generator) -> Floats:
         """`size` random values of y."""
-        if self._spec["name"] == "beta":  # far quicker than inverting its distribution function
-            return 2 * generator.beta(self._spec["a"], self._spec["b"], size) - 1
+        if self.spec["name"] == "beta":  # far quicker than inverting its distribution function
+            return 2 * generator.beta(self.spec["a"], self.spec["b"], size) - 1
         return self.quantile(generator.random(size))
 
     def quantile(self, p: Floats) -> Floats:
         """The inverse of the distribution function."""
         from scipy import special
 
-        spec = self._spec
+        spec = self.spec
         match spec["name"]:
             case "uniform":
                 return 2 * p - 1

@@ -63,22 +63,16 @@ class Expansion:
     """
 
     def __init__(
-        self,
-        indices: Sequence[Index],
-        coefficients: ArrayLike,
-        distributions: Sequence[Distribution],
+        self, indices: Sequence[Index], coefficients: ArrayLike, laws: Sequence[Distribution]
     ) -> None:
         #: The multi-indices nu; the zero index is first.
         self.indices = tuple(indices)
         #: The coefficients c_nu.
         self.coefficients = np.array(coefficients, dtype=np.float64)
         #: The distribution of each parameter.
-        self.distributions = tuple(distributions)
-
-    @property
-    def num_parameters(self) -> int:
-        """The number of parameters that Q takes."""
-        return len(self.distributions)
+        self.distributions = tuple(laws)
+        #: The number of parameters that Q takes.
+        self.num_parameters = len(self.distributions)
 
     def mean(self) -> float:
         """E[Q] = c_0."""

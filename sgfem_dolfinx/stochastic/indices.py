@@ -68,21 +68,6 @@ class IndexSet(Sequence[Index]):
         """The number of the last active parameter."""
         return max(map(len, self._indices))
 
-    def _neighbours(self, parameters: int) -> list[Index]:
-        """The detail set: all nu +- e_m outside the set, for nu in it and m <= `parameters`."""
-        if len(self) * parameters > MAX_NEIGHBOURS:
-            raise LimitError(
-                f"{len(self):,} indices in {parameters} parameters pass the limit of "
-                f"{MAX_NEIGHBOURS:,} on their product"
-            )
-        found = {shifted(nu, m, 1) for nu in self for m in range(1, parameters + 1)}
-        found |= {shifted(nu, m, -1) for nu in self for m, n in enumerate(nu, 1) if n}
-        return sorted(found - self._positions.keys(), key=lambda nu: (sum(nu), len(nu), nu))
-
-    def _position(self, index: Sequence[int]) -> int | None:
-        """Where `index` stands, or None if it is not in the set."""
-        return self._positions.get(trimmed(index))
-
     def __or__(self, more: Iterable[Sequence[int]]) -> "IndexSet":
         return IndexSet(itertools.chain(self, more))
 
@@ -94,7 +79,7 @@ class IndexSet(Sequence[Index]):
         return self._indices[position]
 
     def __contains__(self, index: object) -> bool:
-        return isinstance(index, Sequence) and self._position(index) is not None
+        return isinstance(index, Sequence) and trimmed(index) in self._positions
 
     def __iter__(self) -> Iterator[Index]:
         return iter(self._indices)
@@ -110,6 +95,18 @@ class IndexSet(Sequence[Index]):
 
     def __repr__(self) -> str:
         return f"IndexSet({list(self._indices)})"
+
+
+def neighbours(indices: IndexSet, parameters: int) -> list[Index]:
+    """The detail set: all nu +- e_m outside the set, for nu in it and m <= `parameters`."""
+    if len(indices) * parameters > MAX_NEIGHBOURS:
+        raise LimitError(
+            f"{len(indices):,} indices in {parameters} parameters pass the limit of "
+            f"{MAX_NEIGHBOURS:,} on their product"
+        )
+    found = {shifted(nu, m, 1) for nu in indices for m in range(1, parameters + 1)}
+    found |= {shifted(nu, m, -1) for nu in indices for m, n in enumerate(nu, 1) if n}
+    return sorted(found - set(indices), key=lambda nu: (sum(nu), len(nu), nu))
 
 
 def _checked(index: Sequence[int]) -> Index:

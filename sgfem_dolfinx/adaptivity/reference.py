@@ -1,0 +1,42 @@
+"""A reference solution for a finished run."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ..estimation.estimate import estimate, parts_of
+from ..galerkin.discretization import discretization_of
+from ..galerkin.memory import check_memory
+from ..galerkin.solver import Solution, solve, solved_of
+from ..galerkin.stage import Stage
+from ..linalg.options import PetscOptions
+from ..problem import Problem, model_of
+from ..results.checkpoints.fingerprint import Fingerprint
+from ..results.checkpoints.resuming import resumed
+from ..results.result import Result, record_of
+from .marking import mark
+
+
+def reference_solution(
+    problem: Problem, result: Result, *, indices: Iterable[Sequence[int]] = ()
+) -> Solution:
+    """A much finer solution, to measure a run's true errors with. Collective.
+
+    It uses P2 on the result's mesh with every edge bisected. Its indices are the result's, the
+    given ones, and the detail indices that hold 95% of the parametric estimate.
+    Pass its `goal_value` to `History.effectivity`.
+    """
+    model, options = model_of(problem), PetscOptions.of(None, "sgfem_")
+    last = resumed(model, Fingerprint(model), record_of(result), options, "the result")
+    found = estimate(solve(discretization_of(problem, last)))
+    enlarged = result.indices | mark(found, theta_space=0, theta_param=0.95).indices | indices
+    grid, errors = last.blocks.grid, [part.total for part in parts_of(found)]
+    last.blocks.release()
+    check_memory(model, grid, 2, enlarged, 2**grid.dim)
+    coarse = Stage(last.blocks, enlarged, solved_of(found.solution).fields, errors)
+    fine = coarse.refined(np.ones(grid.edges.owned, dtype=bool), 2)
+    try:
+        # The solver's share of the goal's error is then a millionth of the run's estimate.
+        return solve(discretization_of(problem, fine), solver_tolerance=1e-3)
+    finally:
+        fine.blocks.release()

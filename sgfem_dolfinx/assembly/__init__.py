@@ -1,0 +1,1 @@
+"""Spaces, detail spaces, compiled forms and load vectors, all without parameters."""

@@ -1,0 +1,199 @@
+"""Detail spaces: the basis functions that one uniform enrichment would add."""
+
+import functools
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Floats, Ints, Mask
+from ..mesh import simplex
+from ..mesh.simplex import longest_edge_first, rotated
+from .space import Layout, Space
+
+
+@dataclass(frozen=True, eq=False)
+class Subdivision:
+    """A reference cell's children, and the functions that are polynomials on each of them."""
+
+    children: Floats
+    coarse: simplex.Basis
+    #: A basis whose functions at `new` have the detail functions' values at the children's nodes.
+    fine: simplex.Basis | None
+    new: slice
+    #: The degree of the detail functions on a child.
+    degree: int
+
+    def values(self, points: Floats) -> Floats:
+        """The coarse and then the detail functions, at nodes of children: (..., functions)."""
+        parts = [self.coarse.values(points)]
+        if self.fine is not None:
+            parts.append(self.fine.values(points)[..., self.new])
+        return np.concatenate(parts, axis=-1)
+
+    def gradients(self) -> Floats:
+        """Their reference gradients at the nodes of each child: (child, dim, node, function)."""
+        basis = simplex.basis(self.coarse.dim, self.degree)
+        to_parent = simplex.inverse_jacobians(self.children[:, :, 1:])
+        values = self.values(basis.nodes @ self.children)
+        return np.einsum("ijh,ink,hkf->hjnf", to_parent, basis.gradients(basis.nodes), values)
+
+
+@functools.cache
+def subdivision(dim: int, degree: int, kind: str) -> Subdivision:
+    """The reference data of a detail space: "bisection", "element", or "none" for no details."""
+    coarse = simplex.basis(dim, degree)
+    if kind == "bisection":
+        # At vertices and midpoints the hats agree with the edge functions of P2.
+        return Subdivision(simplex.BISECTED, coarse, simplex.basis(2, 2), slice(3, 6), 1)
+    fine = simplex.basis(dim, degree + 1) if kind == "element" else None
+    return Subdivision(np.eye(dim + 1)[None], coarse, fine, slice(None), degree + 1)
+
+
+class Detail(ABC):
+    """A detail space Y of a space X on one grid.
+
+    Its matrices hold this rank's cells' share. Coefficients come as the samples of `Sampling`.
+    """
+
+    space: Space
+    layout: Layout
+    #: Each cell's vertices in the order that the reference subdivision means; None: as they are.
+    order: Ints | None = None
+
+    @abstractmethod
+    def trial_data(self, local: Floats) -> Floats:
+        """What `matrix` acts on, for functions of X given as (local unknowns, functions)."""
+
+    @abstractmethod
+    def matrix(self, m: int, samples: Floats) -> Any:
+        """B_m(u, phi_j) for all j, as a matrix that acts on `trial_data`; one pattern for all m."""
+
+    @abstractmethod
+    def stiffness(self, samples: Floats) -> sparse.csr_array:
+        """B_0(phi_i, phi_j)."""
+
+    def diagonal(self, samples: Floats) -> Floats:
+        """B_0(phi_j, phi_j)."""
+        return self.stiffness(samples).diagonal()
+
+    @cached_property
+    def is_new(self) -> Mask:
+        """Which owned unknowns of `layout` sit at nodes that X lacks."""
+        gaps = np.abs(self.layout.nodes[:, None] - self.space.nodes).sum(axis=2).min(axis=1)
+        return np.repeat(gaps[self.layout.homes()[1]] > 1e-9, self.layout.block)
+
+    def interpolate(self, local: Floats, unknowns: Ints) -> Floats:
+        """A function of X at the nodes of some owned unknowns of `layout`."""
+        nodes, components = np.divmod(unknowns, self.layout.block)
+        cells, positions = (homes[nodes] for homes in self.layout.homes())
+        weights = self.space.basis.values(self.layout.nodes)[positions]
+        values = local[self.space.block * self.space.cell_nodes[cells] + components[:, None]]
+        return np.sum(weights * values, axis=1)
+
+    def on_edges(self, values: Floats) -> Floats:
+        """Share each owned unknown's value among the edges round its node. Collective."""
+        grid, (cells, nodes) = self.space.grid, self.layout.homes()
+        touched = (self.layout.nodes > 1e-9)[:, simplex.edges(grid.dim)].all(axis=2)
+        shares = touched / np.maximum(touched.sum(axis=1, keepdims=True), 1)
+        by_node = np.zeros(self.layout.cell_nodes.shape)
+        by_node[cells, nodes] = values.reshape(-1, self.layout.block).sum(axis=1)
+        return grid.sum_on_edges(by_node @ shares)
+
+
+class ElementDetail(Detail):
+    """The new nodes' functions in the Lagrange space of one degree more. It takes any form.
+
+    Basix's `iso` elements would serve too, but see about half as much of the error on tetrahedra,
+    where they also stop at degree 1.
+    """
+
+    def __init__(self, space: Space, fine: simplex.Basis, scheme: Any) -> None:
+        self.space, self._scheme = space, scheme
+        self.layout = self._fine = Space(space.grid, fine, space.shape)
+
+    @cached_property
+    def _assemble(self) -> Any:
+        return self._scheme.assembler(self._fine, self.space)
+
+    def trial_data(self, local: Floats) -> Floats:
+        return local
+
+    def matrix(self, m: int, samples: Floats) -> Any:
+        return self._assemble(m, samples)
+
+    def stiffness(self, samples: Floats) -> sparse.csr_array:
+        # The projection of a jump overshoots and could make an energy negative: use its mean.
+        basis = simplex.basis_of_size(self.space.grid.dim, samples.shape[1])
+        means = samples @ np.linalg.solve(basis.inverse_mass, np.ones((basis.size, 1)))
+        wild = (np.abs(samples - means) > 0.3 * means).any(axis=1, keepdims=True)
+        return self._scheme.assembler(self._fine, self._fine)(0, np.where(wild, means, samples))
+
+
+class BisectionDetail(Detail):
+    """One hat function for each edge, on triangles bisected three times: P1 diffusion in 2D.
+
+    grad u is constant on a cell, so the coefficient's means on the four children are all that
+    B_m(u, phi_E) needs, and no refined mesh is built.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self.space, grid = space, space.grid
+        self.layout = Layout(grid, simplex.basis(2, 2).nodes[3:], grid.cell_edges, grid.edges, 1)
+        self.order = longest_edge_first(grid.vertices)
+        self._edges = rotated(grid.cell_edges, self.order)
+        # (child, direction, edge)
+        self._hat_gradients = subdivision(2, 1, "bisection").gradients()[:, :, 0, 3:]
+        inverse = simplex.inverse_jacobians(rotated(grid.vertices, self.order))
+        self._metric = np.einsum("ikc,jkc->ijc", inverse, inverse) * grid.volumes
+
+    @cached_property
+    def _flux(self) -> sparse.csr_array:
+        """u -> |T| J^-1 grad u, with two rows for each cell."""
+        weights = np.einsum("ijc,jn->cin", self._metric, [[-1.0, 1, 0], [-1, 0, 1]], optimize=True)
+        starts = np.arange(0, weights.size + 1, 3, dtype=np.int32)
+        columns = np.repeat(rotated(self.space.cell_nodes, self.order), 2, axis=0).ravel()
+        shape = (2 * len(weights), self.space.halo.size)
+        return sparse.csr_array((weights.ravel(), columns, starts), shape)
+
+    @cached_property
+    def _pattern(self) -> sparse.csr_array:
+        """Edges by rows of `_flux`. Its data says where each entry stands in (cells, 2, 3)."""
+        edges = np.repeat(self._edges, 2, axis=0).ravel()
+        starts = np.arange(0, edges.size + 1, 3, dtype=np.int32)
+        shape = (self.layout.halo.size, edges.size // 3)
+        return sparse.csc_array((np.arange(edges.size), edges, starts), shape).tocsr()
+
+    def trial_data(self, local: Floats) -> Floats:
+        return self._flux @ local
+
+    def matrix(self, m: int, samples: Floats) -> Any:
+        pattern, weights = self._pattern, samples @ (self._hat_gradients.reshape(4, 6) / 4)
+        data = weights.take(pattern.data)
+        return sparse.csr_array((data, pattern.indices, pattern.indptr), pattern.shape)
+
+    def _element_matrices(self, samples: Floats, pairs: Ints) -> Floats:
+        left, right = (self._hat_gradients[:, :, edge] for edge in pairs)
+        products = np.einsum("hip,hjp->pijh", left, right).reshape(-1, 4) @ samples.T / 4
+        by_pair = products.reshape(len(pairs[0]), 4, -1)
+        return np.einsum("pkc,kc->cp", by_pair, self._metric.reshape(4, -1))
+
+    def stiffness(self, samples: Floats) -> sparse.csr_array:
+        pairs = np.indices((3, 3)).reshape(2, 9)
+        where = tuple(self._edges[:, edge].ravel() for edge in pairs)
+        values = self._element_matrices(samples, pairs).ravel()
+        return sparse.csr_array((values, where), (self.layout.halo.size,) * 2)
+
+    def diagonal(self, samples: Floats) -> Floats:
+        values = self._element_matrices(samples, np.tile(np.arange(3), (2, 1)))
+        return np.bincount(self._edges.ravel(), values.ravel(), self.layout.halo.size).astype(float)
+
+    @cached_property
+    def is_new(self) -> Mask:
+        return np.ones(self.layout.halo.owned, dtype=bool)
+
+    def on_edges(self, values: Floats) -> Floats:
+        return values

@@ -1,0 +1,1 @@
+"""What users state: functions of space, formulas, functionals and boundary conditions."""

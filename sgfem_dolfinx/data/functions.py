@@ -1,0 +1,188 @@
+"""Functions of space, in all the ways that users give them, evaluated on any refined grid."""
+
+import math
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .. import compat
+from ..arrays import Floats, Ints
+from ..errors import InputError, place
+from ..mesh import simplex
+from ..mesh.grid import Grid
+from ..mesh.tags import look_up
+from .formula import Formula
+
+#: A number, a callable of x, a formula, a dict by cell tag, a DOLFINx Function; or a list of these.
+Data = Any
+
+
+class Points(NamedTuple):
+    """Points `x` of shape (3, q, n); x[:, :, i] lie in cell `cells[i]` of `grid`."""
+
+    grid: Grid
+    cells: Ints
+    x: Floats
+
+
+class SpatialFunction:
+    """User data of a known shape, checked against a grid.
+
+    Making one is collective, unless it comes `late`, when the grid may be refined already and
+    DOLFINx Functions can no longer be taken along.
+    """
+
+    def __init__(
+        self, data: Data, name: str, grid: Grid, shape: tuple[int, ...] = (), *, late: bool = False
+    ) -> None:
+        self.name, self.size = name, math.prod(shape)
+        try:
+            parts = data.values() if isinstance(data, Mapping) else [data]
+            if late and any(isinstance(part, fem.Function) for part in parts):
+                raise InputError("modes that are DOLFINx Functions must come as a finite list")
+            evaluate = _evaluator(data, grid, shape)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+        #: The flattened value, if it is the same everywhere.
+        self.constant: Floats | None = None if callable(evaluate) else evaluate
+        self.is_zero = self.constant is not None and not self.constant.any()
+        self._evaluate = _as_callable(evaluate)
+        if self.constant is not None and not np.isfinite(self.constant).all():
+            raise InputError(f"{name} is not finite: it is {self.constant.squeeze()}")
+
+    def __call__(self, points: Points) -> Floats:
+        """The values, with shape (size, q, n). Raises on this rank alone."""
+        shape = (self.size, *points.x.shape[1:])
+        if points.x.size == 0:
+            return np.zeros(shape)
+        try:
+            values = np.broadcast_to(self._evaluate(points), shape)
+        except InputError as error:
+            raise InputError(f"{self.name}: {error}") from None
+        if not np.isfinite(values).all():
+            bad = tuple(np.argwhere(~np.isfinite(values))[0])
+            where = place(points.x[: points.grid.dim, bad[1], bad[2]])
+            raise InputError(f"{self.name} is not finite at {where}: it is {values[bad]}")
+        return values
+
+
+Evaluator = Callable[[Points], Floats]
+
+
+def _as_callable(evaluate: Evaluator | Floats) -> Evaluator:
+    return evaluate if callable(evaluate) else lambda points: evaluate[:, None, None]
+
+
+def _evaluator(data: Data, grid: Grid, shape: tuple[int, ...]) -> Evaluator | Floats:
+    """A flat array for constant data, else a function that broadcasts to (size, q, n)."""
+    size = math.prod(shape)
+    if isinstance(data, fem.Constant):
+        data = data.value
+    if isinstance(data, np.ndarray):
+        data = data.tolist()
+    if isinstance(data, str):
+        data = Formula(data)
+    if isinstance(data, Formula) and data.is_constant:
+        data = float(data(np.zeros(3)))
+    if isinstance(data, Real) and not isinstance(data, bool) and (not shape or data == 0):
+        return np.full(size, float(data))
+    if isinstance(data, Formula) and not shape:
+        return _formula(data, grid)
+    if isinstance(data, list | tuple) and shape and len(data) == shape[0]:
+        return _stacked([_evaluator(item, grid, shape[1:]) for item in data], size // shape[0])
+    if isinstance(data, Mapping):
+        return _by_region(data, grid, shape)
+    if isinstance(data, fem.Function):
+        if data.ufl_shape != shape:
+            raise InputError(f"the Function has shape {data.ufl_shape}, not {shape}")
+        polynomials(data, grid)
+        return lambda points: _polynomial_values(points.grid.data[data], points)
+    if isinstance(data, ufl.core.expr.Expr):
+        raise InputError("a UFL expression is not a function of space; use a callable of x")
+    if callable(data) and not isinstance(data, Formula):
+        return lambda points: _call(data, points, shape)
+    if shape:
+        raise InputError(f"expected a list of {shape[0]} components, not {data!r:.60}")
+    raise InputError(f"expected a number, a formula or a callable of x, not {data!r:.60}")
+
+
+def _formula(formula: Formula, grid: Grid) -> Evaluator:
+    for tag in formula.regions:
+        look_up(grid.groups["cell"], tag, "cell")
+    return lambda p: formula(p.x, lambda tag: p.grid.tagged("cell", tag, p.cells).astype(float))
+
+
+def _stacked(parts: list[Evaluator | Floats], size: int) -> Evaluator | Floats:
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.ravel(parts)  # type: ignore[arg-type]
+    return lambda p: np.concatenate(
+        [np.broadcast_to(_as_callable(part)(p), (size, *p.x.shape[1:])) for part in parts]
+    )
+
+
+def _by_region(data: Mapping[Any, Data], grid: Grid, shape: tuple[int, ...]) -> Evaluator:
+    parts = [
+        (look_up(grid.groups["cell"], tag, "cell"), _as_callable(_evaluator(value, grid, shape)))
+        for tag, value in data.items()
+    ]
+    values = [value for tags, _ in parts for value in tags]
+    if len(set(values)) < len(values):
+        raise InputError(f"the regions {list(data)} overlap")
+
+    def evaluate(points: Points) -> Floats:
+        result = np.zeros((math.prod(shape), *points.x.shape[1:]))
+        for tags, part in parts:
+            inside = np.isin(points.grid.data["cell_tag"][points.cells], tags)
+            if inside.any():
+                within = Points(points.grid, points.cells[inside], points.x[:, :, inside])
+                result[:, :, inside] = part(within)
+        return result
+
+    return evaluate
+
+
+def _call(function: Callable[[Floats], Any], points: Points, shape: tuple[int, ...]) -> Floats:
+    x = points.x.reshape(3, -1)
+    x.flags.writeable = False  # other data is evaluated at the same points
+    with np.errstate(all="ignore"):
+        values = function(x)
+    if shape and isinstance(values, list | tuple):
+        values = np.broadcast_arrays(*values)
+    values = np.asarray(values)
+    size, n = math.prod(shape), x.shape[1]
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"the callable must return real numbers, not {values.dtype}")
+    if values.shape == shape:
+        return values.astype(np.float64).reshape(size, 1, 1)
+    if values.shape not in ((*shape, n), (size, n)):
+        raise InputError(
+            f"for x of shape (3, {n}) the result must have shape {(*shape, n)}, not {values.shape}"
+        )
+    return values.astype(np.float64, copy=False).reshape(size, *points.x.shape[1:])
+
+
+def polynomials(function: fem.Function, grid: Grid) -> Floats:
+    """A Function as cell data that follows refinement: (cells, nodes, components). Collective."""
+    if function not in grid.data:
+        mesh = function.function_space.mesh
+        is_given = compat.same_mesh(mesh, grid.origin.mesh)
+        if not (is_given or compat.same_mesh(mesh, grid.mesh)):
+            raise InputError("the Function must live on the problem's starting mesh")
+        degree = function.ufl_element().embedded_superdegree
+        element = simplex.element(grid.dim, degree, function.ufl_shape, broken=True)
+        broken = fem.Function(fem.functionspace(mesh, element))
+        function.x.scatter_forward()
+        broken.interpolate(function)
+        nodes = broken.function_space.dofmap.list[grid.origin_cells if is_given else slice(None)]
+        grid.data[function] = broken.x.array.reshape(-1, math.prod(function.ufl_shape))[nodes]
+    return grid.data[function]
+
+
+def _polynomial_values(nodal: Floats, points: Points) -> Floats:
+    basis = simplex.basis_of_size(points.grid.dim, nodal.shape[1])
+    local = simplex.coordinates_in(points.grid.vertices[points.cells], points.x)
+    return np.einsum("qcn,cnk->kqc", basis.values(local), nodal[points.cells])

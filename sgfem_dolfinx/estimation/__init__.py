@@ -1,0 +1,1 @@
+"""The paper's error estimators, and the safeguards that add to them."""

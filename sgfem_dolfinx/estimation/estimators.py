@@ -1,0 +1,60 @@
+"""The paper's estimators. All are collective.
+
+Each also pairs the primal and the dual residual where it squares one, for the signed estimate.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..arrays import Floats
+from ..linalg.krylov import converged_solutions
+from ..linalg.matrices import single_matrix
+from ..parallel import total
+from .residuals import Indicators, Residuals
+
+
+def two_level(r: Residuals) -> Indicators:
+    """mu_j^2 = the sum over the indices nu of r(phi_j P_nu)^2 / B_0(phi_j, phi_j)."""
+    residuals, weights = r.on_details, r.active / r.diagonal
+    squares = np.array([_summed(each, each) * weights for each in residuals])
+    return Indicators(details=squares, signed=_summed(residuals[0], residuals[-1]) @ weights)
+
+
+def hierarchical(r: Residuals) -> Indicators:
+    """mu^2 = B_0(e, e), where B_0(e, v) = r(v) for all v in the detail space.
+
+    The detail functions share it in proportion to e_j^2 B_0(phi_j, phi_j).
+    """
+    errors = _solved_on_details(r)
+    shares = np.array([_summed(e, e) * r.diagonal for e in errors])
+    energies = total(r.comm, list(map(np.vdot, r.on_details, errors)))
+    scales = energies / np.maximum(total(r.comm, shares.sum(axis=1)), 1e-300)
+    return Indicators(details=shares * scales[:, None], signed=np.vdot(errors[0], r.on_details[-1]))
+
+
+def parametric(r: Residuals) -> Indicators:
+    """mu_nu^2 = r_nu^T A_0^-1 r_nu, for the residual r_nu on X (x) P_nu of each detail index."""
+    batches = r.operator.index_residuals(r.local, r.candidates)
+    empty = np.zeros((len(r.local), len(r.local), 0))
+    products = np.concatenate([empty, *map(r.blocks.mean_solver.products, batches)], axis=2)
+    squares = np.maximum(np.einsum("iik->ik", products), 0)
+    return Indicators(indices=squares, signed=products[0, -1].sum() / r.comm.size)
+
+
+def _summed(left: Floats, right: Floats) -> Floats:
+    return np.einsum("kn,kn->n", left, right)
+
+
+def _solved_on_details(r: Residuals) -> list[Floats]:
+    halo = r.detail.layout.halo
+    matrix = single_matrix(halo, halo.spread(r.active.astype(float)) > 0, r.stiffness)
+    ksp = PETSc.KSP().create(halo.comm)
+    ksp.setOperators(matrix)
+    ksp.setType(PETSc.KSP.Type.CG)
+    ksp.getPC().setType(PETSc.PC.Type.JACOBI)  # detail spaces are well conditioned
+    ksp.setTolerances(rtol=1e-7, atol=1e-140)
+    try:
+        return [converged_solutions(ksp, residual * r.active) for residual in r.on_details]
+    finally:
+        ksp.destroy()
+        matrix.destroy()

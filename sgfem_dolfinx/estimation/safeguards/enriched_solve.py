@@ -1,0 +1,41 @@
+"""Guards against: anisotropy, near incompressibility and strong stretch, where the diagonal of B_0
+understates the error by any factor.
+
+Acts: for any form of the user's, and on meshes that are very stretched on average.
+Adds: what raises mu_space^2 to r^T A^-1 r / 2, with A the matrix of B_0 for the next degree.
+Constants: measured for diffusion on well-shaped cells, so that nothing is added there.
+"""
+
+import numpy as np
+
+from ...assembly.space import Space
+from ...linalg.mean_solver import mean_solver
+from ...parallel import total
+from ..residuals import Indicators, Residuals
+from .stretch import stretch_factors
+
+_USUAL_RATIO = 2  # of that energy to what the diagonal finds
+_COMBINATIONS = 2  # the indices' residuals are much alike, so the leading two hold nearly all
+
+
+def added(r: Residuals, seen: Indicators) -> Indicators | None:
+    if not r.blocks.scheme.needs_solve:
+        return None
+    space = r.detail.layout
+    assert isinstance(space, Space)  # `Scheme` sees to it
+    owned, count = space.halo.owned, min(_COMBINATIONS, len(r.local[0]))
+    weights = ~r.fixed[:owned] / r.diagonal
+    shares = np.zeros((len(r.local), count, space.halo.size))
+    for share, residual in zip(shares, r.on_details, strict=True):
+        directions = np.linalg.eigh(total(r.comm, (residual * weights) @ residual.T))[1]
+        share[:, :owned] = directions[:, -count:].T @ residual
+    solver = mean_solver(space, r.stiffness, ~r.fixed, r.blocks.options, careful=True)
+    try:
+        energies = np.einsum("iik->i", solver.products(shares))
+    finally:
+        solver.destroy()
+    energies = energies - np.square(r.solved.algebraic_errors)  # the residuals hold these too
+    suspects = seen.details * stretch_factors(space)
+    found, whole = total(r.comm, [seen.details.sum(axis=1), suspects.sum(axis=1)])
+    missing = np.maximum(energies / _USUAL_RATIO - found, 0)
+    return Indicators(details=suspects * (missing / np.where(whole > 0, whole, np.inf))[:, None])

@@ -1,0 +1,30 @@
+"""Guards against: stretched cells, where each detail function is stiff but some sums are soft.
+
+Acts: on cells past a stretch of 2.02 (2D) or 2.6 (3D), unless a solve takes its place.
+Adds: what multiplies their squared indicators by `scheme.understatement`.
+Constants: halves of squares and sixths of cubes lie just below those limits.
+"""
+
+import numpy as np
+
+from ...arrays import Floats
+from ...assembly.scheme import understatement
+from ...assembly.space import Layout
+from ..residuals import Indicators, Residuals
+
+
+def added(r: Residuals, seen: Indicators) -> Indicators | None:
+    if r.hierarchical or r.blocks.scheme.needs_solve:
+        return None
+    factors = stretch_factors(r.detail.layout)
+    return None if np.isscalar(factors) else Indicators(details=seen.details * (factors - 1))
+
+
+def stretch_factors(layout: Layout) -> Floats | float:
+    """For each owned unknown, the mean `understatement` of its cells. Collective."""
+    by_cell = understatement(layout.grid)[:, None, None]
+    if not layout.grid.comm.allreduce(np.count_nonzero(by_cell > 1)):
+        return 1.0
+    ones = np.ones((*layout.cell_nodes.shape, layout.block))
+    sums, counts = (layout.halo.collect(layout.add_up(v)) for v in (by_cell * ones, ones))
+    return sums / counts

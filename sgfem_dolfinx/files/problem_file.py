@@ -1,0 +1,195 @@
+"""Problem files: TOML in, a `Problem` and the keywords of `adapt` out."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import fields as dataclass_fields
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from .. import domains, fields
+from ..adaptivity.settings import Settings
+from ..data.boundary import Dirichlet, Neumann
+from ..data.formula import Formula
+from ..data.functional import Functional
+from ..errors import InputError, choice, unknown
+from ..parallel import on_root
+from ..problem import Problem
+from ..stochastic.indices import IndexSet
+from .mesh_files import read_mesh
+from .tables import checked, override, parse
+from .text import read_bytes
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+# For each kind of coefficient, the keys that it needs and those that it may have.
+_KINDS = {
+    "fourier": (["mean", "amplitude", "decay"], []),
+    "exponential": (["mean", "std", "correlation_length"], []),
+    "covariance": (["mean", "std", "correlation_length"], ["kernel", "smoothness", "num_modes"]),
+    "modes": (["mean"], ["modes", "mode"]),
+}
+
+
+def examples() -> dict[str, Path]:
+    """The problem files that come with the package, by name."""
+    return {path.stem: path for path in sorted(EXAMPLES.glob("*.toml"))}
+
+
+def _locate(source: str) -> Path:
+    path = Path(source)
+    if path.is_file() or path.suffix or len(path.parts) > 1:
+        return path
+    try:
+        return examples()[choice("example", source, examples())]
+    except InputError:
+        raise unknown("problem file or example", source, examples()) from None
+
+
+def read_document(
+    source: str | os.PathLike[str], overrides: Sequence[str], comm: MPI.Comm
+) -> tuple[dict[str, Any], Path]:
+    """The tables of a problem file or example, and the folder that it lies in. Collective."""
+
+    def read() -> tuple[dict[str, Any], Path]:
+        path = _locate(os.fspath(source))
+        document = parse(read_bytes(path, "problem file"), str(path))
+        for assignment in overrides:
+            keys = override(document, assignment)
+            if keys == ["mesh", "file"]:
+                document["mesh"] = {"file": str(Path(str(document["mesh"]["file"])).absolute())}
+            elif keys == ["mesh", "domain"]:
+                document["mesh"].pop("file", None)
+        return document, path.parent
+
+    return on_root(comm, read)
+
+
+def read_problem(
+    source: str | os.PathLike[str],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    overrides: Sequence[str] = (),
+) -> tuple[Problem, dict[str, Any]]:
+    """The problem of a TOML file or a shipped example, and its keywords for `adapt`. Collective.
+
+    `overrides` are strings `"table.key=value"`, as after `--set`.
+    """
+    return build(*read_document(source, overrides, comm), comm)
+
+
+def build(document: dict[str, Any], folder: Path, comm: MPI.Comm) -> tuple[Problem, dict[str, Any]]:
+    """The problem and the settings in the tables. Collective."""
+    optional = ["source", "goal", "boundary", "space", "adapt"]
+    checked(document, "the problem file", optional, ["mesh", "coefficient"])
+    space = checked(document.get("space", {}), "[space]", ["degree", "indices"])
+    settings = _settings(document.get("adapt"))
+    if "indices" in space:
+        settings["indices"] = _indices(space["indices"])
+    source = _functional(document.get("source", {"density": 0}), "[source]")
+    goal = _functional(document["goal"], "[goal]") if "goal" in document else None
+    boundary = _boundary(document.get("boundary", []))
+    mesh = _mesh(document["mesh"], folder, comm)
+    coefficient = _coefficient(document["coefficient"], mesh)
+    degree = space.get("degree", 1)
+    problem = Problem(mesh, coefficient, source, goal, boundary=boundary or None, degree=degree)
+    return problem, settings
+
+
+def _settings(table: Any) -> dict[str, Any]:
+    if table is None:
+        return {}
+    settings = checked(table, "[adapt]", [item.name for item in dataclass_fields(Settings)])
+    of_one_solve = {"estimator", "extra_parameters"}
+    if "tol" not in settings and not (settings and settings.keys() <= of_one_solve):
+        raise InputError("[adapt] needs the key 'tol'")
+    Settings(**settings)
+    return settings
+
+
+def _indices(given: Any) -> IndexSet:
+    if isinstance(given, list):
+        return IndexSet(given)
+    table = checked(given, "[space] indices", [], ["parameters", "total_degree"])
+    return IndexSet.total_degree(table["parameters"], table["total_degree"])
+
+
+def _mesh(given: Any, folder: Path, comm: MPI.Comm) -> Any:
+    table = checked(given, "[mesh]", ["domain", "h", "file", "facet_file"])
+    if table.keys() <= {"domain", "h"} and "domain" in table:
+        name = choice("domain", table.pop("domain"), [n.replace("_", "-") for n in domains.__all__])
+        return getattr(domains, name.replace("-", "_"))(comm, **table)
+    if table.keys() <= {"file", "facet_file"} and "file" in table:
+        paths = {key: folder / str(name).replace("\\", "/") for key, name in table.items()}
+        return read_mesh(paths["file"], comm, facet_file=paths.get("facet_file"))
+    raise InputError("[mesh] needs either 'domain' (with 'h') or 'file', and not both")
+
+
+def _coefficient(given: Any, mesh: Any) -> fields.AffineField:
+    every = dict.fromkeys(key for keys in _KINDS.values() for key in (*keys[0], *keys[1]))
+    table = checked(given, "[coefficient]", ["distribution", *every], ["kind"])
+    kind = choice("kind of coefficient", table.pop("kind"), _KINDS)
+    required, optional = _KINDS[kind]
+    checked(table, f"[coefficient] of kind '{kind}'", ["distribution", *optional], required)
+    table["distribution"] = _distribution(table.get("distribution", "uniform"))
+    if kind == "fourier":
+        return fields.fourier(**table)
+    if kind != "modes":
+        return getattr(fields, kind)(mesh, **table)
+    if ("modes" in table) == ("mode" in table):
+        raise InputError(
+            "[coefficient] of kind 'modes' needs either 'modes' or 'mode', and not both"
+        )
+    if "mode" in table:
+        text = str(table.pop("mode"))
+        Formula(text, m=1)
+        table["modes"] = lambda m: Formula(text, m=m)
+    return fields.affine(**table)
+
+
+def _distribution(given: Any) -> Any:
+    if isinstance(given, dict):
+        return checked(given, "the distribution", ["a", "b"], ["name"])
+    return list(map(_distribution, given)) if isinstance(given, list) else given
+
+
+def _place(table: dict[str, Any], name: str) -> Any:
+    if "tag" in table and "where" in table:
+        raise InputError(f"{name} takes 'tag' or 'where', not both")
+    if "where" in table:
+        if not isinstance(table["where"], str):
+            raise InputError(f"{name}: 'where' must be a formula, such as \"x < 1e-9\"")
+        return Formula(table["where"])
+    tag = table.get("tag")
+    return int(tag) if isinstance(tag, float) and tag.is_integer() else tag
+
+
+def _functional(given: Any, name: str) -> Functional:
+    table = checked(given, name, ["density", "flux", "point", "radius", "tag", "where"])
+    keys = table.keys()
+    if keys == {"point", "radius"}:
+        return Functional.point_value(table["point"], radius=table["radius"])
+    if keys and keys <= {"density", "flux"}:
+        return Functional(**table)
+    if keys & {"tag", "where"} and keys <= {"tag", "where", "density"}:
+        on = _place(table, name)
+        if "density" in table:
+            return Functional.boundary(table["density"], on=on)
+        return Functional.boundary_mean(on)
+    raise InputError(
+        f"{name} needs 'density' or 'flux'; or 'point' and 'radius'; or 'tag' or 'where' for a "
+        f"part of the boundary. It has {', '.join(keys) or 'no key'}"
+    )
+
+
+def _boundary(given: Any) -> list[Dirichlet | Neumann]:
+    conditions: list[Dirichlet | Neumann] = []
+    for position, entry in enumerate(given if isinstance(given, list) else [given], 1):
+        name = f"[[boundary]] number {position}"
+        table = checked(entry, name, ["tag", "where", "dirichlet", "neumann"])
+        if ("dirichlet" in table) == ("neumann" in table):
+            raise InputError(f"{name} needs either 'dirichlet' or 'neumann', and not both")
+        kind, key = (Dirichlet, "dirichlet") if "dirichlet" in table else (Neumann, "neumann")
+        conditions.append(kind(table[key], on=_place(table, name)))
+    return conditions

@@ -1,0 +1,55 @@
+"""One level before it is solved."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from ..arrays import Floats, Mask
+from ..fields.base import AffineField
+from ..linalg.krylov import BlockCG
+from ..mesh.refinement import refine
+from ..model import Model
+from ..stochastic.indices import IndexSet
+from .affine import AffineOperator
+from .blocks import Blocks
+from .operator import Operator
+
+#: For each kind of random field, its operator.
+OPERATORS: dict[type, type[Operator]] = {AffineField: AffineOperator}
+
+
+def operator_kind(model: Model) -> type[Operator]:
+    """The operator for the model's field."""
+    return next(operator for kind, operator in OPERATORS.items() if isinstance(model.field, kind))
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The space X (x) span{P_nu}, and what the last level knows of the solutions in it."""
+
+    blocks: Blocks
+    indices: IndexSet
+    #: For the primal and the dual solution, the coefficients of the first indices.
+    guesses: Sequence[Floats] = ()
+    #: Their estimated energy errors.
+    expected_errors: Sequence[float] = ()
+
+    @cached_property
+    def operator(self) -> Operator:
+        """B on this space."""
+        return operator_kind(self.blocks.model)(self.blocks, self.indices)
+
+    def solver(self) -> BlockCG:
+        """CG for the operator. Collective; the caller closes it."""
+        operator, shape = self.operator, (len(self.indices), self.blocks.space.halo.owned)
+        return BlockCG(operator.matrix(), operator.precondition, shape, self.blocks.options)
+
+    def refined(self, bisected: Mask, degree: int) -> "Stage":
+        """The stage after bisecting the given owned edges. Collective."""
+        old = self.blocks
+        old.release()
+        grid, lineage = refine(old.grid, bisected)
+        cache = old.cache.refined(lineage) if degree == old.space.basis.degree else None
+        blocks = Blocks(old.model, grid, degree, old.options, cache)
+        guesses = blocks.space.transfer(old.space, lineage, list(self.guesses))
+        return replace(self, blocks=blocks, guesses=guesses)

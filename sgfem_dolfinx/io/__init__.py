@@ -1,1 +1,0 @@
-"""Problem files, mesh files, checkpoints and output folders."""

@@ -1,0 +1,1 @@
+"""Distributed matrices, their solvers, and the compiled kernels."""

@@ -1,0 +1,1 @@
+"""The working mesh: its cells' geometry, its tags, and its refinement."""

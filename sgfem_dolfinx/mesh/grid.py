@@ -1,0 +1,213 @@
+"""The working mesh: unghosted, with data that follows its cells through refinement."""
+
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from .. import compat
+from ..arrays import Floats, Ints, Mask
+from ..errors import InputError, LimitError, place
+from ..parallel import Halo, collective
+from . import simplex
+from .tags import UNTAGGED, Groups, Tag, TaggedMesh, groups_of, look_up
+
+MAX_STARTING_CELLS = 10_000_000
+#: The keys that `Grid.data` starts with, in the order in which checkpoints store them.
+CELL_DATA = ("cell_tag", "facet_tag", "exterior", "stretch")
+
+CellData = dict[Hashable, Floats]
+
+EXPORT_HINT = (
+    "export first-order triangles or tetrahedra "
+    "(in Gmsh: Mesh.ElementOrder = 1, Mesh.RecombineAll = 0, no Recombine)"
+)
+
+
+class Grid:
+    """An unghosted simplex mesh and its cell data.
+
+    An array in `data` holds a value for each cell (cells,), one for each facet of each cell
+    (cells, dim + 1), or a polynomial by its Lagrange values (cells, nodes, components).
+    Tags live there too: DOLFINx's own transfer of tags cannot follow cells that change rank.
+    """
+
+    def __init__(
+        self, mesh: dolfinx.mesh.Mesh, comm: MPI.Comm, groups: dict[str, Groups], data: CellData
+    ) -> None:
+        self.mesh, self.comm, self.groups, self.data = mesh, comm, groups, data
+        self.dim: int = mesh.topology.dim
+        self.num_cells: int = mesh.topology.index_map(self.dim).size_local
+        self.global_cells: int = mesh.topology.index_map(self.dim).size_global
+        #: The mesh that the user gave, and its number for each cell here.
+        self.origin = TaggedMesh(mesh)
+        self.origin_cells: Ints | slice = slice(None)
+        self._spaces: dict[Any, dolfinx.fem.FunctionSpace] = {}
+
+    def function_space(self, element: Any) -> dolfinx.fem.FunctionSpace:
+        """The space of a UFL element. Collective on first use."""
+        if element not in self._spaces:
+            self._spaces[element] = dolfinx.fem.functionspace(self.mesh, element)
+        return self._spaces[element]
+
+    @cached_property
+    def vertices(self) -> Floats:
+        """The cells' vertices, with shape (cells, dim + 1, dim)."""
+        x = np.ascontiguousarray(self.mesh.geometry.x[:, : self.dim])
+        return np.take(x, compat.geometry_dofmap(self.mesh), axis=0)
+
+    @cached_property
+    def volumes(self) -> Floats:
+        """The cells' areas or volumes."""
+        return simplex.measures(self.vertices)
+
+    @cached_property
+    def cell_edges(self) -> Ints:
+        """The local edge numbers of each cell. Collective on first use."""
+        return entities_of_cells(self.mesh, 1)
+
+    @cached_property
+    def edges(self) -> Halo:
+        """The distribution of the edges. Collective on first use."""
+        self.mesh.topology.create_entities(1)
+        return Halo(self.comm, self.mesh.topology.index_map(1))
+
+    def sum_on_edges(self, values: Floats) -> Floats:
+        """Sum values given for each edge of each cell, for the owned edges. Collective."""
+        weights = np.broadcast_to(values, self.cell_edges.shape).ravel()
+        sums = np.bincount(self.cell_edges.ravel(), weights, minlength=self.edges.size)
+        return self.edges.collect(sums.astype(np.float64, copy=False))
+
+    def tagged(self, kind: str, tag: Tag, cells: Ints | slice = slice(None)) -> Mask:
+        """Which cells, or which facets of them, carry `tag`; `kind` is "cell" or "facet"."""
+        return np.isin(self.data[f"{kind}_tag"][cells], look_up(self.groups[kind], tag, kind))
+
+    def box(self) -> Floats:
+        """The lower and upper corner of the mesh. Collective."""
+        return bounding_box(self.comm, self.mesh.geometry.x[:, : self.dim])
+
+
+def bounding_box(comm: MPI.Comm, x: Floats) -> Floats:
+    """The lower and upper corner of all ranks' points (n, dim). Collective."""
+    corners = np.array(comm.allgather([x.min(0, initial=np.inf), x.max(0, initial=-np.inf)]))
+    return np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
+
+
+def entities_of_cells(mesh: dolfinx.mesh.Mesh, dim: int) -> Ints:
+    """The local numbers of each owned cell's edges or facets. Collective."""
+    topology = mesh.topology
+    topology.create_entities(dim)
+    topology.create_connectivity(topology.dim, dim)
+    width = len(simplex.edges(topology.dim)) if dim == 1 else topology.dim + 1
+    entities = topology.connectivity(topology.dim, dim).array.reshape(-1, width)
+    return entities[: topology.index_map(topology.dim).size_local]
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator of the same ranks that does not die with a mesh."""
+    if comm.size == 1:
+        return MPI.COMM_SELF
+    same = MPI.Comm.Compare(comm, MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT)
+    return MPI.COMM_WORLD if same else comm.Dup()
+
+
+def starting_grid(given: dolfinx.mesh.Mesh | TaggedMesh) -> Grid:
+    """Check a user's mesh and make the grid for it. Collective."""
+    tagged = given if isinstance(given, TaggedMesh) else TaggedMesh(given)
+    mesh = tagged.mesh
+    if not isinstance(mesh, dolfinx.mesh.Mesh):
+        raise InputError(f"the mesh must be a DOLFINx mesh or a TaggedMesh, not {mesh!r:.60}")
+    comm, dim = lasting(mesh.comm), mesh.topology.dim
+    _check_cells(mesh, comm)
+    data = _cell_data(tagged, comm)
+    groups = {}
+    for kind, names in (("cell", tagged.cell_names), ("facet", tagged.facet_names)):
+        present = comm.allreduce(np.unique(data[f"{kind}_tag"]).tolist())
+        groups[kind] = groups_of(set(present), names)
+    cell_map = mesh.topology.index_map(dim)
+    order = np.arange(cell_map.size_local)
+    ghosted = comm.allreduce(cell_map.num_ghosts) > 0
+    if ghosted or mesh.geometry.dim != dim or mesh.geometry.x.dtype != np.float64:
+        mesh = compat.create_mesh(comm, *mesh_arrays(mesh, comm), distribute=False)
+        order = mesh.topology.original_cell_index - cell_map.local_range[0]
+    grid = Grid(mesh, comm, groups, {key: data[key][order] for key in CELL_DATA if key in data})
+    grid.origin, grid.origin_cells = tagged, order
+    with collective(comm):
+        sizes = simplex.squared_lengths(grid.vertices).max(axis=0) ** (dim / 2)
+        if (flat := ~(grid.volumes > 1e-13 * sizes)).any():
+            raise InputError(f"the cell at {place(grid.vertices[flat][0].mean(0))} is degenerate")
+    grid.data["stretch"] = simplex.stretches(grid.vertices)  # refined cells keep their ancestor's
+    return grid
+
+
+def mesh_arrays(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm) -> tuple[Ints, Floats]:
+    """The owned cells by global node numbers, and the owned nodes. Collective."""
+    dim, nodes = mesh.topology.dim, Halo(comm, mesh.geometry.index_map())
+    cells = compat.geometry_dofmap(mesh)[: mesh.topology.index_map(dim).size_local]
+    return nodes.numbers[cells], mesh.geometry.x[: nodes.owned, :dim].astype(np.float64)
+
+
+def _check_cells(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm) -> None:
+    dim, name = mesh.topology.dim, mesh.topology.cell_name()
+    if dim < 2:
+        raise InputError("the mesh must have two or three dimensions")
+    if name not in ("triangle", "tetrahedron"):
+        raise InputError(f"the mesh has {name} cells; {EXPORT_HINT}")
+    if comm.allreduce(compat.geometry_dofmap(mesh).shape[1], op=MPI.MAX) != dim + 1:
+        raise InputError(f"the mesh has curved cells, which cannot be refined; {EXPORT_HINT}")
+    check_size(mesh.topology.index_map(dim).size_global)
+    check_flat(bounding_box(comm, mesh.geometry.x), dim)
+
+
+def check_size(cells: float) -> None:
+    """Refuse a starting mesh without cells or with too many."""
+    if cells == 0:
+        raise InputError("the mesh has no cells")
+    if cells > MAX_STARTING_CELLS:
+        raise LimitError(
+            f"the starting mesh would have {cells:.3g} cells; the limit is {MAX_STARTING_CELLS:,}"
+        )
+
+
+def check_flat(box: Floats, dim: int) -> None:
+    """Refuse triangles that leave a plane z = constant, given the corners of their box."""
+    extent = box[1] - box[0]
+    if not np.isfinite(extent).all():
+        raise InputError("the mesh has coordinates that are not finite")
+    if extent[dim:].sum() > 1e-10 * extent.max():
+        raise InputError(
+            "the triangles do not lie in a plane z = constant. For a solid, export its volume mesh "
+            "(in Gmsh: mesh in 3D and add a Physical Volume)"
+        )
+
+
+def _cell_data(tagged: TaggedMesh, comm: MPI.Comm) -> CellData:
+    topology = tagged.mesh.topology
+    dim = topology.dim
+    cell_facets = entities_of_cells(tagged.mesh, dim - 1)
+
+    def values_of(tags: Any, entity_dim: int, name: str) -> Ints:
+        halo = Halo(comm, topology.index_map(entity_dim))
+        sums = np.zeros((2, halo.size))
+        with collective(comm):
+            if tags is not None:
+                if tags.dim != entity_dim or np.any(tags.indices >= halo.size):
+                    raise InputError(
+                        f"{name} must tag this mesh's entities of dimension {entity_dim}"
+                    )
+                sums[0, tags.indices], sums[1, tags.indices] = tags.values, 1
+        # An entity may be tagged on only one of the ranks that have it.
+        values, counts = halo.summed(sums)
+        return np.where(counts > 0, values / np.maximum(counts, 1), UNTAGGED).astype(np.int32)
+
+    facets = Halo(comm, topology.index_map(dim - 1))
+    sides = facets.summed(np.bincount(cell_facets.ravel(), minlength=facets.size))
+    return {
+        "cell_tag": values_of(tagged.cell_tags, dim, "cell_tags")[: len(cell_facets)],
+        "facet_tag": values_of(tagged.facet_tags, dim - 1, "facet_tags")[cell_facets],
+        "exterior": sides[cell_facets] == 1,
+    }

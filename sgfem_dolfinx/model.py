@@ -1,0 +1,85 @@
+"""A problem's data, checked against its starting grid and compiled."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from .assembly.forms import called_once
+from .assembly.loads import Load
+from .assembly.scheme import Form, Scheme
+from .data.boundary import BoundaryPart, Dirichlet, FixedValues, Neumann
+from .data.functional import Functional, terms_of
+from .errors import InputError
+from .fields.base import AffineField
+from .fields.coefficient import Coefficient
+from .mesh.grid import starting_grid
+from .stochastic.distributions import Distribution
+
+
+class Model:
+    """All that is the same on every level. `Problem` explains the arguments. Collective."""
+
+    def __init__(
+        self,
+        mesh: Any,
+        field: AffineField,
+        source: Any,
+        goal: Any,
+        boundary: Any,
+        degree: int,
+        form: Form | None,
+        shape: tuple[int, ...],
+    ) -> None:
+        self.field, self.degree, self.shape = field, degree, shape
+        self.form = form = None if form is None else called_once(form)
+        self.grid = grid = starting_grid(mesh)
+        self.coefficient = Coefficient(field, grid)
+        self.fixed, fluxes = self._conditions([Dirichlet()] if boundary is None else boundary)
+        #: The source and, if there is one, the goal.
+        self.loads = [Load([*terms_of(source), *terms_of(fluxes)], "the source", grid, shape)]
+        if goal is not None:
+            self.loads.append(Load(terms_of(goal), "the goal", grid, shape))
+        self._in_loads = max(max(load.parameters) for load in self.loads)
+        modes = field.num_modes
+        self.num_parameters = None if modes is None else max(modes, self._in_loads)
+        self.distributions(0)  # a missing one is reported now
+        ufl_loads = any(load.forms for load in self.loads)
+        #: Degree -> its `Scheme`. Collective on first use.
+        self.scheme = functools.cache(lambda k: Scheme(grid, k, shape, form, ufl_loads))
+        if form is not None:
+            self.scheme(degree).check_form(random=modes != 0)
+
+    def _conditions(self, boundary: Any) -> tuple[list[FixedValues], Functional]:
+        grid, fixed, fluxes = self.grid, [], Functional()
+        taken = np.zeros((*grid.data["exterior"].shape, *(self.shape or (1,))), dtype=bool)
+        listed = boundary if isinstance(boundary, list | tuple) else [boundary]
+        for position, condition in enumerate(listed, 1):
+            name = f"boundary condition {position}"
+            if isinstance(condition, Dirichlet):
+                fixed.append(FixedValues(condition, name, grid, self.shape))
+                part, components = fixed[-1].part, fixed[-1].components
+            elif isinstance(condition, Neumann):
+                part, components = BoundaryPart(condition.on, name, grid), np.arange(taken.shape[2])
+                fluxes += Functional.boundary(condition.value, on=part)
+            else:
+                raise InputError(f"{name} must be a Dirichlet or a Neumann, not {condition!r:.60}")
+            claimed = part.facets(grid)[:, :, None] & np.isin(np.arange(taken.shape[2]), components)
+            if grid.comm.allreduce(np.count_nonzero(taken & claimed)):
+                raise InputError(f"{name} shares facets with an earlier one")
+            taken |= claimed
+        if not fixed and self.form is None:
+            raise InputError(
+                "no part of the boundary has a Dirichlet condition, so the solution is "
+                "determined only up to a constant"
+            )
+        return fixed, fluxes
+
+    def in_view(self, parameters: int) -> int:
+        """`parameters`, widened to all that come in a list and cut to those that exist."""
+        wanted = max(parameters, self.coefficient.listed, self._in_loads)
+        return wanted if self.num_parameters is None else min(wanted, self.num_parameters)
+
+    def distributions(self, parameters: int) -> list[Distribution]:
+        """Those of the parameters `in_view`."""
+        return [self.field.distribution(m) for m in range(1, self.in_view(parameters) + 1)]

@@ -1,0 +1,1 @@
+"""What a run hands out and stores."""

@@ -1,0 +1,1 @@
+"""Writing a run to one file, reading it back, and going on from it."""

@@ -1,0 +1,67 @@
+"""Checkpoints during a run, and the signals that end one early."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from ..record import Record
+from .contents import write_record
+
+_TIME_SHARE = 0.05
+
+
+class Autosave:
+    """Saves the first level, and later ones as often as 5% of the run's time allows."""
+
+    def __init__(self, path: Path | None, comm: MPI.Comm) -> None:
+        self._path, self.comm = path, comm
+        self._start, self._spent = time.perf_counter(), 0.0
+        self._last = (0.0, 1)  # seconds and unknowns of the last write
+
+    def offer(self, record: Record) -> None:
+        """Save the record if there is time for it. Collective."""
+        seconds, dofs = self._last
+        # Small writes cost the same whatever their size, so growth counts by its root only.
+        expected = seconds * (record.history[-1].dofs / dofs) ** 0.5
+        budget = _TIME_SHARE * (time.perf_counter() - self._start)
+        if self.comm.bcast(self._spent + expected <= budget):
+            self.save(record)
+
+    def save(self, record: Record) -> None:
+        """Save the record now. Collective."""
+        if self._path is None:
+            return
+        record.fingerprint(record.indices.num_parameters)  # costs once, so it must not be timed
+        start = time.perf_counter()
+        write_record(record, self._path)
+        self._last = (time.perf_counter() - start, max(record.history[-1].dofs, 10_000))
+        self._spent += self._last[0]
+
+
+@contextmanager
+def deferred_signals(comm: MPI.Comm) -> Iterator[list[int]]:
+    """Collect SIGINT and SIGTERM in a list, so that all ranks can stop together after a level.
+
+    On a single rank, a second Ctrl-C interrupts at once.
+    """
+    received: list[int] = []
+
+    def note(number: int, frame: Any) -> None:
+        if received and number == signal.SIGINT and comm.size == 1:
+            raise KeyboardInterrupt
+        received.append(number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    before = {number: signal.signal(number, note) for number in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

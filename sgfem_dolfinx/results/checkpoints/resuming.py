@@ -1,0 +1,27 @@
+"""Going on from a stored level."""
+
+from ...errors import InputError
+from ...galerkin.blocks import Blocks
+from ...galerkin.stage import Stage
+from ...linalg.options import PetscOptions
+from ...mesh.grid import Grid
+from ...model import Model
+from ..record import Record
+from .fingerprint import Fingerprint, first_difference
+
+
+def resumed(
+    model: Model, fingerprint: Fingerprint, record: Record, options: PetscOptions, name: str
+) -> Stage:
+    """The record's level, with its solutions as the guesses. Collective."""
+    old, parameters = record.space.grid, record.indices.num_parameters
+    part = first_difference(record.fingerprint(parameters), fingerprint(parameters))
+    kinds = [[(a.dtype, a.shape[1:]) for a in grid.data.values()] for grid in (old, model.grid)]
+    if part is None and kinds[0] != kinds[1]:
+        part = "data on the mesh"
+    if part is not None:
+        raise InputError(f"{name} belongs to another problem: its {part} differs")
+    data = dict(zip(model.grid.data, old.data.values(), strict=True))
+    grid = Grid(old.mesh, model.grid.comm, model.grid.groups, data)
+    blocks = Blocks(model, grid, model.degree, options)
+    return Stage(blocks, record.indices, record.fields, record.expected_errors)

@@ -1,0 +1,129 @@
+"""The output folder of a run."""
+
+import json
+import math
+import platform
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import scipy
+from petsc4py import PETSc
+
+from .. import plots
+from ..errors import InputError
+from ..parallel import on_root
+from ..version import __version__
+from .checkpoints.contents import CHECKPOINT_NAME
+from .folders import check_writable
+from .result import Result
+
+SUMMARY_VERSION = 2
+_PICTURES = ("convergence", "mesh", "mean", "std", "indices", "density", "sobol")
+_PRODUCTS = ["summary.json", "history.csv", CHECKPOINT_NAME, "paraview"]
+_PRODUCTS += [f"{name}.png" for name in _PICTURES]
+
+
+def versions() -> dict[str, str]:
+    """Those of the package and of what it stands on."""
+    mpi = MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0]
+    return {
+        "sgfem-dolfinx": __version__,
+        "python": platform.python_version(),
+        "dolfinx": dolfinx.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi": " ".join(mpi.split()),
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+    }
+
+
+def check(folder: Path, resume: bool, overwrite: bool) -> None:
+    """Make sure, before any work, that the results can go here and that none are lost."""
+    check_writable(folder)
+    earlier = [name for name in _PRODUCTS if (folder / name).exists()]
+    if earlier and resume and CHECKPOINT_NAME not in earlier:
+        raise InputError(f"{folder} holds results, but no {CHECKPOINT_NAME} to resume from")
+    if earlier and not (resume or overwrite):
+        raise InputError(
+            f"{folder} holds the results of an earlier run ({earlier[0]}); "
+            "pass --resume to continue it, --overwrite to replace it, or another folder"
+        )
+
+
+def clear(folder: Path) -> None:
+    """Remove all but the checkpoint, so that nothing stale stands beside new results."""
+    for name in _PRODUCTS:
+        if name == "paraview":
+            for piece in folder.glob("paraview/solution*"):
+                piece.unlink()
+        elif name != CHECKPOINT_NAME:
+            (folder / name).unlink(missing_ok=True)
+
+
+def summary(result: Result, document: dict[str, Any], ranks: int) -> dict[str, Any]:
+    """The content of `summary.json`."""
+    last, quantity = result.history[-1], result.quantity
+    width = result.indices.num_parameters
+    return {
+        "format_version": SUMMARY_VERSION,
+        "converged": result.converged,
+        "status": result.status,
+        "message": result.message,
+        "goal_value": result.goal_value,
+        "corrected_goal_value": result.corrected_goal_value,
+        "error_estimate": result.error_estimate if math.isfinite(result.error_estimate) else None,
+        "safeguards": result.safeguards,
+        "energy_norm": result.energy_norm,
+        "goal_variance": quantity and quantity.variance(),
+        "sobol_first": quantity and quantity.sobol_first().tolist(),
+        "sobol_total": quantity and quantity.sobol_total().tolist(),
+        "levels": len(result.history),
+        "cells": last.cells,
+        "dofs": last.dofs,
+        "total_dofs": sum(row.dofs for row in result.history),
+        "indices": [[*index, *[0] * (width - len(index))] for index in result.indices],
+        "seconds": sum(row.seconds for row in result.history),
+        "ranks": ranks,
+        "settings": {**document, "adapt": dict(result.settings)},
+        "versions": versions(),
+    }
+
+
+def write(result: Result, document: dict[str, Any], folder: Path, comm: MPI.Comm) -> None:
+    """Write all but the checkpoint, the numbers first. Collective."""
+
+    def write_summary() -> None:
+        clear(folder)
+        partial = folder / "summary.json.partial"
+        partial.write_text(json.dumps(summary(result, document, comm.size), indent=2) + "\n")
+        partial.replace(folder / "summary.json")
+
+    on_root(comm, write_summary)
+    result.history.save(folder / "history.csv")
+    result.export(folder / "paraview" / "solution.pvd")
+    _write_pictures(result, folder, comm)
+
+
+def _write_pictures(result: Result, folder: Path, comm: MPI.Comm) -> None:
+    from matplotlib.figure import Figure
+
+    drawings = {
+        "convergence": lambda ax: plots.convergence(result.history, ax),
+        "mesh": lambda ax: plots.mesh(result.primal.mesh, ax),
+        "mean": lambda ax: plots.field(result.primal.mean(), ax),
+        "std": lambda ax: plots.field(result.primal.std(), ax),
+        "indices": lambda ax: plots.indices(result, ax),
+    }
+    if (quantity := result.quantity) is not None and quantity.variance() > 0:
+        drawings["density"] = lambda ax: plots.density(quantity, ax)
+        drawings["sobol"] = lambda ax: plots.sobol(quantity, ax)
+    for name, draw in drawings.items():
+        figure = Figure(figsize=(6.4, 5.2), layout="constrained")
+        draw(figure.subplots())
+        if not result.converged:
+            figure.suptitle(f"Not converged: {result.status}", color="firebrick")
+        on_root(comm, lambda: figure.savefig(folder / f"{name}.png", dpi=130))  # noqa: B023

@@ -1,1 +1,0 @@
-"""Meshes, spaces, assembly and refinement. Nothing here knows of polynomial chaos."""
