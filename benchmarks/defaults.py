@@ -8,7 +8,6 @@ import numpy as np
 
 import sgfem_dolfinx as sg
 from sgfem_dolfinx.adaptivity.marking import THETA_PARAM, THETA_SPACE
-from sgfem_dolfinx.estimation.estimate import EXTRA_PARAMETERS
 
 from .pages import publish, table
 from .references import true_goal
@@ -17,6 +16,8 @@ from .references import true_goal
 ERRORS = {"l-shape": 5e-6, "slit": 5e-4, "square": 2e-6, "heat-sink": 5e-5, "cube": 2e-5}
 _FACTORS = 4 ** np.linspace(0, 1, 4)
 _ROUNDS = 3
+# The runs have no tolerance that they could reach, so the look-ahead must be fixed.
+EXTRA_PARAMETERS = 2
 
 
 class _Reached(Exception):

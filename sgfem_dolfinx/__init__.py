@@ -27,6 +27,7 @@ from .results.result import Result, load
 from .stochastic.distributions import Distribution
 from .stochastic.expansion import Expansion
 from .stochastic.indices import IndexSet
+from .verification import Verification, verify
 from .version import __version__
 
 __all__ = [
@@ -52,6 +53,7 @@ __all__ = [
     "SolutionField",
     "SolverError",
     "TaggedMesh",
+    "Verification",
     "__version__",
     "adapt",
     "domains",
@@ -66,4 +68,5 @@ __all__ = [
     "refine",
     "rules",
     "solve",
+    "verify",
 ]

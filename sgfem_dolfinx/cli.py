@@ -19,9 +19,11 @@ from petsc4py import PETSc
 from .driver import Interrupted, adapt
 from .errors import InputError, SolverError, choice
 from .files import problem_file
-from .parallel import on_root, one_thread_per_rank
+from .parallel import announce, on_root, one_thread_per_rank
 from .results import outputs
 from .results.checkpoints.contents import CHECKPOINT_NAME
+from .results.statistics import lines, statistics
+from .verification import verify
 from .version import __version__
 
 DONE, BAD_INPUT, STOPPED = 0, 2, 3
@@ -95,7 +97,7 @@ def _run(options: argparse.Namespace, comm: MPI.Comm) -> int:
     document, home = problem_file.read_document(options.problem, options.set, comm)
     if folder is not None:
         on_root(comm, lambda: outputs.check(folder, options.resume, options.overwrite))
-    problem, settings = problem_file.build(document, home, comm)
+    problem, settings, requests = problem_file.build(document, home, comm)
     if folder is not None:
         settings.update(checkpoint=folder / CHECKPOINT_NAME, resume=options.resume)
         # Earlier results go only when there is a new level to take their place.
@@ -108,9 +110,26 @@ def _run(options: argparse.Namespace, comm: MPI.Comm) -> int:
     except Interrupted as interruption:
         result = interruption.result
     print(f"\n{result}", flush=True)
-    if folder is not None:
-        outputs.write(result, document, folder, comm)
-        print(f"{'written to':<21}{folder}")
+    found, notes = on_root(comm, lambda: statistics(result.quantity, requests))
+    for label, text in lines(found, requests):
+        print(f"{label:<20} {text}")
+    content = {**outputs.summary(result, document, comm.size), **found, "verification": None}
+    for note in notes:
+        announce(comm, note, content["warnings"])
+    if folder is not None:  # first, so that a check that fails or is interrupted loses nothing
+        outputs.write(result, content, folder, comm)
+        print(f"{'written to':<21}{folder}", flush=True)
+    if requests.verify and result.status != "interrupted":
+        try:
+            check = verify(problem, result, requests.verify)
+        except KeyboardInterrupt:
+            print("sgfem: the verification was interrupted", file=sys.stderr)
+            return STOPPED
+        print(f"{'verification':<21}{check}")
+        content["verification"] = {k: v for k, v in vars(check).items() if k != "warnings"}
+        content["warnings"] += check.warnings
+        if folder is not None:
+            on_root(comm, lambda: outputs.write_summary(content, folder))
     if not result.converged:
         print(f"sgfem: {result.message}", file=sys.stderr)
     return DONE if result.converged else STOPPED

@@ -38,6 +38,8 @@ def adapt(
     problem: Problem,
     tol: float | None = None,
     *,
+    rtol: float | None = None,
+    std_rtol: float | None = None,
     indices: Iterable[Sequence[int]] | None = None,
     theta_space: float = Settings.theta_space,
     theta_param: float = Settings.theta_param,
@@ -56,18 +58,20 @@ def adapt(
     petsc_options: Mapping[str, Any] | None = None,
     petsc_options_prefix: str = "sgfem_",
 ) -> Result:
-    """Solve, estimate, mark and refine until the error estimate meets `tol`. Collective.
+    """Solve, estimate, mark and refine until the error estimate meets all tolerances. Collective.
 
     A limit, a stall or a failed solve ends the run with the last finished level: look at
     `Result.converged` and `Result.message`.
 
     Args:
         problem: What is to be solved.
-        tol: The absolute tolerance for the goal's mean or, without a goal, the energy error.
-            None: solve and estimate once.
+        tol: The absolute tolerance for the goal or, without one, for the energy error.
+            With no tolerance at all: solve and estimate once.
+        rtol: The tolerance as a share of the size of the goal's mean, or of the energy norm.
+        std_rtol: The tolerance as a share of the goal's standard deviation.
         indices, petsc_options, petsc_options_prefix: See `Discretization`.
         theta_space, theta_param, marking: See `mark`.
-        extra_parameters, estimator: See `estimate`. Its wider look is taken before stopping.
+        extra_parameters, estimator: See `estimate`.
         drive: See `mark`. With `"primal"` or `"dual"`, `tol` is for that solution's energy error.
         solver_tolerance: See `solve`.
         max_levels: The most levels, those before resuming included.
@@ -95,6 +99,10 @@ def adapt(
         problem, indices, petsc_options=petsc_options, petsc_options_prefix=petsc_options_prefix
     )
     model = model_of(problem)
+    if std_rtol is not None and (len(model.loads) == 1 or settings.drive != "goal"):
+        raise InputError(
+            "std_rtol is a share of the goal's deviation, so a goal must drive the run"
+        )
     comm, fingerprint = model.grid.comm, Fingerprint(model)
     path = None if checkpoint is None else Path(checkpoint)
     earlier, name = record_of(resume) if isinstance(resume, Result) else None, "the result"

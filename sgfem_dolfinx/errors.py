@@ -1,9 +1,12 @@
-"""The package's exceptions, and the checks that word most of them."""
+"""The package's exceptions and warnings, and the checks that word most of them."""
 
 import difflib
 import math
+import warnings
 from collections.abc import Iterable
 from numbers import Real
+
+from mpi4py import MPI
 
 
 class InputError(ValueError):
@@ -16,6 +19,12 @@ class SolverError(RuntimeError):
 
 class LimitError(InputError):
     """A stated size limit is passed. The adaptive loop reports it as a status."""
+
+
+def warn(message: str) -> None:
+    """Issue a warning that all ranks have, from the first one only."""
+    if MPI.COMM_WORLD.rank == 0:
+        warnings.warn(message, stacklevel=3)
 
 
 def number(

@@ -13,6 +13,7 @@ from .data.functional import Functional, terms_of
 from .errors import InputError
 from .fields.base import AffineField
 from .fields.coefficient import Coefficient
+from .fields.spectrum import Spectrum
 from .mesh.grid import starting_grid
 from .stochastic.distributions import Distribution
 
@@ -41,14 +42,13 @@ class Model:
         if goal is not None:
             self.loads.append(Load(terms_of(goal), "the goal", grid, shape))
         self._in_loads = max(max(load.parameters) for load in self.loads)
-        modes = field.num_modes
-        self.num_parameters = None if modes is None else max(modes, self._in_loads)
+        self.spectrum = Spectrum(self.coefficient, grid)
         self.distributions(0)  # a missing one is reported now
         ufl_loads = any(load.forms for load in self.loads)
         #: Degree -> its `Scheme`. Collective on first use.
         self.scheme = functools.cache(lambda k: Scheme(grid, k, shape, form, ufl_loads))
         if form is not None:
-            self.scheme(degree).check_form(random=modes != 0)
+            self.scheme(degree).check_form(random=field.num_modes != 0)
 
     def _conditions(self, boundary: Any) -> tuple[list[FixedValues], Functional]:
         grid, fixed, fluxes = self.grid, [], Functional()
@@ -77,8 +77,7 @@ class Model:
 
     def in_view(self, parameters: int) -> int:
         """`parameters`, widened to all that come in a list and cut to those that exist."""
-        wanted = max(parameters, self.coefficient.listed, self._in_loads)
-        return wanted if self.num_parameters is None else min(wanted, self.num_parameters)
+        return max(self.coefficient.modes(parameters)[-1], self.coefficient.listed, self._in_loads)
 
     def distributions(self, parameters: int) -> list[Distribution]:
         """Those of the parameters `in_view`."""

@@ -3,6 +3,7 @@
 import functools
 import os
 import pickle
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -43,6 +44,13 @@ def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
     with collective(comm):
         value = task() if comm.rank == 0 else None
     return comm.bcast(value)
+
+
+def announce(comm: MPI.Comm, message: str, kept: list[str]) -> None:
+    """Issue a Python warning once for all ranks, and keep it. Collective."""
+    on_root(comm, lambda: warnings.warn(message, stacklevel=4))  # a filter may make it an error
+    if message not in kept:
+        kept.append(message)
 
 
 def total(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> Floats:

@@ -52,8 +52,12 @@ class Problem:
         self._model = Model(mesh, field, source, goal, boundary, self.degree, form, self.shape)
         self.coefficient = field
         self.mesh: dolfinx.mesh.Mesh = self._model.grid.origin.mesh
-        #: The number of parameters in the coefficient and the loads; None for infinitely many.
-        self.num_parameters = self._model.num_parameters
+
+    @property
+    def num_parameters(self) -> int | None:
+        """The number of parameters in the coefficient and the loads; None for infinitely many."""
+        modes = self.coefficient.num_modes
+        return None if modes is None else self._model.in_view(modes)
 
 
 def model_of(problem: Problem) -> Model:

@@ -120,3 +120,10 @@ def assert_reliable(result, truth, constant=3.0, fall=4.0):
     assert np.all(errors <= constant * estimates), errors / estimates
     assert errors[-1] < errors.max() / fall, errors
     assert estimates[-1] < estimates[0] / fall, estimates
+
+
+def rod(field, h=0.25, **options):
+    """A unit flux through the unit square; the goal is the mean of u where it enters."""
+    boundary = [sg.Dirichlet(on="x < 1e-9"), sg.Neumann(1, on="x > 0.999")]
+    goal = sg.Functional.boundary_mean("x > 0.999")
+    return sg.Problem(sg.domains.unit_square(COMM, h), field, 0, goal, boundary=boundary, **options)

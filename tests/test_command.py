@@ -1,7 +1,9 @@
 import contextlib
 import csv
 import json
+import math
 import os
+import re
 import signal
 import subprocess
 
@@ -34,6 +36,33 @@ def test_a_run_on_two_ranks_prints_once_and_writes_everything(tmp_path):
     assert float(rows[-1]["estimate"]) == facts["error_estimate"]
     assert len(list(tmp_path.glob("*.png"))) == 7
     assert (tmp_path / "paraview" / "solution.pvd").exists()
+
+
+ROD = """
+mesh = {domain = "unit-square"}
+coefficient = {kind = "modes", mean = 1, modes = [0.5]}
+boundary = [{where = "x < 1e-9", dirichlet = 0}, {where = "x > 0.999", neumann = 1},
+    {where = "y < 1e-9 and x > 0.4", neumann = 0}]
+goal = {where = "x > 0.999", quantiles = [0.75, 0.25], thresholds = [1.6, 9]}
+adapt = {rtol = 1e-2, std_rtol = 1e-4, verify = 16}
+"""
+
+
+def test_statistics_and_warnings_on_two_ranks(tmp_path):
+    """Q = 1 / (1 + y / 2), so P(Q > t) = 1 / t - 1 / 2."""
+    (tmp_path / "rod.toml").write_text(ROD)
+    done = python(*SGFEM, "run", tmp_path / "rod.toml", "--output", tmp_path, ranks=2)
+    facts = summary(tmp_path)
+    assert facts["quantiles"] == pytest.approx([1 / 0.75, 1 / 1.25], rel=2e-3)
+    assert facts["exceedance"] == pytest.approx([0.125, 0], abs=1e-3)
+    (low, high), (_, most) = facts["exceedance_range"]
+    assert 0.11 < low < 0.125 < high < 0.14 and 0 < most < 1e-4
+    assert re.search(r"P\(Q > 1.6\) +0.12\d?, between.*\nP\(Q > 9\) +below \d", done.stdout)
+    assert facts["verification"]["mean"] == pytest.approx(math.log(3), abs=2e-5)
+    assert done.stderr.splitlines() == [f"sgfem: warning: {text}" for text in facts["warnings"]]
+    cut, unresolved = facts["warnings"]
+    assert "covers only some" in cut and "P(Q > 9) is too small" in unresolved
+    assert sg.load(tmp_path).warnings == [cut]
 
 
 def test_bad_input_on_three_ranks_is_one_line():

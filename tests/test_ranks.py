@@ -17,7 +17,12 @@ if status:
 
 
 # Three ranks on two cores are slow, so `make test` runs there only what depends on the partition.
-PARTITIONED = ["tests/adaptivity", "tests/mesh", "tests/estimation/test_estimators.py"]
+PARTITIONED = [
+    "tests/adaptivity/test_loop.py",
+    "tests/adaptivity/test_marking.py",
+    "tests/mesh",
+    "tests/estimation/test_estimators.py",
+]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """Solve, estimate, mark and refine, until there is a reason to stop."""
 
-import math
 import time
 from collections.abc import Generator
 from dataclasses import replace
@@ -9,15 +8,16 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import LimitError, SolverError
-from ..estimation.estimate import EXTRA_PARAMETERS, Estimate, estimate, parts_of
+from ..estimation.estimate import Estimate, completed, estimate, parts_of
 from ..galerkin.discretization import Discretization, discretization_of, stage_of
 from ..galerkin.solver import solve, solved_of
+from ..parallel import announce
 from ..results.checkpoints.fingerprint import Fingerprint
 from ..results.history import History, Level
 from ..results.record import Record
-from .marking import drivers, mark, refine
+from .marking import mark, refine
 from .settings import Settings
-from .stopping import Verdict, error_of, shortfall, verdict_on
+from .stopping import Standing, Verdict
 
 
 def levels(
@@ -25,12 +25,13 @@ def levels(
 ) -> Generator[Record, None, None]:
     """The record of each level after the `earlier` ones; the last one's is final. Collective."""
     rows, record = list(earlier), None
+    sizes: list[dict[str, float]] = []
     comm = stage_of(discretization).blocks.comm
     try:
         while True:
             start = time.perf_counter()
             try:
-                found = _solved(discretization, settings)
+                standing = Standing(_solved(discretization, settings), settings)
             except (SolverError, LimitError) as error:
                 if record is None:
                     raise
@@ -38,28 +39,16 @@ def levels(
                 message = f"stopped at level {len(rows)}: {error}"
                 yield replace(record, status=status, message=message)
                 return
-            indicators, parts = _cell_indicators(found), drivers(found, settings.drive)
-            verdict, step = verdict_on(found, settings, rows), "stop"
+            if verdict := standing.verdict(rows, sizes):
+                standing = Standing(completed(standing.found), settings)
+                verdict = standing.verdict(rows, sizes) if standing.evidence.lost else verdict
+            indicators, step = _cell_indicators(standing.found), "stop"
             if verdict is None:
-                verdict, step, discretization = _advance(found, settings)
-            seconds = comm.bcast(time.perf_counter() - start)
-            rows.append(_row(found, settings, len(rows), step, seconds))
-            solution, solved = found.solution, solved_of(found.solution)
-            record = Record(
-                *(verdict or ("running", "running")),
-                History(rows, comm),
-                settings.plain(),
-                (parts[0] if len(parts) == 1 else found).safeguards,
-                solved.stage.blocks.space,
-                solved.stage.indices,
-                solution.primal.distributions,
-                solved.fields,
-                solution.quantity,
-                indicators,
-                solved.stage.expected_errors,
-                prints,
-            )
-            del found, solution, solved, parts  # they hold the last level's cell integrals
+                verdict, step, discretization = _advance(standing)
+            rows.append(_row(standing, len(rows), step, comm.bcast(time.perf_counter() - start)))
+            sizes.append(standing.sizes)
+            record = _record(standing, verdict, History(rows, comm), indicators, prints)
+            del standing  # it holds the last level's cell integrals
             yield record
             if verdict is not None:
                 return
@@ -68,24 +57,20 @@ def levels(
 
 
 def _solved(discretization: Discretization, settings: Settings) -> Estimate:
-    extra, estimator = settings.extra_parameters, settings.estimator
+    extra, stage = settings.extra_parameters, stage_of(discretization)
     solution = solve(discretization, solver_tolerance=settings.solver_tolerance)
-    found = estimate(solution, extra_parameters=extra or EXTRA_PARAMETERS, estimator=estimator)
-    problem, stage = discretization.problem, stage_of(discretization)
+    found = estimate(solution, extra_parameters=extra, estimator=settings.estimator)
     if stage.expected_errors and any(p.algebraic > 0.3 * p.total for p in parts_of(found)):
         # The error fell so far that the solver's share, set by the last level, stands out.
         again = replace(stage, guesses=solved_of(solution).fields, expected_errors=())
-        return _solved(discretization_of(problem, again), settings)
-    unseen = problem.num_parameters != max(map(len, found.detail_indices), default=0)
-    if extra is None and unseen and error_of(found, settings) <= (settings.tol or math.inf):
-        found = estimate(solution, estimator=estimator)  # the wider look is for a last level only
+        return _solved(discretization_of(discretization.problem, again), settings)
     return found
 
 
-def _advance(found: Estimate, settings: Settings) -> tuple[Verdict | None, str, Discretization]:
+def _advance(standing: Standing) -> tuple[Verdict | None, str, Discretization]:
     """The step and the next discretization; or why there is none, with the present one."""
+    found, settings, short = standing.found, standing.settings, standing.shortfall
     current = found.solution.discretization
-    short = shortfall(found, settings)
     keys = ("theta_space", "theta_param", "marking", "drive")
     marking = mark(found, **{key: getattr(settings, key) for key in keys})
     if marking.step is None:
@@ -100,7 +85,8 @@ def _advance(found: Estimate, settings: Settings) -> tuple[Verdict | None, str, 
     return None, marking.step, following
 
 
-def _row(found: Estimate, settings: Settings, level: int, step: str, seconds: float) -> Level:
+def _row(standing: Standing, level: int, step: str, seconds: float) -> Level:
+    found = standing.found
     solution, dual = found.solution, found.dual
     discretization = solution.discretization
     return Level(
@@ -114,11 +100,44 @@ def _row(found: Estimate, settings: Settings, level: int, step: str, seconds: fl
         mu_param=found.primal.param,
         zeta_space=None if dual is None else dual.space,
         zeta_param=None if dual is None else dual.param,
-        estimate=error_of(found, settings),
+        estimate=standing.error,
         step=step,
         seconds=seconds,
         corrected_goal=found.corrected_goal_value,
         iterations=max(solution.iterations),
+    )
+
+
+def _record(
+    standing: Standing,
+    verdict: Verdict | None,
+    history: History,
+    cells: Floats,
+    prints: Fingerprint,
+) -> Record:
+    stage, evidence = standing.solved.stage, standing.evidence
+    blocks, model = stage.blocks, stage.blocks.model
+    notes = list(model.grid.warnings)
+    for warning in standing.warnings() if verdict else ():
+        announce(blocks.comm, warning, notes)
+    status, message = verdict or ("running", "running")
+    return Record(
+        status=status,
+        message=message,
+        history=history,
+        settings=standing.settings.plain(),
+        safeguards=standing.safeguards,
+        unseen_error=standing.rise(evidence.view.ignored),
+        warnings=notes,
+        space=blocks.space,
+        indices=stage.indices,
+        distributions=standing.found.solution.primal.distributions,
+        required=model.in_view(0),
+        fields=standing.solved.fields,
+        quantity=lambda: evidence.quantity,
+        cell_indicators=cells,
+        expected_errors=stage.expected_errors,
+        fingerprint=prints,
     )
 
 

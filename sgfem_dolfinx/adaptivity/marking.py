@@ -12,13 +12,14 @@ import numpy as np
 from .. import rules
 from ..arrays import Floats, Mask
 from ..errors import InputError, choice, number
-from ..estimation.estimate import EnergyEstimate, Estimate, parts_of
+from ..estimation.estimate import EnergyEstimate, Estimate, evidence_of, parts_of
 from ..galerkin.discretization import Discretization, discretization_of
 from ..galerkin.memory import check_memory
 from ..galerkin.solver import solved_of
 from ..mesh.refinement import check_divisible, closure, expected_cells
 from ..parallel import collective, one_thread_per_rank, total
-from ..stochastic.indices import Index
+from ..stochastic.distributions import MAX_DEGREE
+from ..stochastic.indices import Index, shifted
 
 Rule = Callable[[Floats, float, MPI.Comm], Mask]
 
@@ -36,7 +37,7 @@ class Marking:
     edges: Mask = field(repr=False)
     #: Those, and the edges that conformity adds.
     bisected: Mask = field(repr=False)
-    #: The marked detail indices.
+    #: The marked detail indices; where the coefficient comes near zero, with further degrees.
     indices: list[Index]
     #: The estimated gain of refining the mesh.
     rho_space: float
@@ -109,9 +110,18 @@ def mark(
     by_edge = [*(part.edge_indicators for part in parts), estimate.data_indicators]
     *on_edges, data = total(comm, [values[bisected].sum() for values in by_edge])
     on_indices = [part.index_indicators[chosen].sum() for part in parts]
-    indices = list(itertools.compress(estimate.detail_indices, chosen))
+    strides = zip(estimate.detail_indices, evidence_of(estimate).strides.tolist(), strict=True)
+    rows = [_row(index, stride) for index, stride in itertools.compress(strides, chosen)]
+    indices = list(dict.fromkeys(itertools.chain.from_iterable(rows)))
     rho_space = math.sqrt(weights @ on_edges + data_counts * data * estimate.data_error)
     return Marking(estimate, edges, bisected, indices, rho_space, math.sqrt(weights @ on_indices))
+
+
+def _row(index: Index, stride: int) -> list[Index]:
+    """The index, and `stride` further degrees in its leading parameter."""
+    degree = max(index)
+    steps = range(1 + max(min(stride, MAX_DEGREE - degree), 0))
+    return [shifted(index, index.index(degree) + 1, step) for step in steps]
 
 
 def _combined(rule: Rule, indicators: Sequence[Floats], theta: float, comm: MPI.Comm) -> Mask:
@@ -141,7 +151,11 @@ def refine(marking: Marking) -> Discretization:
         raise InputError("nothing is marked, so there is nothing to refine")
     solution = marking.estimate.solution
     problem, solved = solution.discretization.problem, solved_of(solution)
-    errors = [float(np.hypot(part.space, part.param)) for part in parts_of(marking.estimate)]
+    # CG measures its error with B_0, so it must get the estimates in that measure too.
+    errors = [
+        math.hypot(part.space, part.param) * (left / part.algebraic if left else 1)
+        for part, left in zip(parts_of(marking.estimate), solved.algebraic_errors, strict=True)
+    ]
     stage = replace(solved.stage, guesses=solved.fields, expected_errors=errors)
     model, grid = stage.blocks.model, stage.blocks.grid
     if marking.step == "param":

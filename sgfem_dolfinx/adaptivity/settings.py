@@ -14,6 +14,8 @@ class Settings:
     """The keywords of `adapt`, which documents them, checked."""
 
     tol: float | None = None
+    rtol: float | None = None
+    std_rtol: float | None = None
     theta_space: float = THETA_SPACE
     theta_param: float = THETA_PARAM
     extra_parameters: int | None = None
@@ -25,8 +27,8 @@ class Settings:
     max_dofs: int = 20_000_000
 
     def __post_init__(self) -> None:
-        if self.tol is not None:
-            self.tol = positive("tol", self.tol)
+        for name, value in self.tolerances.items():
+            setattr(self, name, positive(name, value))
         self.theta_space = number("theta_space", self.theta_space, 0, 1)
         self.theta_param = number("theta_param", self.theta_param, 0, 1)
         self.extra_parameters = look_ahead(self.extra_parameters)
@@ -36,6 +38,12 @@ class Settings:
         self.solver_tolerance = number("solver_tolerance", self.solver_tolerance, 0, 0.2)
         self.max_levels = integer("max_levels", self.max_levels, 1)
         self.max_dofs = integer("max_dofs", self.max_dofs, 1)
+
+    @property
+    def tolerances(self) -> dict[str, float]:
+        """Those that are given."""
+        given = {"tol": self.tol, "rtol": self.rtol, "std_rtol": self.std_rtol}
+        return {name: value for name, value in given.items() if value is not None}
 
     def plain(self) -> dict[str, Any]:
         """The settings as JSON can hold them."""

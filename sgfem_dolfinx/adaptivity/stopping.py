@@ -1,55 +1,179 @@
-"""The reasons for which a run ends."""
+"""The reasons for which a run ends, and its warnings."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-from ..estimation.estimate import Estimate
+import numpy as np
+
+from ..estimation.estimate import Estimate, evidence_of, parts_of
+from ..estimation.far_modes import unseen_noise
+from ..estimation.quantity import deviation_lost
+from ..galerkin.solver import solved_of
 from ..results.history import Level
 from .marking import drivers
 from .settings import Settings
 
 _PATIENCE = 30  # levels without a smaller estimate
+_CHEAP, _DEAR = 20_000, 500_000  # the unknowns spent on telling a small value from zero
+_MEANS = {"rtol": "mean", "std_rtol": "standard deviation"}
 
 #: A status and a message.
 Verdict = tuple[str, str]
 
 
-def error_of(found: Estimate, settings: Settings) -> float:
-    """What is compared with the tolerance."""
-    parts = drivers(found, settings.drive)
-    return found.error_estimate if len(parts) == 2 else parts[0].total
+class Standing:
+    """One level's estimate against the tolerances. All is collective."""
 
+    def __init__(self, found: Estimate, settings: Settings) -> None:
+        self.found, self.settings, self.evidence = found, settings, evidence_of(found)
+        self.parts, self.solved = drivers(found, settings.drive), solved_of(found.solution)
+        own = [part in self.parts for part in parts_of(found)]
+        self._rates = self.evidence.rates[own]
+        self._norms = np.sqrt(np.abs(self.solved.energies))[own]
+        leader = found if len(self.parts) == 2 else self.parts[0]
+        self.safeguards = leader.safeguards
+        #: What is compared with the tolerances.
+        self.error = found.error_estimate if leader is found else self.parts[0].total
+        #: For each tolerance, what it is a share of.
+        self.sizes = {name: self._size(name) for name in settings.tolerances}
+        goals = {name: share * self.sizes[name] for name, share in settings.tolerances.items()}
+        #: The name and the absolute value of the tightest; "" and infinity if there is none.
+        self.name = min(goals, key=goals.__getitem__, default="")
+        self.tolerance: float = goals.get(self.name, math.inf)
 
-def shortfall(found: Estimate, settings: Settings) -> str:
-    """How messages say that the tolerance is not met."""
-    return f"with the estimate {error_of(found, settings):.3g} above the tolerance {settings.tol:g}"
+    def _size(self, name: str) -> float:
+        correction = self.evidence.correction
+        if name == "tol":
+            return 1.0
+        if correction is None or len(self.parts) == 1:
+            return float(self._norms[0])
+        if name == "rtol":
+            return abs(correction.plain.mean())
+        is_near = self.error <= 3 * self.settings.tolerances[name] * correction.rough_std
+        quantity = self.found.quantity if is_near else None
+        return correction.rough_std if quantity is None else quantity.std()
 
+    def _asked(self) -> str:
+        if self.name == "tol":
+            return f"the tolerance {self.tolerance:g}"
+        share = self.settings.tolerances[self.name]
+        return f"the tolerance {self.tolerance:.3g} ({self.name} = {share:g})"
 
-def verdict_on(found: Estimate, settings: Settings, rows: Sequence[Level]) -> Verdict | None:
-    """Why this level, which follows `rows`, is the last; or None."""
-    error, tol = error_of(found, settings), settings.tol
-    if not math.isfinite(error):
-        advice = "scale the data to sizes nearer 1"
-        return "solver failed", f"stopped: the estimate is not finite; {advice}"
-    if tol is None:
-        return "solved", "solved once, with no tolerance to meet"
-    if error <= tol:
-        return "converged", f"converged: the estimate {error:.3g} meets the tolerance {tol:g}"
-    short = shortfall(found, settings)
-    if len(rows) + 1 >= settings.max_levels:
-        return "limit", f"stopped at max_levels = {settings.max_levels}, {short}"
-    parts = drivers(found, settings.drive)
-    # The last gains of new indices are cheap to take; those of a finer mesh are not.
-    for name, theta, share in (
-        ("space", settings.theta_space, 0.999),
-        ("param", settings.theta_param, 0.95),
-    ):
-        floor = math.prod(getattr(part, name) for part in parts)
-        if theta == 0 and floor > max(tol, share * error):
-            return "stalled", f"stalled {short}: theta_{name} = 0 leaves {floor:.3g} untouched"
-    if math.prod(math.hypot(p.space, p.param) for p in parts) + found.data_error < error / 2:
-        return "stalled", f"stalled {short}: it is mostly rounding or the linear solver's error"
-    estimates = [*(row.estimate for row in rows), error]
-    if len(estimates) > _PATIENCE and min(estimates[-_PATIENCE:]) >= min(estimates[:-_PATIENCE]):
-        return "stalled", f"stalled {short}: it has not fallen in {_PATIENCE} levels"
-    return None
+    @property
+    def shortfall(self) -> str:
+        """How messages say that the tolerance is not met."""
+        return f"with the estimate {self.error:.3g} above {self._asked()}"
+
+    def verdict(self, rows: Sequence[Level], sizes: Sequence[dict[str, float]]) -> Verdict | None:
+        """Why this level is the last, given the earlier levels' rows and `sizes`; or None."""
+        if not math.isfinite(self.error):
+            advice = "scale the data to sizes nearer 1"
+            return "solver failed", f"stopped: the estimate is not finite; {advice}"
+        if not self.name:
+            return "solved", "solved once, with no tolerance to meet"
+        # Without a free node nothing has been solved, however loose the tolerance is.
+        is_empty = not self.solved.stage.blocks.num_free and any(p.space for p in self.parts)
+        if self.error <= self.tolerance and not is_empty:
+            return "converged", f"converged: the estimate {self.error:.3g} meets {self._asked()}"
+        if len(rows) + 1 >= self.settings.max_levels:
+            return "limit", f"stopped at max_levels = {self.settings.max_levels}, {self.shortfall}"
+        if reason := self._out_of_reach():
+            return "limit", f"stopped {self.shortfall}: {reason}"
+        reason = self._nothing_to_share(sizes) or self._stall(rows)
+        return None if reason is None else ("stalled", f"stalled {self.shortfall}: {reason}")
+
+    def _stall(self, rows: Sequence[Level]) -> str | None:
+        settings, parts, error = self.settings, self.parts, self.error
+        # The last gains of new indices are cheap to take; those of a finer mesh are not.
+        for name, share in (("space", 0.999), ("param", 0.95)):
+            floor = math.prod(getattr(part, name) for part in parts)
+            if getattr(settings, f"theta_{name}") == 0 and floor > max(
+                self.tolerance, share * error
+            ):
+                return f"theta_{name} = 0 leaves {floor:.3g} untouched"
+        reducible = math.prod(math.hypot(p.space, p.param) for p in parts) + self.found.data_error
+        if reducible < error / 2 and error - reducible > 0.9 * self.tolerance:
+            if self.safeguards.get("rounding", 0) > 0.25:
+                cause = self.solved.stage.blocks.extreme_contrast()
+                return "it is mostly rounding" + (f", as {cause}" if cause else "")
+            if self.safeguards.get("unseen modes", 0) > 0.25:
+                return self._reach(error - reducible)
+            return "it is mostly rounding or the linear solver's error"
+        estimates = [*(row.estimate for row in rows), error]
+        if len(rows) >= _PATIENCE and min(estimates[-_PATIENCE:]) >= min(estimates[:-_PATIENCE]):
+            return f"it has not fallen in {_PATIENCE} levels"
+        return None
+
+    def _nothing_to_share(self, earlier: Sequence[dict[str, float]]) -> str | None:
+        """A relative tolerance of something that is zero can never be met.
+
+        A value that is merely small settles as the levels go on, long before the estimate falls
+        below it. One that is zero keeps falling.
+        """
+        if self.name not in _MEANS or len(self.parts) == 1:
+            return None
+        size, scale = self.sizes[self.name], float(self._norms.prod())
+        spectrum, model = self.solved.stage.blocks.model.spectrum, self.solved.stage.blocks.model
+        if self.name == "std_rtol" and not (spectrum.is_series or model.in_view(0)):
+            return "the problem has no random parameter, so the deviation is zero; give tol or rtol"
+        is_noise = size <= max(1e-10 * scale, 10 * self.evidence.rounding)
+        moves = any(abs(old[self.name] - size) > 0.3 * size for old in earlier[-3:])
+        is_fine = self.error <= (0.03 if is_noise else 1e-3) * scale + 2 * self.evidence.rounding
+        dofs = self.found.solution.discretization.dofs
+        is_zero = size <= self.error and (is_noise or (moves and dofs > _CHEAP))
+        if is_zero and (is_fine or dofs > _DEAR):
+            return (
+                f"the {_MEANS[self.name]} is zero to within the estimate, so {self.name} cannot "
+                "be met; give tol instead"
+            )
+        return None
+
+    def _out_of_reach(self) -> str | None:
+        """Whether the modes past the last that a run can take in rule the tolerance out."""
+        spectrum, view = self.solved.stage.blocks.model.spectrum, self.evidence.view
+        # Their effect is known once the solutions are roughly right.
+        pairs = zip(self.parts, self._norms, strict=True)
+        if not view.counted or any(part.space > 0.3 * norm for part, norm in pairs):
+            return None
+        hopes = [
+            share * (self.sizes[name] + 3 * self.error * (name != "tol"))
+            for name, share in self.settings.tolerances.items()
+        ]
+        modes, rate = view.parameters, float(np.sqrt(self._rates).prod())
+        while (floor := rate * spectrum.tails(modes)[-1] ** (len(self.parts) / 2)) > min(hopes):
+            if modes >= spectrum.last:
+                return self._reach(floor)
+            modes = min(2 * modes, spectrum.last)
+        return None
+
+    def _reach(self, floor: float) -> str:
+        last = self.solved.stage.blocks.model.spectrum.last
+        return (
+            f"the field is too rough: its modes past the first {last:,}, which is all that a run "
+            f"can take in, alone cause about {floor:.2g}. A tolerance of {3 * floor:.1e} can be "
+            "reached; for a tighter one, choose a smoother field or a longer correlation length"
+        )
+
+    def rise(self, variance: float) -> float:
+        """What unseen modes with this variance would add to the estimate."""
+        tails, correction = self.evidence.view.tails, self.evidence.correction
+        squares = np.square([part.total for part in self.parts])
+        rise = np.sqrt(squares + variance * self._rates).prod() - np.sqrt(squares).prod()
+        if variance and correction is not None and len(self.parts) == 2:
+            rise += deviation_lost(correction, unseen_noise(correction, tails, variance))
+        return float(rise)
+
+    def warnings(self) -> Iterator[str]:
+        """Those of a last level."""
+        blocks, indices = self.solved.stage.blocks, self.solved.stage.indices
+        rest = self.rise(blocks.model.spectrum.cut)
+        if rest > max(self.error, self.tolerance if self.name else 0):
+            yield (
+                f"the modes that num_modes cuts off would add about {rest:.2g} to the error "
+                f"estimate of {self.error:.2g}; without num_modes they are counted"
+            )
+        if blocks.chance is not None:
+            yield (
+                f"the coefficient's first {indices.num_parameters} modes can bring it down to "
+                f"zero, but the chance of that is below {blocks.chance:.1e} at every point"
+            )

@@ -127,8 +127,7 @@ class ElementDetail(Detail):
 
     def stiffness(self, samples: Floats) -> sparse.csr_array:
         # The projection of a jump overshoots and could make an energy negative: use its mean.
-        basis = simplex.basis_of_size(self.space.grid.dim, samples.shape[1])
-        means = samples @ np.linalg.solve(basis.inverse_mass, np.ones((basis.size, 1)))
+        means = self._scheme.means(samples)[:, None]
         wild = (np.abs(samples - means) > 0.3 * means).any(axis=1, keepdims=True)
         return self._scheme.assembler(self._fine, self._fine)(0, np.where(wild, means, samples))
 

@@ -1,6 +1,5 @@
 """A functional's vectors on a space and its detail space."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,7 +15,7 @@ from ..errors import InputError
 from ..mesh import simplex
 from ..mesh.grid import Grid
 from ..mesh.refinement import CellCache
-from ..parallel import collective
+from ..parallel import announce, collective
 from ..stochastic.distributions import Distribution
 from .detail import Detail, Subdivision
 from .forms import assemble_vector, templates
@@ -115,8 +114,8 @@ class Load:
         )
         if required:
             raise InputError(message)
-        if not self.is_zero and comm.rank == 0:
-            warnings.warn(message, stacklevel=2)
+        if not self.is_zero:
+            announce(comm, message, self._grid.warnings)
 
 
 def _density_form(density: Any, v: Any) -> ufl.Form:

@@ -80,7 +80,16 @@ class Scheme:
             self._coefficient = simplex.element(dim, basis.degree, broken=True)
         roots = np.sqrt(weights)[:, None]
         orthonormal = np.linalg.qr(roots * simplex.basis(dim, degree).values(self.points))[0]
+        self._averages = np.linalg.lstsq(self.projection, weights, rcond=None)[0]
         self._weights, self._fit = weights, (roots * orthonormal).T
+
+    def means(self, samples: Floats) -> Floats:
+        """The mean on each cell, from samples."""
+        return samples @ self._averages
+
+    def uniform(self, values: Floats) -> Floats:
+        """The samples of a function that has one value on each cell."""
+        return np.repeat(values[:, None], len(self._averages), axis=1)
 
     def misfit(self, values: Floats) -> Floats:
         """The variance of values (points, cells) on each cell, as far as it is not resolved.
@@ -117,7 +126,7 @@ class Scheme:
         constant_part: list[Floats] = []
 
         def matrix(m: int, samples: Floats) -> sparse.csr_array:
-            result = assemble(samples @ np.full(4, 0.25) if self._bisects else samples)
+            result = assemble(self.means(samples) if self._bisects else samples)
             if m > 0 and self._form is not None:
                 if not constant_part:
                     constant_part.append(assemble(np.zeros_like(samples)).data)

@@ -43,6 +43,11 @@ class Layout:
         sums = np.bincount(self.unknowns(self.cell_nodes).ravel(), values.ravel(), self.halo.size)
         return sums.astype(np.float64, copy=False)
 
+    def around(self, by_cell: Floats) -> Floats:
+        """For each owned unknown, the sum of a value over its cells. Collective."""
+        values = np.broadcast_to(by_cell[:, None, None], (*self.cell_nodes.shape, self.block))
+        return self.halo.collect(self.add_up(values))
+
     def homes(self) -> tuple[Ints, Ints]:
         """For each owned node, a cell that has it and its position there."""
         flat = np.empty(self.halo.size // self.block, dtype=np.int64)

@@ -1,6 +1,5 @@
 """Boundary conditions, and the parts of the boundary that they apply to."""
 
-import warnings
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import Any
@@ -12,7 +11,7 @@ from ..errors import InputError, integer, place
 from ..mesh import simplex
 from ..mesh.grid import Grid
 from ..mesh.simplex import facet_corners
-from ..parallel import collective
+from ..parallel import announce, collective
 from .functions import Data, Points, SpatialFunction
 
 
@@ -78,12 +77,12 @@ def _located(marker: SpatialFunction, name: str, grid: Grid) -> Mask:
             hits = marker(Points(grid, cells, x))[0] != 0
             mask[cells, facet] = whole = hits[:dim].all(axis=0) | hits[dim:].all(axis=0)
             cut += x[:dim, -1, ~whole & hits[dim:].any(axis=0)].T[:1].tolist()
-    if (cut := grid.comm.allreduce(cut)) and grid.comm.rank == 0:
-        warnings.warn(
+    if cut := grid.comm.allreduce(cut):
+        message = (
             f"{name} covers only some of the facet at {place(min(cut))}, which is left out whole; "
-            "put mesh vertices where the part ends",
-            stacklevel=2,
+            "put mesh vertices where the part ends"
         )
+        announce(grid.comm, message, grid.warnings)
     return mask
 
 

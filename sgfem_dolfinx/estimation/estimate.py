@@ -1,22 +1,25 @@
 """The error estimate of a level: the paper's estimators, and then the safeguards."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..errors import choice, integer
 from ..galerkin.solver import Solution, solved_of
-from ..galerkin.stage import Stage
 from ..parallel import one_thread_per_rank, total
-from ..stochastic.indices import MAX_PARAMETERS, Index, neighbours, shifted
+from ..stochastic.expansion import Expansion
+from ..stochastic.indices import MAX_PARAMETERS, Index
 from .estimators import hierarchical, parametric, two_level
+from .far_modes import with_far_modes
+from .quantity import Correction, deviation_lost
 from .residuals import Indicators, Residuals
 from .safeguards import SAFEGUARDS
+from .view import View
 
 ESTIMATORS = {"two-level": two_level, "hierarchical": hierarchical}
-#: The default look-ahead, and how many further modes get a first-order look.
-EXTRA_PARAMETERS, PROBED_MODES = 2, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +36,37 @@ class EnergyEstimate:
     param: float
     #: What the linear solver left.
     algebraic: float
+    #: What no step can reduce: rounding, and modes past the last that a run can take in.
+    irreducible: float
     #: The safeguards that acted, each with its share of `total`.
     safeguards: dict[str, float]
 
     @property
     def total(self) -> float:
-        """The root of the sum of the three parts' squares."""
-        return float(np.linalg.norm([self.space, self.param, self.algebraic]))
+        """The root of the sum of the four parts' squares."""
+        return math.hypot(self.space, self.param, self.algebraic, self.irreducible)
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What stands behind an `Estimate`. It holds no mesh."""
+
+    view: View
+    #: See `Residuals`.
+    energies: Floats
+    #: See `Indicators`.
+    strides: Ints
+    rates: Floats
+    rounding: float = 0.0
+    correction: Correction | None = None
+    #: The estimate of the goal's error; see `completed` for the part of it that is `lost`.
+    error: float = 0.0
+    lost: float = 0.0
+
+    @cached_property
+    def quantity(self) -> Expansion | None:
+        """The corrected quantity. Expanding it takes time, so most levels never do."""
+        return None if self.correction is None else self.correction.expansion(self.error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,63 +86,22 @@ class Estimate:
     data_indicators: Floats = field(repr=False)
     #: The safeguards that acted, each with its share of `error_estimate`.
     safeguards: dict[str, float]
+    _evidence: Evidence = field(repr=False)
 
     @property
     def error_estimate(self) -> float:
-        """mu zeta + `data_error`, for the mean of the goal; without a goal, mu."""
-        if self.dual is None:
-            return self.primal.total
-        rounding = 1e-14 * abs(self.solution.goal_value or 0.0)
-        return self.primal.total * self.dual.total + self.data_error + rounding
+        """mu zeta + `data_error` + rounding, an estimate of E|Q - Q~|; without a goal, mu."""
+        return self.primal.total if self.dual is None else self._evidence.error
+
+    @property
+    def quantity(self) -> Expansion | None:
+        """Q~(y) = Q(u(y)) + F_y(z(y)) - B_y(u(y), z(y)), in the parameters that are in view."""
+        return self._evidence.quantity
 
 
-@one_thread_per_rank()
-def estimate(
-    solution: Solution, *, extra_parameters: int | None = None, estimator: str = "two-level"
-) -> Estimate:
-    """Estimate the errors of a solution from its residuals r. Collective.
-
-    mu^2 is the sum of r(phi_j P_nu)^2 / B_0(phi_j, phi_j) over detail functions and indices,
-    plus the sum of r_nu^T A_0^-1 r_nu over the detail indices. The manual's page on the method
-    lists what is added for data that the mesh does not resolve.
-
-    Args:
-        solution: What `solve` returned.
-        extra_parameters: How many parameters past the last active one the detail indices use.
-            The default takes 2, and the first-order indices of 10 more. Modes that come as a list
-            are all looked at in any case.
-        estimator: `"hierarchical"` solves with B_0 on the detail space instead of its diagonal.
-    """
-    spatial, solved = ESTIMATORS[choice("estimator", estimator, ESTIMATORS)], solved_of(solution)
-    r = Residuals(solved, _detail_indices(solved.stage, extra_parameters), spatial is hierarchical)
-    seen = parametric(r) + spatial(r)
-    sizes = [_sizes(r, seen)]
-    for added in SAFEGUARDS.values():
-        seen += (more := added(r, seen)) or Indicators()
-        sizes.append(sizes[-1] if more is None else _sizes(r, seen))
-    *own, shares = map(_shares, np.transpose(sizes))
-    edges = np.array([r.detail.on_edges(values) for values in seen.details]) + seen.edges
-    data = np.broadcast_to(seen.data, edges.shape[1])
-    *space, error, signed = total(r.comm, [*edges.sum(axis=1), data.sum(), seen.signed]).tolist()
-    norms = np.sqrt([space, seen.indices.sum(axis=1)]).tolist()
-    u, *z = map(EnergyEstimate, edges, seen.indices, *norms, solved.algebraic_errors, own)
-    if (goal := solution.goal_value) is None:
-        return Estimate(solution, u, None, r.candidates, 0.0, None, data, u.safeguards)
-    return Estimate(solution, u, z[0], r.candidates, error, goal + signed, data, shares)
-
-
-def _sizes(r: Residuals, seen: Indicators) -> list[float]:
-    """mu and zeta, and then the goal's estimate."""
-    space = np.sum(seen.details, axis=1) + np.sum(np.atleast_2d(seen.edges), axis=1)
-    *squares, data = total(r.comm, [*space, np.sum(seen.data)])
-    norms = np.sqrt(squares + seen.indices.sum(axis=1) + np.square(r.solved.algebraic_errors))
-    return [*norms, norms.prod() + data]
-
-
-def _shares(sizes: Floats) -> dict[str, float]:
-    """By how much each safeguard raised a size, as a share of its last value."""
-    rises = zip(SAFEGUARDS, np.diff(sizes).tolist(), strict=True)
-    return {name: float(rise / sizes[-1]) for name, rise in rises if rise > 1e-6 * sizes[-1]}
+def evidence_of(found: Estimate) -> Evidence:
+    """What stands behind an estimate."""
+    return found._evidence  # noqa: SLF001
 
 
 def parts_of(found: Estimate) -> list[EnergyEstimate]:
@@ -128,8 +114,79 @@ def look_ahead(extra: int | None) -> int | None:
     return None if extra is None else integer("extra_parameters", extra, 1, MAX_PARAMETERS)
 
 
-def _detail_indices(stage: Stage, extra: int | None) -> list[Index]:
-    model, indices = stage.blocks.model, stage.indices
-    near = model.in_view(indices.num_parameters + (look_ahead(extra) or EXTRA_PARAMETERS))
-    far = model.in_view(near + PROBED_MODES * (extra is None))
-    return neighbours(indices, near) + [shifted((), m, 1) for m in range(near + 1, far + 1)]
+@one_thread_per_rank()
+def estimate(
+    solution: Solution, *, extra_parameters: int | None = None, estimator: str = "two-level"
+) -> Estimate:
+    """Estimate the errors of a solution from its residuals r. Collective.
+
+    mu^2 is the sum of r(phi_j P_nu)^2 / B_0(phi_j, phi_j) over detail functions and indices,
+    plus the sum of r_nu^T A_0^-1 r_nu over the detail indices. The manual's page on the method
+    lists the safeguards that add to it.
+
+    Args:
+        solution: What `solve` returned.
+        extra_parameters: How many parameters past the last active one the detail indices use, as
+            in the paper; further modes are then ignored. The default chooses how far to look, and
+            counts the rest. Modes that come as a list are all looked at in any case.
+        estimator: `"hierarchical"` solves with B_0 on the detail space instead of its diagonal.
+    """
+    spatial, solved = ESTIMATORS[choice("estimator", estimator, ESTIMATORS)], solved_of(solution)
+    r = Residuals(solution, look_ahead(extra_parameters), spatial is hierarchical)
+    seen = parametric(r) + spatial(r) + Indicators(algebraic=np.square(solved.algebraic_errors))
+    sizes = [_sizes(r, seen)]
+    for added in SAFEGUARDS.values():
+        seen += (more := added(r, seen)) or Indicators()
+        sizes.append(sizes[-1] if more is None else _sizes(r, seen))
+    *own, shares = map(_shares, np.transpose(sizes))
+    edges = np.array([r.detail.on_edges(values) for values in seen.details]) + seen.edges
+    data, each = np.broadcast_to(seen.data, edges.shape[1]), np.zeros(len(edges))
+    *space, error, signed = total(r.comm, [*edges.sum(axis=1), data.sum(), seen.signed]).tolist()
+    norms = np.sqrt([space, seen.indices.sum(axis=1), seen.algebraic, each + seen.floor]).tolist()
+    u, *z = map(EnergyEstimate, edges, seen.indices, *norms, own)
+    details = r.view.candidates
+    strides = np.broadcast_to(seen.strides, len(details))
+    evidence = Evidence(r.view, r.energies, strides, each + seen.rates)
+    if (goal := solution.goal_value) is None:
+        return Estimate(solution, u, None, details, 0.0, None, data, u.safeguards, evidence)
+    whole, correction = float(sizes[-1][-1]), r.correction
+    if correction is not None and np.any(seen.harmful):
+        correction = correction.only(seen.harmful == 0)
+    evidence = replace(evidence, rounding=seen.goal_floor, correction=correction, error=whole)
+    return Estimate(solution, u, z[0], details, error, goal + signed, data, shares, evidence)
+
+
+def completed(found: Estimate) -> Estimate:
+    """The estimate of a last level: its quantity takes in the modes past the view that matter, and
+    its error what the others would add to the deviation. Collective."""
+    evidence, solved = evidence_of(found), solved_of(found.solution)
+    if (
+        evidence.correction is None
+        or not evidence.view.counted
+        or not 0 < evidence.error < math.inf
+    ):
+        return found
+    before, energies = evidence.error, evidence.energies
+    # The rates hold a factor of at least 1 / 3, which a bound must not have.
+    relative = 3 * evidence.view.counted * evidence.rates / np.maximum(energies.sum(axis=1), 1e-300)
+    sizes = energies * math.sqrt(relative.max())
+    correction, noise = with_far_modes(evidence.correction, solved, sizes, before)
+    lost = deviation_lost(correction, noise)
+    shares = {name: share * before / (before + lost) for name, share in found.safeguards.items()}
+    shares["unseen modes"] = shares.get("unseen modes", 0.0) + lost / (before + lost)
+    evidence = replace(evidence, correction=correction, error=before + lost, lost=lost)
+    return replace(found, safeguards=shares, _evidence=evidence)
+
+
+def _sizes(r: Residuals, seen: Indicators) -> list[float]:
+    """mu and zeta, and then the goal's estimate."""
+    space = np.sum(seen.details, axis=1) + np.sum(np.atleast_2d(seen.edges), axis=1)
+    *squares, data = total(r.comm, [*space, np.sum(seen.data)])
+    norms = np.sqrt(squares + seen.indices.sum(axis=1) + seen.algebraic + seen.floor)
+    return [*norms, norms.prod() + data + seen.goal_floor]
+
+
+def _shares(sizes: Floats) -> dict[str, float]:
+    """By how much each safeguard raised a size, as a share of its last value."""
+    rises = zip(SAFEGUARDS, np.diff(sizes).tolist(), strict=True)
+    return {name: float(rise / sizes[-1]) for name, rise in rises if rise > 1e-6 * sizes[-1]}

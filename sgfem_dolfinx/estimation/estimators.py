@@ -34,9 +34,7 @@ def hierarchical(r: Residuals) -> Indicators:
 
 def parametric(r: Residuals) -> Indicators:
     """mu_nu^2 = r_nu^T A_0^-1 r_nu, for the residual r_nu on X (x) P_nu of each detail index."""
-    batches = r.operator.index_residuals(r.local, r.candidates)
-    empty = np.zeros((len(r.local), len(r.local), 0))
-    products = np.concatenate([empty, *map(r.blocks.mean_solver.products, batches)], axis=2)
+    products = r.on_indices[0]
     squares = np.maximum(np.einsum("iik->ik", products), 0)
     return Indicators(indices=squares, signed=products[0, -1].sum() / r.comm.size)
 

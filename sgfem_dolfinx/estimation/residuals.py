@@ -1,5 +1,6 @@
 """What the estimators and their safeguards read, and what they return."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,10 +10,12 @@ from scipy import sparse
 
 from ..arrays import Floats
 from ..assembly.space import fixed_unknowns
-from ..galerkin.solver import Solved
+from ..galerkin.solver import Solution, solved_of
 from ..linalg.kronecker import by_unknown
 from ..parallel import total
-from ..stochastic.indices import Index
+from ..stochastic.products import product_norms, significant
+from .quantity import NEGLIGIBLE, Correction
+from .view import view_of
 
 
 class Residuals:
@@ -21,16 +24,51 @@ class Residuals:
     Lists and first axes run over the solutions: the primal one, then the dual one.
     """
 
-    def __init__(self, solved: Solved, candidates: list[Index], hierarchical: bool) -> None:
-        self.solved, self.candidates, self.hierarchical = solved, candidates, hierarchical
+    def __init__(self, solution: Solution, extra: int | None, hierarchical: bool) -> None:
+        self.solved = solved = solved_of(solution)
+        self._plain, self.hierarchical = solution.quantity, hierarchical
         self.operator, self.blocks = solved.stage.operator, solved.stage.blocks
         self.comm, self.detail = self.blocks.comm, self.blocks.detail
         #: The solutions, (indices, local unknowns).
         self.local = [self.blocks.space.halo.spread(values) for values in solved.fields]
+        mean = self.blocks.stiffness(0)[0]
+        by_index = [np.einsum("nk,nk->k", c, mean @ c) for c in map(by_unknown, self.local)]
+        #: B_0(u_nu, u_nu), with shape (solutions, indices).
+        self.energies = total(self.comm, by_index)[:, : len(solved.stage.indices)]
+        self.view = view_of(solved.stage, self.energies, extra)
         #: Which of the detail space's local unknowns are fixed, and their values.
         self.fixed, self.fixed_values = fixed_unknowns(self.detail.layout, self.blocks.model.fixed)
         #: Which of its owned unknowns belong to detail functions phi_j.
         self.active = self.detail.is_new & ~self.fixed[: self.detail.layout.halo.owned]
+
+    @cached_property
+    def on_indices(self) -> tuple[Floats, sparse.coo_array]:
+        """For the residuals r_k on the detail indices: r_k^T A_0^-1 r_k, with shape (solutions,
+        solutions, detail indices); and the primal r_k(z_n), as far as it matters beside those."""
+        count, dual = len(self.local), self.local[-1]
+        products, pairings = [np.zeros((count, count, 0))], [sparse.coo_array((0, len(dual)))]
+        indices, law = self.operator.indices, self.blocks.model.field.distribution
+        # No detail index has a higher degree in any parameter than this one.
+        top = tuple(max(degrees) + 1 for degrees in itertools.zip_longest(*indices, fillvalue=0))
+        norms = product_norms([top], indices, np.indices((1, len(indices))).reshape(2, -1), law)
+        for batch in self.operator.index_residuals(self.local, self.view.candidates):
+            paired = total(self.comm, batch[0] @ dual.T if count == 2 else np.zeros((0, len(dual))))
+            products.append(self.blocks.mean_solver.products(batch))
+            error = np.prod(np.abs(np.einsum("iik->i", products[-1]))) ** 0.5
+            kept = significant(paired * norms, NEGLIGIBLE * error)
+            pairings.append(sparse.coo_array(paired * kept))
+        return np.concatenate(products, axis=2), sparse.coo_array(sparse.vstack(pairings))
+
+    @cached_property
+    def correction(self) -> Correction | None:
+        """The corrected quantity, if there is a goal."""
+        if self._plain is None:
+            return None
+        model, indices = self.blocks.model, self.operator.indices
+        parts = [sparse.coo_array(self.solved.pairings), self.on_indices[1]]
+        rows, pairings = [*indices, *self.view.candidates], sparse.coo_array(sparse.vstack(parts))
+        laws = model.distributions(self.view.parameters)
+        return Correction(self._plain, rows, indices, pairings, laws, model.in_view(0))
 
     @cached_property
     def on_details(self) -> list[Floats]:
@@ -50,12 +88,6 @@ class Residuals:
             return halo.collect(self.stiffness.diagonal())
         return halo.collect(self.detail.diagonal(self.blocks.samples(0)[0].projected))
 
-    @cached_property
-    def mean_energies(self) -> Floats:
-        """B_0(u, u) and B_0(z, z)."""
-        mean = self.blocks.stiffness(0)[0]
-        return total(self.comm, [np.vdot(c, mean @ c) for c in map(by_unknown, self.local)])
-
 
 @dataclass(frozen=True)
 class Indicators:
@@ -67,8 +99,20 @@ class Indicators:
     edges: Any = 0.0
     #: (solutions, detail indices); all ranks have all.
     indices: Any = 0.0
+    #: By solution, what CG left; all ranks have all.
+    algebraic: Any = 0.0
+    #: By solution, what no step can reduce; all ranks have all.
+    floor: Any = 0.0
     #: By owned edge, an error of the goal that is no product of two energy errors.
     data: Any = 0.0
+    #: Such an error that no step can reduce; all ranks have all.
+    goal_floor: float = 0.0
+    #: For each detail index, how many further degrees its indicator stands for.
+    strides: Any = 0
+    #: By solution, the square that unseen modes would add for a variance of 1.
+    rates: Any = 0.0
+    #: Which entries of the correction's `pairings` do more harm than good.
+    harmful: Any = False
     #: The signed estimate of the goal's error.
     signed: Any = 0.0
 

@@ -19,7 +19,7 @@ class AffineField(ABC):
     def __init__(self, mean: Data, num_modes: int | None, distribution: Any) -> None:
         #: The term a_0 that no parameter multiplies.
         self.mean = mean
-        #: The number of modes; None for infinitely many.
+        #: The number of modes; None for infinitely many. See `covariance` for when it grows.
         self.num_modes = num_modes
         self._laws: dict[int, Distribution] = {}
         self._law_of: Callable[[int], Any]
@@ -85,6 +85,16 @@ class GivenModes(AffineField):
 
 class Series(AffineField):
     """A field whose modes decay, and are cheaper to evaluate together than one by one."""
+
+    #: The most modes that belong to the problem; `num_modes` may grow up to it. None: no end.
+    limit: int | None = None
+    #: Whether the user chose that limit, so that further modes are no part of the problem.
+    is_cut = False
+
+    def left_out(self, modes: int) -> Floats | None:
+        """The mean over the domain of the variance past the first 0, 1, ..., `modes` modes, if the
+        covariance is known."""
+        return None
 
     @abstractmethod
     def values(self, x: Floats, modes: Sequence[int]) -> Iterator[Floats]:

@@ -15,6 +15,8 @@ class Coefficient:
         self.field, self._grid = field, grid
         #: The number of modes if they come as a list, whose order tells nothing; else 0.
         self.listed = (field.num_modes or 0) if isinstance(field, GivenModes) else 0
+        #: The most modes that there can be; None for infinitely many.
+        self.limit = field.limit if isinstance(field, Series) else field.num_modes
         self._functions = {0: SpatialFunction(field.mean, "the coefficient's mean", grid)}
         for m in range(1, self.listed + 1):
             self.function(m)
@@ -29,8 +31,7 @@ class Coefficient:
 
     def modes(self, parameters: int) -> range:
         """0 and those of the first `parameters` parameters that have a mode."""
-        limit = self.field.num_modes
-        return range(1 + (parameters if limit is None else min(parameters, limit)))
+        return range(1 + (parameters if self.limit is None else min(parameters, self.limit)))
 
     def values(self, points: Points, modes: Sequence[int]) -> Iterator[Floats]:
         """a_m at the points, (q, n), for each m in turn. Raises on this rank alone."""

@@ -11,29 +11,49 @@ from ..errors import InputError, choice, integer, number
 from ..mesh.grid import starting_grid
 from ..parallel import on_root, one_thread_per_rank
 from .base import AffineField, Series, lengths_of
+from .eigenmodes import Modes, further_modes, leading_modes
 from .lattice import Lattice
 
 KERNELS = ("exponential", "separable-exponential", "gaussian", "matern")
-MAX_MODES = 300
+MAX_MODES, _FIRST_MODES = 300, 30
 _FFT_NODES, _DENSE_NODES = 33_000, 3_000
-_TIE = 1e-4
 
 
 class _Computed(Series):
+    """Modes past the first ones are computed in rounds, on each rank as it needs them.
+
+    `kernel()` gives the product with the covariance matrix, and its diagonal.
+    """
+
     def __init__(
-        self, mean: Data, std: float, lattice: Lattice, shares: Floats, table: Floats, law: Any
+        self, mean: Data, std: float, law: Any, lattice: Lattice, kernel: Any, first: Modes
     ) -> None:
-        super().__init__(mean, len(shares), law)
-        self._std, self._lattice, self._shares, self._table = std, lattice, shares, table
+        super().__init__(mean, len(first.table), law)
+        self._std, self._lattice, self._kernel, self._modes = std, lattice, kernel, first
+        self.limit = self._asked = len(first.table)
+
+    def _compute(self, modes: int) -> None:
+        while self._asked < min(modes, self.limit or 0) and self._asked == len(self._modes.table):
+            self._asked = min(2 * self._asked, MAX_MODES)
+            weights = self._lattice.weights
+            self._modes = further_modes(self._kernel()[0], weights, self._modes, self._asked)
+            self.num_modes = min(len(self._modes.table), self.limit or 0)
 
     def values(self, x: Floats, modes: Sequence[int]) -> Iterator[Floats]:
-        hats = self._lattice.hats(x.reshape(3, -1))
+        self._compute(max(modes, default=0))
+        hats, table = self._lattice.hats(x.reshape(3, -1)), self._modes.table
         for m in modes:
-            scale = self._std / self.distribution(m).std()
-            yield scale * (hats @ self._table[m - 1]).reshape(x.shape[1:])
+            scale = self._std / self.distribution(m).std() * (m <= len(table))  # else rounding
+            yield scale * (hats @ table[min(m, len(table)) - 1]).reshape(x.shape[1:])
 
     def variance_share(self, modes: int | None = None) -> float:
-        return float(self._shares[:modes].sum())
+        self._compute(modes or 0)
+        return float(self._modes.values[: self.num_modes][:modes].sum() / self._modes.trace)
+
+    def left_out(self, modes: int) -> Floats:
+        self._compute(modes)
+        held = np.cumsum(np.pad(self._modes.values, (1, modes))[: modes + 1])
+        return self._std**2 * np.maximum(self._modes.trace - held, 0) / self._lattice.weights.sum()
 
 
 @one_thread_per_rank()
@@ -45,7 +65,7 @@ def covariance(
     *,
     kernel: str | Callable[[Floats, Floats], Floats] = "exponential",
     smoothness: float = 1.5,
-    num_modes: int = 30,
+    num_modes: int | None = None,
     distribution: Any = "uniform",
 ) -> AffineField:
     """The leading Karhunen-Loève modes of the covariance std^2 kernel(x, x'). Collective.
@@ -62,30 +82,37 @@ def covariance(
             sqrt(2 smoothness) r; `"separable-exponential"`, the kernel of `exponential`; or a
             callable of two arrays of shape (3, n), which gets the coordinates unscaled.
         smoothness: The Matérn kernel's nu.
-        num_modes: How many modes to keep, at most; modes at rounding level are dropped.
+        num_modes: How many modes to keep, at most; modes at rounding level are dropped. The field
+            so cut is then the problem. By default it is the whole field: 30 modes are computed at
+            first, and up to 300 as a run needs them, and the estimate counts the rest.
         distribution: As in `affine`.
     """
-    std, count = number("std", std, 0), integer("num_modes", num_modes, 1, MAX_MODES)
+    std = number("std", std, 0)
+    count = _FIRST_MODES if num_modes is None else integer("num_modes", num_modes, 1, MAX_MODES)
     smoothness = number("smoothness", smoothness, 0.1, 50)
     name = None if callable(kernel) else choice("kernel", str(kernel).replace("é", "e"), KERNELS)
     grid = starting_grid(mesh)
     lengths = lengths_of(correlation_length, grid.dim)
-    lattice = Lattice(grid.box(), lengths, _FFT_NODES if name else _DENSE_NODES)
+    lattice = Lattice(grid, lengths, _FFT_NODES if name else _DENSE_NODES)
     if name and np.any(lattice.spacing > lengths / 2):
         raise InputError(
             "correlation_length is too short for this domain: the lattice that resolves the "
             f"covariance has a spacing of {lattice.spacing.max():.3g}"
         )
-    weights = lattice.weights(grid)
 
-    def expand() -> tuple[Floats, Floats]:
+    def matrix() -> tuple[Callable, Any]:
         if name:
-            product = _convolution(name, smoothness, lattice, lengths)
-            return _eigenpairs(product, 1.0, weights, count)
-        matrix = _dense(kernel, lattice)
-        return _eigenpairs(matrix.dot, np.diag(matrix), weights, count)
+            return _convolution(name, smoothness, lattice, lengths), 1.0
+        dense = _dense(kernel, lattice)
+        return dense.dot, np.diag(dense)
 
-    return _Computed(mean, std, lattice, *on_root(grid.comm, expand), distribution)
+    first = on_root(grid.comm, lambda: leading_modes(*matrix(), lattice.weights, count))
+    field = _Computed(mean, std, distribution, lattice, matrix, first)
+    field.is_cut = num_modes is not None
+    if not field.is_cut and len(first.table) == count:
+        is_list = isinstance(distribution, list | tuple)
+        field.limit = min(len(distribution), MAX_MODES) if is_list else MAX_MODES
+    return field
 
 
 def _convolution(name: str, nu: float, lattice: Lattice, lengths: Floats) -> Callable:
@@ -119,28 +146,3 @@ def _dense(kernel: Any, lattice: Lattice) -> Floats:
     if not np.allclose(matrix, matrix.T, rtol=0, atol=1e-10 * np.abs(matrix).max()):
         raise InputError("the kernel is not symmetric, so it is no covariance")
     return matrix
-
-
-def _eigenpairs(
-    product: Callable, diagonal: Any, weights: Floats, count: int
-) -> tuple[Floats, Floats]:
-    """The modes' shares of the variance, and sqrt(lambda_m) phi_m at the nodes."""
-    from scipy.sparse import linalg
-
-    root, n = np.sqrt(weights), len(weights)
-    operator = linalg.LinearOperator((n, n), lambda v: root * product(root * v.ravel()), dtype="d")
-    generator = np.random.default_rng(0)
-    # A few more than wanted, so that a multiple eigenvalue at the cut is found whole.
-    values, vectors = linalg.eigsh(operator, count + 6, v0=generator.standard_normal(n), tol=1e-11)
-    if values.min() < -1e-8 * np.abs(values).max() or values.max() <= 0:
-        raise InputError("the kernel is not positive semidefinite, so it is no covariance")
-    order = np.argsort(-values)[: np.count_nonzero(values > 1e-9 * values.max())]
-    values = values[order]
-    table = np.array([product(root * v) for v in vectors[:, order].T]) / np.sqrt(values)[:, None]
-    # Signs, and the basis of a multiple eigenvalue, must not be left to rounding. A rotation
-    # among modes leaves their covariance as it is.
-    gaps = np.flatnonzero(values[1:] < (1 - _TIE) * values[:-1]) + 1
-    for group in np.split(table, gaps):
-        turn, triangle = np.linalg.qr(group @ (root * generator.standard_normal((len(group), n))).T)
-        group[:] = (turn * np.sign(np.diag(triangle))).T @ group
-    return values[:count] / np.sum(weights * diagonal), table[:count]

@@ -15,9 +15,13 @@ _BATCH = 8192
 
 
 class Lattice:
-    """About `size` nodes, equally spaced when each axis is measured in its own `lengths`."""
+    """About `size` nodes, equally spaced when each axis is measured in its own `lengths`.
 
-    def __init__(self, box: Floats, lengths: Floats, size: int) -> None:
+    Making one is collective.
+    """
+
+    def __init__(self, grid: Grid, lengths: Floats, size: int) -> None:
+        box = grid.box()
         spans = (box[1] - box[0]) / lengths
         low, high = 0.0, float(size)
         for _ in range(60):  # the finest spacing that fits; a thin axis still gets 8 intervals
@@ -26,6 +30,8 @@ class Lattice:
             low, high = (middle, high) if np.prod(intervals + 1) <= size else (low, middle)
         self.shape = tuple(np.maximum(low * spans / spans.max(), 8).astype(int) + 1)
         self.origin, self.spacing = box[0], (box[1] - box[0]) / (np.array(self.shape) - 1)
+        #: The integral of each hat function over the mesh.
+        self.weights = self._integrals(grid)
 
     def nodes(self) -> Floats:
         """The nodes, with shape (3, nodes)."""
@@ -47,8 +53,7 @@ class Lattice:
         shape = (x.shape[1], int(np.prod(self.shape)))
         return sparse.csr_array((weights.T.ravel(), columns.ravel(), starts), shape)
 
-    def weights(self, grid: Grid) -> Floats:
-        """The integral of each hat function over the mesh. Collective."""
+    def _integrals(self, grid: Grid) -> Floats:
         result = np.zeros(np.prod(self.shape))
         points, weights = simplex.rule(grid.dim, 2)
         pending = [grid.vertices]

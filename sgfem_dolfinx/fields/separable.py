@@ -42,6 +42,7 @@ class _Exponential(Series):
         self._centre, self._half = box.mean(axis=0), (box[1] - box[0]) / 2
         self._lengths = lengths_of(lengths, box.shape[1])
         self._found: list[tuple[int, ...]] = []
+        self._eigenvalues: list[float] = []
         self._frontier = [self._ranked((1,) * box.shape[1])]
 
     def _pair(self, axis: int, k: int) -> tuple[float, float]:
@@ -58,6 +59,7 @@ class _Exponential(Series):
         while len(self._found) < m:
             orders = heapq.heappop(self._frontier)[1][::-1]
             self._found.append(orders)
+            self._eigenvalues.append(self._eigenvalue(orders))
             for axis in range(len(orders)):
                 following = self._ranked(tuple(k + (i == axis) for i, k in enumerate(orders)))
                 if following not in self._frontier:
@@ -80,8 +82,14 @@ class _Exponential(Series):
     def variance_share(self, modes: int | None = None) -> float:
         if modes is None:
             return 1.0
-        held = sum(self._eigenvalue(self._orders(m)) for m in range(1, modes + 1))
-        return held / float(np.prod(2 * self._half))
+        return float(self._shares(modes).sum())
+
+    def _shares(self, modes: int) -> Floats:
+        self._orders(max(modes, 1))
+        return np.array(self._eigenvalues[:modes]) / np.prod(2 * self._half)
+
+    def left_out(self, modes: int) -> Floats:
+        return self._std**2 * (1 - np.cumsum([0, *self._shares(modes)]))
 
 
 def exponential(

@@ -13,16 +13,18 @@ from ..adaptivity.settings import Settings
 from ..data.boundary import Dirichlet, Neumann
 from ..data.formula import Formula
 from ..data.functional import Functional
-from ..errors import InputError, choice, unknown
+from ..errors import InputError, choice, integer, number, unknown
 from ..parallel import on_root
 from ..problem import Problem
+from ..results.statistics import Requests
 from ..stochastic.indices import IndexSet
 from .mesh_files import read_mesh
-from .tables import checked, override, parse
+from .tables import checked, override, parse, unquoted
 from .text import read_bytes
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
+_STATISTICS = ("quantiles", "thresholds")
 # For each kind of coefficient, the keys that it needs and those that it may have.
 _KINDS = {
     "fourier": (["mean", "amplitude", "decay"], []),
@@ -74,13 +76,16 @@ def read_problem(
 ) -> tuple[Problem, dict[str, Any]]:
     """The problem of a TOML file or a shipped example, and its keywords for `adapt`. Collective.
 
-    `overrides` are strings `"table.key=value"`, as after `--set`.
+    `overrides` are strings `"table.key=value"`, as after `--set`. The keys `quantiles`,
+    `thresholds` and `verify` are for the command, and are only checked here.
     """
-    return build(*read_document(source, overrides, comm), comm)
+    return build(*read_document(source, overrides, comm), comm)[:2]
 
 
-def build(document: dict[str, Any], folder: Path, comm: MPI.Comm) -> tuple[Problem, dict[str, Any]]:
-    """The problem and the settings in the tables. Collective."""
+def build(
+    document: dict[str, Any], folder: Path, comm: MPI.Comm
+) -> tuple[Problem, dict[str, Any], Requests]:
+    """The problem, the settings and the requests in the tables. Collective."""
     optional = ["source", "goal", "boundary", "space", "adapt"]
     checked(document, "the problem file", optional, ["mesh", "coefficient"])
     space = checked(document.get("space", {}), "[space]", ["degree", "indices"])
@@ -88,24 +93,38 @@ def build(document: dict[str, Any], folder: Path, comm: MPI.Comm) -> tuple[Probl
     if "indices" in space:
         settings["indices"] = _indices(space["indices"])
     source = _functional(document.get("source", {"density": 0}), "[source]")
-    goal = _functional(document["goal"], "[goal]") if "goal" in document else None
+    goal = _functional(document["goal"], "[goal]", _STATISTICS) if "goal" in document else None
+    requests = _requests(document.get("goal"), settings.pop("verify", None))
     boundary = _boundary(document.get("boundary", []))
     mesh = _mesh(document["mesh"], folder, comm)
     coefficient = _coefficient(document["coefficient"], mesh)
     degree = space.get("degree", 1)
     problem = Problem(mesh, coefficient, source, goal, boundary=boundary or None, degree=degree)
-    return problem, settings
+    return problem, settings, requests
 
 
 def _settings(table: Any) -> dict[str, Any]:
     if table is None:
         return {}
-    settings = checked(table, "[adapt]", [item.name for item in dataclass_fields(Settings)])
-    of_one_solve = {"estimator", "extra_parameters"}
-    if "tol" not in settings and not (settings and settings.keys() <= of_one_solve):
-        raise InputError("[adapt] needs the key 'tol'")
-    Settings(**settings)
+    keys = [item.name for item in dataclass_fields(Settings)]
+    settings = checked(table, "[adapt]", [*keys, "verify"])
+    of_one_solve = {"estimator", "extra_parameters", "verify"}
+    run = Settings(**{key: settings[key] for key in keys if key in settings})
+    if not (run.tolerances or (settings and settings.keys() <= of_one_solve)):
+        raise InputError("[adapt] needs the key 'tol', 'rtol' or 'std_rtol'")
     return settings
+
+
+def _requests(goal: dict[str, Any] | None, verify: Any) -> Requests:
+    def numbers(key: str, *limits: float) -> list[float]:
+        given = unquoted((goal or {}).get(key, []))
+        listed = given if isinstance(given, list) else [given]
+        return [number(f"each of [goal] {key}", value, *limits) for value in listed]
+
+    if verify is not None and goal is None:
+        raise InputError("[adapt] verify needs a [goal]")
+    samples = None if verify is None else integer("[adapt] verify", verify, 8, 2**20)
+    return Requests(numbers("quantiles", 0, 1), numbers("thresholds"), samples)
 
 
 def _indices(given: Any) -> IndexSet:
@@ -165,8 +184,9 @@ def _place(table: dict[str, Any], name: str) -> Any:
     return int(tag) if isinstance(tag, float) and tag.is_integer() else tag
 
 
-def _functional(given: Any, name: str) -> Functional:
-    table = checked(given, name, ["density", "flux", "point", "radius", "tag", "where"])
+def _functional(given: Any, name: str, others: Sequence[str] = ()) -> Functional:
+    table = checked(given, name, ["density", "flux", "point", "radius", "tag", "where", *others])
+    table = {key: value for key, value in table.items() if key not in others}
     keys = table.keys()
     if keys == {"point", "radius"}:
         return Functional.point_value(table["point"], radius=table["radius"])

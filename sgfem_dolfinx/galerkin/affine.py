@@ -27,7 +27,7 @@ class AffineOperator(Operator):
 
     def matrix(self) -> PETSc.Mat:
         blocks, size = self.blocks, len(self.indices)
-        blocks.samples.check_positive(self.indices.num_parameters)
+        blocks.check_positive(self.indices.num_parameters)
         shares = blocks.stiffness(self.indices.num_parameters)
         _ = blocks.mean_solver  # it may refuse the problem, so it comes before PETSc's objects
         terms: dict[tuple[int, int], list[tuple[int, float]]] = {}

@@ -4,18 +4,22 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from ..arrays import Floats, Mask
 from ..assembly.detail import Detail
 from ..assembly.loads import LoadVectors
-from ..assembly.space import fixed_unknowns
-from ..linalg.cholesky import Cholesky
+from ..assembly.space import Space, fixed_unknowns
+from ..errors import InputError, LimitError
+from ..linalg.cholesky import NOT_COERCIVE, Cholesky
 from ..linalg.mean_solver import Multigrid, mean_solver
 from ..linalg.options import PetscOptions
 from ..mesh.grid import Grid
 from ..mesh.refinement import CellCache
 from ..model import Model
+from ..parallel import largest
+from .positivity import chance_of_zero
 from .samples import Sampler
 
 
@@ -37,6 +41,8 @@ class Blocks:
         self.num_free: int = grid.comm.allreduce(int(self.free[: self.space.halo.owned].sum()))
         self.cache: CellCache = cache or CellCache(grid.num_cells)
         self.samples = Sampler(model.coefficient, grid, self.scheme, self.cache)
+        self.chance: float | None = None
+        self._checked = -1
         self._stiffness: dict[int, sparse.csr_array] = {}
 
     @cached_property
@@ -58,6 +64,13 @@ class Blocks:
                     self._stiffness[m] = self.assemble(m, samples.projected)
         return {m: self._stiffness[m] for m in modes}
 
+    def check_positive(self, parameters: int) -> None:
+        """Set `chance`; see `chance_of_zero`."""
+        if parameters > self._checked:
+            # Modes that the last level had are sampled together, which shares their work.
+            self.samples(max([parameters, *(k for k in self.cache.arrays if isinstance(k, int))]))
+            self.chance, self._checked = chance_of_zero(self.samples, parameters), parameters
+
     @cached_property
     def loads(self) -> list[LoadVectors]:
         """The source and, if there is one, the goal, for centred parameters."""
@@ -72,12 +85,48 @@ class Blocks:
     @cached_property
     def mean_solver(self) -> Cholesky | Multigrid:
         """Solves with A_0, for the preconditioner and the parametric estimator."""
-        return mean_solver(self.space, self.stiffness(0)[0], self.free, self.options)
+        return self.solver(self.space, self.stiffness(0)[0], self.free)
+
+    def solver(
+        self, space: Space, share: sparse.csr_array, free: Mask, careful: bool = False
+    ) -> Cholesky | Multigrid:
+        """See `mean_solver`. Where rounding alone makes the matrix singular, the error says so."""
+        try:
+            return mean_solver(space, share, free, self.options, careful)
+        except InputError as error:
+            if str(error) != NOT_COERCIVE or not (cause := self.extreme_contrast()):
+                raise
+        # A problem that is singular whatever the coefficient fails again here.
+        typical = np.full(self.grid.num_cells, np.prod(self._range() ** 0.5))
+        even = self.assemble(0, self.scheme.uniform(typical))
+        mean_solver(self.space, even, self.free, self.options).destroy()
+        raise LimitError(f"rounding makes the matrix singular: {cause}")
+
+    def _range(self) -> Floats:
+        means = self.scheme.means(self.samples(0)[0].projected)
+        return np.array([1 / largest(self.comm, 1 / means), largest(self.comm, means)])
+
+    def extreme_contrast(self) -> str | None:
+        """If the materials differ so much that rounding matters, a sentence that says so."""
+        low, high = self._range()
+        if high < 1e6 * low:
+            return None
+        return (
+            f"the coefficient's contrast of {high / low:.1e} is too much for double precision "
+            "where a stiff part is held only through soft ones. Lower the stiff part's value: "
+            "at 1e6 times its neighbours' it already acts as a perfect conductor or a rigid body"
+        )
+
+    @cached_property
+    def reciprocal(self) -> sparse.csr_array:
+        """The matrix of the mode 1 / a_0."""
+        mean = self.scheme.means(self.samples(0)[0].projected)
+        return self.assemble(1, self.scheme.uniform(1 / mean))
 
     def release(self) -> None:
         """Free the solver and the matrices; they come back if they are needed again."""
         if "mean_solver" in vars(self):
             self.mean_solver.destroy()
         self._stiffness = {}
-        for name in ("assemble", "detail", "loads", "mean_solver"):
+        for name in ("assemble", "detail", "loads", "mean_solver", "reciprocal"):
             vars(self).pop(name, None)

@@ -40,8 +40,7 @@ class Discretization:
             indices = [] if problem.num_parameters == 0 else [(1,)]
         options = PetscOptions.of(petsc_options, petsc_options_prefix)
         self.problem, self.indices = problem, IndexSet(indices)
-        used, available = self.indices.num_parameters, problem.num_parameters
-        if available is not None and used > available:
+        if (used := self.indices.num_parameters) > (available := model.in_view(used)):
             raise InputError(f"the indices use {used} parameters; the problem has {available}")
         check_memory(model, model.grid, model.degree, self.indices)
         self._stage = Stage(Blocks(model, model.grid, model.degree, options), self.indices)

@@ -31,9 +31,15 @@ class SolutionField:
     """
 
     def __init__(
-        self, space: Space, indices: IndexSet, distributions: Sequence[Distribution], values: Floats
+        self,
+        space: Space,
+        indices: IndexSet,
+        distributions: Sequence[Distribution],
+        values: Floats,
+        required: int,
     ) -> None:
         self._space, self._values = space, values  # (indices, owned unknowns)
+        self._required = required  # see `checked_parameters`
         #: The space of the u_nu.
         self.function_space: fem.FunctionSpace = space.function_space
         #: Its mesh.
@@ -66,8 +72,8 @@ class SolutionField:
         return self._space.function(self._values[position], "coefficient")
 
     def at(self, y: ArrayLike) -> fem.Function:
-        """The realisation u(., y) for one vector of parameters."""
-        point = checked_parameters(y, self.distributions)
+        """The realisation u(., y) for one vector of parameters, as `Expansion` takes them."""
+        point = checked_parameters(y, self.distributions, self._required)
         if point.ndim != 1:
             raise InputError(f"y must be one vector of parameters, not an array {point.shape}")
         weights = np.concatenate(list(basis_values(self.indices, self.distributions, point[None])))
@@ -90,7 +96,8 @@ class SolutionField:
     def apply(self, functional: Any) -> Expansion:
         """The random variable L(u(., y), y), for anything that `Problem` takes as a goal.
 
-        No error estimate covers it. Functions and forms in it must live on this field's `mesh`.
+        It has no dual solution, so it is not corrected and has no error estimate: its deviation
+        and tails can be far off. Functions and forms in it must live on this field's `mesh`.
         """
         space, own = self._space, self._space.grid
         grid = Grid(own.mesh, own.comm, own.groups, dict(own.data))  # keeps `own.data` as it is
@@ -103,7 +110,8 @@ class SolutionField:
         vectors = load.assemble(scratch, None, parts, CellCache(grid.num_cells))
         load.check_seen(vectors, required=True)
         laws = self.distributions
-        return applied(vectors.centred(laws), space.halo, self._values, self.indices, laws)
+        found = applied(vectors.centred(laws), space.halo, self._values, self.indices, laws)
+        return Expansion(found.indices, found.coefficients, laws, self._required)
 
     def __repr__(self) -> str:
         return f"SolutionField({self._space.grid.global_cells} cells, {len(self.indices)} indices)"

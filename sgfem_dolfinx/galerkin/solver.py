@@ -29,6 +29,8 @@ class Solved(NamedTuple):
     energies: list[float]
     #: The energy errors that CG left.
     algebraic_errors: list[float]
+    #: What it left of r(z_n P_nu), by nu and n; without a goal, u stands for z.
+    pairings: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ class Solution:
     primal: SolutionField
     #: z, with B(v, z) = E[Q(v)].
     dual: SolutionField | None
-    #: Q(u) as a random variable.
+    #: Q(u) as a random variable, before `Estimate.quantity` corrects it.
     quantity: Expansion | None
     #: E[Q(u)] + F(z) - B(u, z), in which the errors of the two solves multiply.
     goal_value: float | None
@@ -86,20 +88,23 @@ def solve(
     pairs = zip(loads, fields, strict=True)
     energies = [applied(load, halo, values, indices, laws).mean() for load, values in pairs]
     residual = operator.residual(loads[0], fields[0])
-    on_u, on_z = total(blocks.comm, [np.vdot(residual, fields[0]), np.vdot(residual, fields[-1])])
+    pairings = total(blocks.comm, residual @ fields[-1].T)
+    on_u, on_z = blocks.comm.allreduce(np.vdot(residual, fields[0])), np.trace(pairings)
     # B(u, u) = F(u) - r(u). With zero boundary data F(u) + r(u) is as good to second order.
     sign = -1 if blocks.comm.allreduce(np.count_nonzero(blocks.boundary_values)) else 1
     energies[0] = float(max(energies[0] + sign * on_u, 0.0))
     if not np.isfinite([energies[0], on_u, on_z]).all():
         raise SolverError("the solution is not finite; scale the data to sizes nearer 1")
-    primal = SolutionField(blocks.space, indices, laws, fields[0])
+    required = blocks.model.in_view(0)
+    primal = SolutionField(blocks.space, indices, laws, fields[0], required)
     dual = quantity = goal = None
     if len(loads) == 2:
-        dual = SolutionField(blocks.space, indices, laws, fields[1])
-        quantity = applied(loads[1], halo, fields[0], indices, laws)
+        dual = SolutionField(blocks.space, indices, laws, fields[1], required)
+        plain = applied(loads[1], halo, fields[0], indices, laws)
+        quantity = Expansion(plain.indices, plain.coefficients, laws, required)
         quantity.coefficients[0] += on_z
         goal = quantity.mean()
-    solved, norm = Solved(stage, fields, energies, algebraic), energies[0] ** 0.5
+    solved, norm = Solved(stage, fields, energies, algebraic, pairings), energies[0] ** 0.5
     return Solution(discretization, primal, dual, quantity, goal, norm, tuple(iterations), solved)
 
 

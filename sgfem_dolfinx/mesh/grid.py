@@ -46,6 +46,8 @@ class Grid:
         #: The mesh that the user gave, and its number for each cell here.
         self.origin = TaggedMesh(mesh)
         self.origin_cells: Ints | slice = slice(None)
+        #: The warnings about data that was checked against this grid.
+        self.warnings: list[str] = []
         self._spaces: dict[Any, dolfinx.fem.FunctionSpace] = {}
 
     def function_space(self, element: Any) -> dolfinx.fem.FunctionSpace:

@@ -77,10 +77,12 @@ def summary(result: Result, document: dict[str, Any], ranks: int) -> dict[str, A
         "corrected_goal_value": result.corrected_goal_value,
         "error_estimate": result.error_estimate if math.isfinite(result.error_estimate) else None,
         "safeguards": result.safeguards,
+        "unseen_error": result.unseen_error,
         "energy_norm": result.energy_norm,
         "goal_variance": quantity and quantity.variance(),
         "sobol_first": quantity and quantity.sobol_first().tolist(),
         "sobol_total": quantity and quantity.sobol_total().tolist(),
+        "warnings": list(result.warnings),
         "levels": len(result.history),
         "cells": last.cells,
         "dofs": last.dofs,
@@ -93,16 +95,17 @@ def summary(result: Result, document: dict[str, Any], ranks: int) -> dict[str, A
     }
 
 
-def write(result: Result, document: dict[str, Any], folder: Path, comm: MPI.Comm) -> None:
-    """Write all but the checkpoint, the numbers first. Collective."""
+def write_summary(content: dict[str, Any], folder: Path) -> None:
+    """Write or replace `summary.json`, from this rank."""
+    partial = folder / "summary.json.partial"
+    partial.write_text(json.dumps(content, indent=2) + "\n")
+    partial.replace(folder / "summary.json")
 
-    def write_summary() -> None:
-        clear(folder)
-        partial = folder / "summary.json.partial"
-        partial.write_text(json.dumps(summary(result, document, comm.size), indent=2) + "\n")
-        partial.replace(folder / "summary.json")
 
-    on_root(comm, write_summary)
+def write(result: Result, content: dict[str, Any], folder: Path, comm: MPI.Comm) -> None:
+    """Write all but the checkpoint, the summary's `content` first. Collective."""
+    on_root(comm, lambda: clear(folder))
+    on_root(comm, lambda: write_summary(content, folder))
     result.history.save(folder / "history.csv")
     result.export(folder / "paraview" / "solution.pvd")
     _write_pictures(result, folder, comm)

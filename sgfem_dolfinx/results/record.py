@@ -24,12 +24,16 @@ class Record:
     history: History
     settings: Mapping[str, Any]
     safeguards: Mapping[str, float]
+    unseen_error: float
+    warnings: list[str]
     space: Space
     indices: IndexSet
     distributions: Sequence[Distribution]
+    #: See `checked_parameters`.
+    required: int
     #: The primal and the dual solution, each (indices, owned unknowns).
     fields: list[Floats]
-    quantity: Expansion | None
+    quantity: Callable[[], Expansion | None]
     #: Squared, (cells, solutions).
     cell_indicators: Floats
     #: See `Stage`.

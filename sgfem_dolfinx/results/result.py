@@ -14,6 +14,7 @@ from ..galerkin.solution_field import SolutionField
 from ..mesh import simplex
 from ..mesh.grid import lasting
 from ..parallel import on_root
+from ..stochastic.expansion import Expansion
 from .checkpoints.contents import CHECKPOINT_NAME, read_record, write_record
 from .history import html_table
 from .paraview import write_pvd
@@ -36,7 +37,8 @@ class Result:
         self.goal_value = last.goal
         #: `goal_value` plus the signed estimate of its error: as a rule, the closer value.
         self.corrected_goal_value = last.corrected_goal
-        #: The estimated error of `goal_value`, or the energy error of the one driving solution.
+        #: The estimate of E|Q - `quantity`|, and so of the errors of its mean and its deviation.
+        #: If one solution drives the run, that of its energy error.
         self.error_estimate = last.estimate
         #: sqrt(B(u, u)).
         self.energy_norm = last.energy
@@ -44,18 +46,25 @@ class Result:
         self.history = record.history
         #: The multi-indices, in the order in which they arrived.
         self.indices = record.indices
-        laws = record.distributions
-        fields = [SolutionField(record.space, self.indices, laws, v) for v in record.fields]
+        shared = (record.space, record.indices, record.distributions)
+        fields = [SolutionField(*shared, values, record.required) for values in record.fields]
         #: u, as a function of space and parameters.
         self.primal = fields[0]
         #: The dual solution z.
         self.dual = fields[1] if len(fields) == 2 else None
-        #: The goal as a random variable. The error estimate is for its mean alone.
-        self.quantity = record.quantity
         #: The keywords that the run had.
         self.settings = record.settings
         #: The safeguards that acted on the last level, each with its share of `error_estimate`.
         self.safeguards = record.safeguards
+        #: What the modes that `extra_parameters` or `num_modes` leave out would add to it.
+        self.unseen_error = record.unseen_error
+        #: The warnings about the problem and the last level.
+        self.warnings = record.warnings
+
+    @property
+    def quantity(self) -> Expansion | None:
+        """The goal as a random variable, corrected by the dual solution. Not collective."""
+        return self._record.quantity()
 
     def indicators(self, solution: str = "primal") -> fem.Function:
         """The spatial error of `"primal"` or `"dual"` by cell. Collective.
@@ -98,6 +107,7 @@ class Result:
         return [
             *facts,
             ("error estimate", f"{self.error_estimate:.3g}{shares}"),
+            *[("uncounted modes", f"would add {self.unseen_error:.2g}")] * (self.unseen_error > 0),
             ("energy norm", f"{self.energy_norm:.7g}"),
             ("size", f"{last.cells:,} cells, {last.indices} indices, {last.dofs:,} unknowns"),
             ("work", f"{len(self.history)} level(s), {self.history['seconds'].sum():.2f} s"),

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ..arrays import Floats
 from .distributions import Distribution
-from .indices import Index, IndexSet, shifted
+from .indices import Index, IndexSet, factors, shifted
 
 
 class Coupling:
@@ -23,18 +23,16 @@ class Coupling:
         place = {mu: j for j, mu in enumerate(columns)}.get
         above: dict[Index, list[tuple[int, int]]] = {}
         for j, mu in enumerate(columns):
-            for m, n in enumerate(mu, 1):
-                if n:
-                    above.setdefault(shifted(mu, m, -1), []).append((m, j))
+            for m, _ in factors(mu):
+                above.setdefault(shifted(mu, m, -1), []).append((m, j))
         nonzeros = []
         for i, nu in enumerate(rows):
             own = place(nu)
             entries = [(0, own, 1.0)]
-            for m, n in enumerate(nu, 1):
-                if n:
-                    law = distribution(m)
-                    entries.append((m, place(shifted(nu, m, -1)), law.beta[n - 1]))
-                    entries.append((m, own, law.alpha[n] - law.alpha[0]))
+            for m, n in factors(nu):
+                law = distribution(m)
+                entries.append((m, place(shifted(nu, m, -1)), law.beta[n - 1]))
+                entries.append((m, own, law.alpha[n] - law.alpha[0]))
             for m, j in above.get(nu, []):
                 entries.append((m, j, distribution(m).beta[columns[j][m - 1] - 1]))
             nonzeros += [(i, m, j, value) for m, j, value in entries if j is not None and value]

@@ -10,8 +10,8 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import InputError, choice, number, unknown
 
-MAX_DEGREE = 100
-_TERMS = MAX_DEGREE + 2  # the estimator looks one degree further
+MAX_DEGREE = 200
+_TERMS = 2 * MAX_DEGREE + 2  # the quantity multiplies two polynomials, one of a degree more
 _MAX_ATOMS = 100_000
 
 
@@ -104,7 +104,7 @@ def _named(given: Mapping[str, Any]) -> Distribution:
     if name == "truncated-gaussian":
         return _truncated_gaussian()
     if name == "uniform":
-        return Distribution({"name": name}, (-1.0, 1.0), *_jacobi(1.0, 1.0))
+        return _uniform()
     a, b = (number(f"the beta distribution's {key}", given.get(key), 1e-6, 1e6) for key in "ab")
     return Distribution({"name": name, "a": a, "b": b}, (-1.0, 1.0), *_jacobi(a, b))
 
@@ -120,27 +120,34 @@ def _jacobi(a: float, b: float) -> tuple[Floats, Floats]:
 
 
 @functools.cache
+def _uniform() -> Distribution:
+    return Distribution({"name": "uniform"}, (-1.0, 1.0), *_jacobi(1.0, 1.0))
+
+
+@functools.cache
 def _truncated_gaussian() -> Distribution:
-    y, weights = np.polynomial.legendre.leggauss(_TERMS + 20)
-    recurrence = _lanczos(y, weights * np.exp(-(y**2) / 2))
+    y, weights = _gauss_panels(-np.cos(np.linspace(0, np.pi, 601)))
+    widths = np.ptp(y, axis=1, keepdims=True)
+    recurrence = _lanczos(y.ravel(), (widths * weights * np.exp(-(y**2) / 2)).ravel())
     return Distribution({"name": "truncated-gaussian"}, (-1.0, 1.0), *recurrence)
 
 
 def _lanczos(y: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The recurrence of a discrete measure, by Lanczos with full reorthogonalisation."""
+    """The recurrence of a discrete measure."""
     centre, radius = (y.max() + y.min()) / 2, np.ptp(y) / 2
     t = y - centre
-    basis = np.zeros((_TERMS + 1, len(y)))
-    basis[0] = np.sqrt(weights / weights.sum())
+    # Only a measure with few points loses its orthogonality within these terms.
+    memory = _TERMS if len(y) < 5 * _TERMS else 2
+    basis = [np.sqrt(weights / weights.sum())]
     alpha, beta = np.full(_TERMS, t @ basis[0] ** 2), np.zeros(_TERMS)
     for n in range(_TERMS):
-        vector = t * basis[n]
-        alpha[n] = vector @ basis[n]
+        vector, earlier = t * basis[-1], np.array(basis)
+        alpha[n] = vector @ basis[-1]
         for _ in range(2):
-            vector -= (basis[: n + 1] @ vector) @ basis[: n + 1]
+            vector -= (earlier @ vector) @ earlier
         if (length := np.linalg.norm(vector)) <= 1e-12 * radius:
             break
-        beta[n], basis[n + 1] = length, vector / length
+        beta[n], basis = length, [*basis, vector / length][-memory:]
     # Rounding must not give a symmetric law diagonal entries, each of which costs a matrix.
     alpha[np.abs(alpha) < 1e-12 * radius] = 0
     return alpha + centre, beta
@@ -196,11 +203,16 @@ def _panels(law: Any, low: float, high: float) -> tuple[Floats, Floats, Floats]:
     width = high - low
     quantiles = law.ppf(np.linspace(0, 1, 201)[1:-1])
     edges = np.unique(np.concatenate([low + width * graded, high - width * graded, quantiles]))
-    t, gauss = np.polynomial.legendre.leggauss(12)
-    y = edges[:-1, None] + np.diff(edges)[:, None] * (t + 1) / 2
+    y, gauss = _gauss_panels(edges)
     weights = np.nan_to_num(gauss * law.pdf(y), posinf=1.0)
     below = law.cdf(edges)
     above = law.sf(edges) if hasattr(law, "sf") else 1 - below
     mass = np.maximum(np.where(below[1:] < 0.5, np.diff(below), -np.diff(above)), 0)
     weights *= (mass / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
     return edges, y.ravel(), weights.ravel()
+
+
+def _gauss_panels(edges: Floats) -> tuple[Floats, Floats]:
+    """Gauss nodes (panels, 12), and the weights on a panel of length 2."""
+    t, weights = np.polynomial.legendre.leggauss(12)
+    return edges[:-1, None] + np.diff(edges)[:, None] * (t + 1) / 2, weights

@@ -1,17 +1,21 @@
 """A scalar polynomial chaos expansion: the quantity of interest as a random variable."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Mask
-from ..errors import InputError, integer, number
+from ..errors import InputError, integer, number, warn
 from .distributions import Distribution
-from .indices import Index
+from .evaluation import HornerTree
+from .indices import Index, factors
+from .probability import probability_range, unresolved
 
 _BATCH = 16_384
+_DRAWS_AT_ONCE = 2**22
 
 
 def basis_values(
@@ -30,15 +34,18 @@ def basis_values(
         yield values
 
 
-def checked_parameters(y: ArrayLike, distributions: Sequence[Distribution]) -> Floats:
-    """`y` as an array (..., parameters) whose values lie within the supports."""
+def checked_parameters(y: ArrayLike, laws: Sequence[Distribution], required: int) -> Floats:
+    """`y` as an array (..., parameters) within the supports.
+
+    Past the `required` parameters, those that are missing are set to their means.
+    """
     values = np.atleast_1d(np.asarray(y, dtype=np.float64))
-    if values.shape[-1] < len(distributions):
+    if (given := values.shape[-1]) < required:
         raise InputError(
-            f"the last axis of y must hold at least {len(distributions)} parameters, "
+            f"the last axis of y must hold at least {required} parameters, "
             f"but y has shape {values.shape}"
         )
-    for m, law in enumerate(distributions):
+    for m, law in enumerate(laws[:given]):
         low, high = law.support
         slack, column = 1e-9 * (high - low), values[..., m]
         outside = ~((column >= low - slack) & (column <= high + slack))
@@ -46,7 +53,8 @@ def checked_parameters(y: ArrayLike, distributions: Sequence[Distribution]) -> F
             raise InputError(
                 f"y_{m + 1} = {column[outside][0]:g} is outside its range [{low:g}, {high:g}]"
             )
-    return values
+    means = np.tile([law.mean() for law in laws[given:]], (*values.shape[:-1], 1))
+    return np.concatenate([values[..., : len(laws)], means], axis=-1)
 
 
 def sobol_members(indices: Sequence[Index], m: int, total: bool) -> Mask:
@@ -63,7 +71,12 @@ class Expansion:
     """
 
     def __init__(
-        self, indices: Sequence[Index], coefficients: ArrayLike, laws: Sequence[Distribution]
+        self,
+        indices: Sequence[Index],
+        coefficients: ArrayLike,
+        laws: Sequence[Distribution],
+        required: int | None = None,
+        error_estimate: float | None = None,
     ) -> None:
         #: The multi-indices nu; the zero index is first.
         self.indices = tuple(indices)
@@ -73,6 +86,14 @@ class Expansion:
         self.distributions = tuple(laws)
         #: The number of parameters that Q takes.
         self.num_parameters = len(self.distributions)
+        #: The estimate of E|Q - this|; None if no dual solution has corrected it.
+        self.error_estimate = error_estimate
+        self._required = self.num_parameters if required is None else required
+        self._last_samples: tuple[Any, Floats] = (None, np.zeros(0))
+
+    @cached_property
+    def _evaluate(self) -> HornerTree:
+        return HornerTree(self.indices, self.distributions)
 
     def mean(self) -> float:
         """E[Q] = c_0."""
@@ -95,53 +116,80 @@ class Expansion:
         return self._sobol(total=True)
 
     def _sobol(self, total: bool) -> Floats:
-        parts = [
-            np.sum(self.coefficients[sobol_members(self.indices, m, total)] ** 2)
-            for m in range(1, self.num_parameters + 1)
-        ]
-        return np.array(parts) / (self.variance() or 1.0)
+        parts = np.zeros(self.num_parameters)
+        for used, c in zip(map(factors, self.indices), self.coefficients, strict=True):
+            if total or len(used) == 1:
+                parts[[m - 1 for m, _ in used]] += c**2
+        return parts / (self.variance() or 1.0)
 
     def __call__(self, y: ArrayLike) -> Any:
         """Q at `y` of shape (..., parameters); the result has shape (...).
 
-        Parameters past `num_parameters` have no effect.
+        Parameters past `num_parameters` have no effect. Those of a series may be left out, from
+        the end: they are then at their means.
         """
-        points = checked_parameters(y, self.distributions)
+        points = checked_parameters(y, self.distributions, self._required)
         flat = points.reshape(int(np.prod(points.shape[:-1])), points.shape[-1])
-        result = np.zeros(len(flat))
-        for start in range(0, len(flat), _BATCH):
-            batch = slice(start, start + _BATCH)
-            values = basis_values(self.indices, self.distributions, flat[batch])
-            for coefficient, polynomial in zip(self.coefficients, values, strict=True):
-                result[batch] += coefficient * polynomial
-        return result.reshape(points.shape[:-1])[()]
+        return self._at(flat.T).reshape(points.shape[:-1])[()]
+
+    def _at(self, y: Floats) -> Floats:
+        parts = np.array_split(y, y.shape[1] // _BATCH + 1, axis=1)
+        return np.concatenate([self._evaluate(self.coefficients, part) for part in parts])
 
     def sample(self, size: int, *, seed: int = 0) -> Floats:
         """Q at `size` random parameter values; a seed gives the same ones on every rank."""
-        result = np.empty(integer("size", size, 1))
-        generator = np.random.default_rng(seed)
-        for part in np.array_split(result, -(-len(result) // (4 * _BATCH))):
+        result, generator = np.empty(integer("size", size, 1)), np.random.default_rng(seed)
+        most = _DRAWS_AT_ONCE // max(self.num_parameters, 64)
+        for part in np.array_split(result, -(-len(result) // most)):
             draws = [law.draw(len(part), generator) for law in self.distributions]
-            part[:] = self(np.reshape(draws, (len(draws), len(part))).T)
+            part[:] = self._at(np.reshape(draws, (len(draws), len(part))))
         return result
+
+    def _sorted_samples(self, size: int, seed: int) -> Floats:
+        if self._last_samples[0] != (key := (size, seed, self.coefficients.tobytes())):
+            self._last_samples = (key, np.sort(self.sample(size, seed=seed)))
+        return self._last_samples[1]
 
     def quantile(self, p: ArrayLike, *, samples: int = 1_000_000, seed: int = 0) -> Any:
         """The value that Q stays below with probability `p`, estimated from samples."""
         levels = np.asarray(p, dtype=np.float64)
         for level in levels.ravel():
             number("p", level, 0, 1)
-        return np.quantile(self.sample(samples, seed=seed), levels)
+        return np.quantile(self._sorted_samples(samples, seed), levels)
 
     def exceedance(self, threshold: ArrayLike, *, samples: int = 1_000_000, seed: int = 0) -> Any:
-        """p = P(Q > threshold), from samples: its standard error is sqrt(p (1 - p) / samples)."""
-        limits = np.asarray(threshold, dtype=np.float64)
-        if np.isnan(limits).any():
-            raise InputError("the threshold is not a number")
-        values = np.sort(self.sample(samples, seed=seed))
+        """P(Q > threshold), from samples. If none of them exceeds it, a warning says how large the
+        probability may still be. `exceedance_range` has the error."""
+        values, limits = self._sorted_samples(samples, seed), _thresholds(threshold)
+        for limit in limits[limits >= values[-1]].ravel().tolist():
+            warn(unresolved(values, limit, self.error_estimate))
         return (len(values) - np.searchsorted(values, limits, side="right")) / len(values)
 
+    def exceedance_range(
+        self, threshold: ArrayLike, *, samples: int = 1_000_000, seed: int = 0
+    ) -> Floats:
+        """The least and the greatest P(Q > threshold) that `error_estimate` and the sampling allow,
+        along a new last axis."""
+        if self.error_estimate is None:
+            raise InputError(
+                "no dual solution has corrected this quantity, so it has no error estimate; "
+                "make it the goal of a run"
+            )
+        values, limits = self._sorted_samples(samples, seed), _thresholds(threshold)
+        ranges = [probability_range(values, t, self.error_estimate) for t in limits.ravel()]
+        return np.reshape(ranges, (*limits.shape, 2))
+
     def __repr__(self) -> str:
+        error = self.error_estimate
+        trust = "no dual solution and no estimate" if error is None else f"error {error:.3g}"
         return (
             f"Expansion(mean={self.mean():.8g}, std={self.std():.4g}, "
-            f"{len(self.indices)} terms in {self.num_parameters} parameters)"
+            f"{len(self.indices)} terms in {self.num_parameters} parameters, {trust})"
         )
+
+
+def _thresholds(given: ArrayLike) -> Floats:
+    limits = np.asarray(given, dtype=np.float64)
+    if np.isnan(limits).any():
+        raise InputError("the threshold is not a number")
+    return limits

@@ -9,6 +9,7 @@ from ..errors import InputError, LimitError, integer
 from .distributions import MAX_DEGREE
 
 Index = tuple[int, ...]
+Factors = tuple[tuple[int, int], ...]
 
 MAX_INDICES = 5_000  # a MatNest stores one pointer for every pair of indices
 MAX_PARAMETERS = 1_000
@@ -17,10 +18,22 @@ MAX_NEIGHBOURS = 500_000
 
 def trimmed(index: Sequence[int]) -> Index:
     """The index without its trailing zeros."""
-    length = len(index)
-    while length and index[length - 1] == 0:
-        length -= 1
-    return tuple(index[:length])
+    if not len(index) or index[-1]:
+        return tuple(index)
+    return tuple(index[: max(itertools.compress(itertools.count(1), index), default=0)])
+
+
+def factors(index: Index) -> Factors:
+    """The parameters that the index uses, counted from 1, each with its degree."""
+    return tuple((m, index[m - 1]) for m in itertools.compress(itertools.count(1), index))
+
+
+def from_factors(used: Iterable[Sequence[int]]) -> Index:
+    """The inverse of `factors`."""
+    index: Index = ()
+    for m, n in used:
+        index = shifted(index, m, n)
+    return index
 
 
 def shifted(index: Index, m: int, step: int) -> Index:
@@ -58,9 +71,9 @@ class IndexSet(Sequence[Index]):
                 f"the limit is {MAX_INDICES:,}"
             )
         return IndexSet(
-            [factors.count(m) for m in range(factors[-1] + 1)]
+            [used.count(m) for m in range(used[-1] + 1)]
             for order in range(1, degree + 1)
-            for factors in itertools.combinations_with_replacement(range(parameters), order)
+            for used in itertools.combinations_with_replacement(range(parameters), order)
         )
 
     @property
@@ -97,15 +110,20 @@ class IndexSet(Sequence[Index]):
         return f"IndexSet({list(self._indices)})"
 
 
-def neighbours(indices: IndexSet, parameters: int) -> list[Index]:
-    """The detail set: all nu +- e_m outside the set, for nu in it and m <= `parameters`."""
-    if len(indices) * parameters > MAX_NEIGHBOURS:
+def neighbours(indices: IndexSet, parameters: int | Sequence[Sequence[int]]) -> list[Index]:
+    """The detail set: all nu +- e_m outside the set, for nu in it and m <= `parameters`.
+
+    In place of their number, each index may have its own list of the m that it is raised in.
+    """
+    if isinstance(parameters, int):
+        parameters = [range(1, parameters + 1)] * len(indices)
+    if sum(map(len, parameters)) > MAX_NEIGHBOURS:
         raise LimitError(
-            f"{len(indices):,} indices in {parameters} parameters pass the limit of "
+            f"{len(indices):,} indices in {max(map(len, parameters))} parameters pass the limit of "
             f"{MAX_NEIGHBOURS:,} on their product"
         )
-    found = {shifted(nu, m, 1) for nu in indices for m in range(1, parameters + 1)}
-    found |= {shifted(nu, m, -1) for nu in indices for m, n in enumerate(nu, 1) if n}
+    found = {shifted(nu, m, 1) for nu, own in zip(indices, parameters, strict=True) for m in own}
+    found |= {shifted(nu, m, -1) for nu in indices for m, _ in factors(nu)}
     return sorted(found - set(indices), key=lambda nu: (sum(nu), len(nu), nu))
 
 

@@ -174,6 +174,8 @@ ROD = [sg.Dirichlet(on="x < 1e-9")]
         ("stretch", 0.7, {}),
         ("enriched solve", 0.01, {}),
         ("Dirichlet data", 1, {"boundary": [sg.Dirichlet("sin(9 * y)", on="x < 1e-9")]}),
+        ("near zero", 1, {"coefficient": sg.fields.affine(1, [0.99])}),
+        ("unseen modes", 1, {"coefficient": sg.fields.affine(1, lambda m: 0.1 / m**2)}),
         ("blind spots", 1, {"coefficient": "1 + 99 * (x > 0.3)"}),
     ],
 )
@@ -181,9 +183,10 @@ def test_a_result_names_the_safeguard_that_acted(name, height, changes, monkeypa
     mesh = dolfinx.mesh.create_rectangle(COMM, [(0, 0), (1, height)], (4, 4))
     given = {"coefficient": sg.fields.affine(1, [0.1]), "source": 1, "goal": 1, "boundary": ROD}
     problem = sg.Problem(mesh, **given | changes)
-    result = sg.adapt(problem)
-    assert list(result.safeguards) == [name] * bool(name)
+    assert list(sg.adapt(problem).safeguards) == [name] * bool(name)
+    solution = sg.solve(sg.Discretization(problem))
+    found = sg.estimate(solution)
     for each in list(SAFEGUARDS):
         monkeypatch.delitem(SAFEGUARDS, each)
-    bare = sg.adapt(problem).error_estimate
-    assert sum(result.safeguards.values()) == pytest.approx(1 - bare / result.error_estimate)
+    added = 1 - sg.estimate(solution).error_estimate / found.error_estimate
+    assert sum(found.safeguards.values()) == pytest.approx(added, abs=1e-6)

@@ -51,7 +51,15 @@ def heat_sink():
 def test_other_functionals_apply_to_a_finished_run(heat_sink):
     field = heat_sink.primal
     again = field.apply(sg.Functional.boundary_mean("chip"))
-    assert again.coefficients[1:] == pytest.approx(heat_sink.quantity.coefficients[1:])
+    chip = sg.Discretization(sg.read_problem("heat-sink", COMM)[0])
+    solution = sg.solve(chip)
+    assert solution.primal.apply(sg.Functional.boundary_mean("chip")).coefficients == pytest.approx(
+        solution.quantity.coefficients
+    )
+    assert again.mean() == pytest.approx(heat_sink.goal_value, abs=heat_sink.error_estimate / 10)
+    assert "no dual solution" in repr(again)
+    with pytest.raises(sg.InputError, match="no dual solution"):
+        again.exceedance_range(70)
     assert field.apply(sg.Functional.boundary_mean(lambda x: x[1] < 1e-9)).mean() == pytest.approx(
         25
     )

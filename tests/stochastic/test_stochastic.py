@@ -3,12 +3,14 @@ import math
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 import sgfem_dolfinx as sg
 from sgfem_dolfinx.stochastic.coupling import Coupling
 from sgfem_dolfinx.stochastic.expansion import basis_values
 from sgfem_dolfinx.stochastic.indices import neighbours
+from sgfem_dolfinx.stochastic.products import Products
+from sgfem_dolfinx.stochastic.reciprocal import Reciprocal
 
 BETA = {"name": "beta", "a": 2, "b": 5}
 
@@ -133,7 +135,7 @@ def test_index_sets():
         (lambda: sg.IndexSet([[-1]]), "at least 0"),
         (lambda: sg.IndexSet([[1.5]]), "whole"),
         (lambda: sg.IndexSet([1, 2]), "lists of degrees"),
-        (lambda: sg.IndexSet([[101]]), "degree 100"),
+        (lambda: sg.IndexSet([[201]]), "degree 200"),
     ]:
         with pytest.raises(sg.InputError, match=message):
             make()
@@ -171,3 +173,43 @@ def test_expansion_sampling(polynomial):
 def test_expansion_refuses_bad_parameters(polynomial, y, message):
     with pytest.raises(sg.InputError, match=message):
         polynomial(y)
+
+
+LAWS = ["uniform", BETA, stats.loguniform(0.01, 1), stats.binom(3, 0.2)]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_products_and_horners_rule_equal_the_plain_formula(seed):
+    generator, laws = np.random.default_rng(seed), [sg.Distribution.of(law) for law in LAWS]
+    rows, columns = (sg.IndexSet(generator.integers(0, 4, (9, 4)).tolist()) for _ in range(2))
+    terms = generator.normal(size=(len(rows), len(columns)))
+    products = Products(laws)
+    products.add(rows, columns, sparse.coo_array(terms))
+    found = products.terms(0.0)
+    y = np.column_stack([law.draw(50, generator) for law in laws])
+    left, right = (np.array(list(basis_values(nus, laws, y))) for nus in (rows, columns))
+    expansion = sg.Expansion(list(found), list(found.values()), laws)
+    assert expansion(y) == pytest.approx(np.einsum("ks,kn,ns->s", left, terms, right), rel=1e-7)
+
+
+@pytest.mark.parametrize("least", [0.9, 0.1, 1e-3])
+def test_reciprocal_moments_equal_quadrature(least):
+    first, second = sg.Distribution.of("uniform"), sg.Distribution.of(BETA)
+    (s, v), (t, w) = jacobi_rule(1, 1), jacobi_rule(2, 5)
+    b = least + (1 - least) * (0.75 * (1 + s[:, None]) + 0.25 * (1 - t) / (1 - second.mean()))
+    weights = np.outer(v * first.polynomials(s, 3)[3] ** 2, w * second.polynomials(t, 1)[1] ** 2)
+    found = Reciprocal(least, ((first, -1, 0.75), (second, 1, 0.25)), 3)(np.array([[3, 1]]))
+    assert found.ravel() == pytest.approx([np.sum(weights / b**p) for p in (1, 2)], rel=1e-6)
+
+
+def test_a_probability_has_the_range_that_the_error_allows():
+    """For Q = y, an error e can move the mass sqrt(e) across a threshold."""
+    law = sg.Distribution.of("uniform")
+    exact, rough = (sg.Expansion([(), (1,)], [0, law.std()], [law], 1, e) for e in (0.0, 1e-2))
+    assert rough.exceedance_range([0.5, 0.9]) == pytest.approx(
+        np.array([[0.15, 0.35], [0, 0.15]]), abs=2e-3
+    )
+    low, high = exact.exceedance_range(0.5, samples=10_000)
+    assert high - low == pytest.approx(4 * (0.25 * 0.75 / 10_000) ** 0.5, rel=0.02)
+    with pytest.warns(UserWarning, match=r"P\(Q > 2\) is too small to resolve.* below 0.01$"):
+        assert rough.exceedance(2) == 0

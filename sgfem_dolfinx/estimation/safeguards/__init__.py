@@ -4,13 +4,27 @@ Each safeguard is a file with one collective function, `added(residuals, seen)`.
 `Indicators` so far, and returns more of them, or None on all ranks if it need not act.
 """
 
-from . import blind_spots, dirichlet_data, enriched_solve, stiffening, stretch
+from . import (
+    blind_spots,
+    closed_cells,
+    dirichlet_data,
+    enriched_solve,
+    near_zero,
+    rounding,
+    stretch,
+    thin_tails,
+    unseen_modes,
+)
 
 #: By name, in the order in which they act.
 SAFEGUARDS = {
     "stretch": stretch.added,
     "enriched solve": enriched_solve.added,
+    "closed cells": closed_cells.added,
     "Dirichlet data": dirichlet_data.added,
+    "unseen modes": unseen_modes.added,
+    "near zero": near_zero.added,
+    "thin tails": thin_tails.added,
     "blind spots": blind_spots.added,
-    "stiffening": stiffening.added,
+    "rounding": rounding.added,
 }

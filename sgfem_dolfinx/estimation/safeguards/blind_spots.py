@@ -27,13 +27,13 @@ _MISPLACED = 0.03
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
     grid = r.blocks.grid
-    parameters = max(r.operator.indices.num_parameters, *map(len, r.candidates), 0)
+    parameters = r.view.parameters
     jump = contrast(r.blocks, parameters)
     # A jump of contrast c over the fraction f gives f (1 - f) c^2 / (1 + c), and f (1 - f) is
     # 1/6 on average. An oscillation gives its relative variance.
     excess = np.maximum(jump**2 / (6 * (1 + jump)), _oscillation(r.blocks, parameters))
     by_cell, found = _rough_loads(r), total(r.comm, seen.details.sum(axis=1))
-    bounds = total(r.comm, by_cell.sum(axis=1)) + largest(r.comm, excess) * r.mean_energies
+    bounds = total(r.comm, by_cell.sum(axis=1)) + largest(r.comm, excess) * r.energies.sum(axis=1)
     # The bounds spare the assembly on most levels.
     needed = np.any(bounds > found) or (len(found) == 2 and largest(r.comm, jump))
     kinks = _kinks(r, excess) if needed else np.zeros_like(by_cell)
@@ -74,9 +74,8 @@ def _oscillation(blocks: Blocks, parameters: int) -> Floats:
 def _kinks(r: Residuals, excess: Floats) -> Floats:
     """The energy times the excess, (solutions, cells)."""
     blocks, space, cells = r.blocks, r.blocks.space, np.flatnonzero(excess)
-    mean = blocks.samples(0)[0].projected
-    weight = excess * mean.mean(axis=1)
-    matrix = blocks.assemble(1, weight[:, None].repeat(mean.shape[1], axis=1))
+    weight = excess * blocks.samples(0)[0].projected.mean(axis=1)
+    matrix = blocks.assemble(1, blocks.scheme.uniform(weight))
     scale = (weight * blocks.grid.volumes ** (1 - 2 / blocks.grid.dim))[cells]
     result = np.zeros((len(r.local), blocks.grid.num_cells))
     unknowns = space.unknowns(space.cell_nodes[cells].T)

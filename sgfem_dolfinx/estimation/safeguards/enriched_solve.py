@@ -9,7 +9,6 @@ Constants: measured for diffusion on well-shaped cells, so that nothing is added
 import numpy as np
 
 from ...assembly.space import Space
-from ...linalg.mean_solver import mean_solver
 from ...parallel import total
 from ..residuals import Indicators, Residuals
 from .stretch import stretch_factors
@@ -29,7 +28,7 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
     for share, residual in zip(shares, r.on_details, strict=True):
         directions = np.linalg.eigh(total(r.comm, (residual * weights) @ residual.T))[1]
         share[:, :owned] = directions[:, -count:].T @ residual
-    solver = mean_solver(space, r.stiffness, ~r.fixed, r.blocks.options, careful=True)
+    solver = r.blocks.solver(space, r.stiffness, ~r.fixed, careful=True)
     try:
         energies = np.einsum("iik->i", solver.products(shares))
     finally:

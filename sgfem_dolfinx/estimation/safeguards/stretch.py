@@ -22,9 +22,7 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
 
 def stretch_factors(layout: Layout) -> Floats | float:
     """For each owned unknown, the mean `understatement` of its cells. Collective."""
-    by_cell = understatement(layout.grid)[:, None, None]
+    by_cell = understatement(layout.grid)
     if not layout.grid.comm.allreduce(np.count_nonzero(by_cell > 1)):
         return 1.0
-    ones = np.ones((*layout.cell_nodes.shape, layout.block))
-    sums, counts = (layout.halo.collect(layout.add_up(v)) for v in (by_cell * ones, ones))
-    return sums / counts
+    return layout.around(by_cell) / layout.around(np.ones_like(by_cell))

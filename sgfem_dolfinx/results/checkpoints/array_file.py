@@ -111,4 +111,4 @@ def _header(path: Path) -> dict[str, Any]:
         raise InputError(f"cannot read the checkpoint {path}: {error.strerror}") from None
     if zlib.crc32(text) != checksum:
         raise damaged(path, "the checksum of its header is wrong")
-    return json.loads(text)
+    return {**json.loads(text), "format_version": version}

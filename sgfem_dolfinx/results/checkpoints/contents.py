@@ -17,7 +17,7 @@ from ...mesh.grid import CELL_DATA, Grid, mesh_arrays
 from ...parallel import share
 from ...stochastic.distributions import Distribution
 from ...stochastic.expansion import Expansion
-from ...stochastic.indices import IndexSet
+from ...stochastic.indices import IndexSet, factors, from_factors
 from ...version import __version__
 from ..history import History, Level
 from ..record import Record
@@ -40,7 +40,8 @@ def write_record(record: Record, path: Path) -> None:
     }
     for name, values in zip(("primal", "dual"), record.fields, strict=False):
         arrays[name] = values.T.reshape(-1, block, count)
-    laws, quantity = record.distributions, record.quantity
+    quantity = record.quantity()
+    laws = record.distributions if quantity is None else quantity.distributions
     distinct = list(dict.fromkeys(laws))
     header = {
         "written_by": __version__,
@@ -48,6 +49,8 @@ def write_record(record: Record, path: Path) -> None:
         "message": record.message,
         "settings": dict(record.settings),
         "safeguards": record.safeguards,
+        "unseen_error": record.unseen_error,
+        "warnings": record.warnings,
         "history": [asdict(row) for row in record.history],
         "degree": space.basis.degree,
         "shape": space.shape,
@@ -56,8 +59,14 @@ def write_record(record: Record, path: Path) -> None:
             {**vars(d), "alpha": d.alpha.tolist(), "beta": d.beta.tolist()} for d in distinct
         ],
         "parameters": [distinct.index(law) for law in laws],
+        "solution_parameters": len(record.distributions),
+        "required_parameters": record.required,
         "quantity": quantity
-        and {"indices": quantity.indices, "coefficients": quantity.coefficients.tolist()},
+        and {
+            "factors": [factors(nu) for nu in quantity.indices],
+            "coefficients": quantity.coefficients.tolist(),
+            "error_estimate": quantity.error_estimate,
+        },
         "tags": {kind: list(groups.items()) for kind, groups in grid.groups.items()},
         "expected_errors": record.expected_errors,
         "fingerprint": record.fingerprint(record.indices.num_parameters),
@@ -69,9 +78,21 @@ def read_record(path: Path, comm: MPI.Comm) -> Record:
     """The record in a file, on any number of ranks. Collective."""
     header, arrays = array_file.read(path, comm)
     try:
-        return _record(header, arrays, comm)
+        return _record(_upgraded(header), arrays, comm)
     except KeyError as error:
         raise array_file.damaged(path, f"it lacks {error}") from None
+
+
+def _upgraded(header: dict[str, Any]) -> dict[str, Any]:
+    """The header in the present format."""
+    if header["format_version"] > 1:
+        return header
+    count, quantity = len(header["parameters"]), header["quantity"]
+    if quantity is not None:  # it was not corrected
+        terms = [factors(nu) for nu in quantity["indices"]]
+        quantity = {**quantity, "factors": terms, "error_estimate": None}
+    added = {"safeguards": {}, "unseen_error": 0.0, "warnings": [], "quantity": quantity}
+    return {**header, **added, "solution_parameters": count, "required_parameters": count}
 
 
 def _record(header: dict[str, Any], arrays: dict[str, Floats], comm: MPI.Comm) -> Record:
@@ -91,20 +112,23 @@ def _record(header: dict[str, Any], arrays: dict[str, Floats], comm: MPI.Comm) -
     ]
     laws, indices = [distinct[i] for i in header["parameters"]], IndexSet(header["indices"])
     fields = [arrays[name][nodes] for name in ("primal", "dual") if name in arrays]
-    quantity = header["quantity"]
+    required, quantity = header["required_parameters"], None
+    if (stored := header["quantity"]) is not None:
+        terms = [from_factors(used) for used in stored["factors"]]
+        quantity = Expansion(
+            terms, stored["coefficients"], laws, required, stored["error_estimate"]
+        )
+    plain = ("status", "message", "settings", "safeguards", "unseen_error", "warnings")
     return Record(
-        header["status"],
-        header["message"],
-        History([Level(**row) for row in header["history"]], comm),
-        header["settings"],
-        header.get("safeguards", {}),  # format 1 has none
-        space,
-        indices,
-        laws,
-        [np.ascontiguousarray(values.reshape(-1, len(indices)).T) for values in fields],
-        quantity
-        and Expansion(list(map(tuple, quantity["indices"])), quantity["coefficients"], laws),
-        arrays["indicators"][rows],
-        tuple(header["expected_errors"]),
-        lambda parameters: header["fingerprint"],
+        **{key: header[key] for key in plain},
+        history=History([Level(**row) for row in header["history"]], comm),
+        space=space,
+        indices=indices,
+        distributions=laws[: header["solution_parameters"]],
+        required=required,
+        fields=[np.ascontiguousarray(values.reshape(-1, len(indices)).T) for values in fields],
+        quantity=lambda: quantity,
+        cell_indicators=arrays["indicators"][rows],
+        expected_errors=tuple(header["expected_errors"]),
+        fingerprint=lambda parameters: header["fingerprint"],
     )

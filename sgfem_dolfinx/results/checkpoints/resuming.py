@@ -15,7 +15,12 @@ def resumed(
 ) -> Stage:
     """The record's level, with its solutions as the guesses. Collective."""
     old, parameters = record.space.grid, record.indices.num_parameters
-    part = first_difference(record.fingerprint(parameters), fingerprint(parameters))
+    stored, present = record.fingerprint(parameters), fingerprint(parameters)
+    if model.spectrum.is_series:  # it may have gone on past the modes that were stored
+        present |= {
+            key: present[key][: len(stored[key])] for key in ("distribution", "coefficient")
+        }
+    part = first_difference(stored, present)
     kinds = [[(a.dtype, a.shape[1:]) for a in grid.data.values()] for grid in (old, model.grid)]
     if part is None and kinds[0] != kinds[1]:
         part = "data on the mesh"

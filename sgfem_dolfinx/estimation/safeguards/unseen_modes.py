@@ -1,0 +1,66 @@
+"""Guards against: the modes of a series that no detail index sees.
+
+Acts: unless the user fixed the look-ahead, or cut the series there.
+Adds: their second-order effect, to mu^2, zeta^2 and the signed estimate. It is put on the
+first-order indices of the unused modes in view, since marking those moves the view on.
+Constants: 1 / dim is exact for fine isotropic modes; `_DOUBT` is empirical.
+"""
+
+import numpy as np
+
+from ...arrays import Floats
+from ...linalg.kronecker import by_unknown
+from ...parallel import total
+from ..residuals import Indicators, Residuals
+
+_DOUBT = 4  # with a quarter of the modes' variance unresolved, their response tells nothing
+
+
+def added(r: Residuals, seen: Indicators) -> Indicators | None:
+    view, active, dim = r.view, r.operator.indices.num_parameters, r.blocks.grid.dim
+    if not (view.counted or view.ignored):
+        return None
+    # A fine mode of variance s^2 adds c s^2 times these; c is 1 / dim for isotropic modes, 1 for
+    # layers across the flow and 0 for layers along it. The last modes in view tell which.
+    integrals, of_means = _integrals(r)
+    last = r.blocks.model.coefficient.modes(view.parameters)[-1]
+    later, variance = range(last // 2 + 1, last + 1), view.tails[last // 2] - view.tails[last]
+    possible = variance * of_means
+    measured = _responses(r, later) / np.where(possible > 0, possible, np.inf)
+    rates = np.maximum(measured, 1 / dim) * np.abs(np.diag(integrals))
+    if not view.counted:
+        return Indicators(rates=rates)
+    # Only the signed estimate trusts a small c, and only if the mesh resolves those modes.
+    c = max(measured.mean(), min(_DOUBT * _misfit(r, later) / max(variance, 1e-300), 1) / dim)
+    signed = (c * view.counted + (c - measured.mean()) * variance) * integrals[0, -1] / r.comm.size
+    if view.parameters >= r.blocks.model.spectrum.last:
+        return Indicators(floor=view.counted * rates, signed=signed, rates=rates)
+    variances = np.append(0, np.maximum(-np.diff(view.tails), 0))
+    variances[: active + 1] = 0
+    variances[-1] += 1e-9 * view.counted  # if all modes in view are idle, the last one takes it
+    shares = np.array([variances[len(k)] * (sum(k) == 1) for k in view.candidates])
+    squares = np.outer(view.counted * rates, shares / shares.sum())
+    return Indicators(indices=squares, signed=signed, rates=rates)
+
+
+def _integrals(r: Residuals) -> tuple[Floats, Floats]:
+    """E[grad u . grad z] / a_0 over the domain, for each pair of solutions; and for each mean."""
+    columns = [by_unknown(values) for values in r.local]
+    weighted = [r.blocks.reciprocal @ each for each in columns]
+    whole = total(r.comm, [[np.vdot(c, w) for c in columns] for w in weighted])
+    return whole, total(r.comm, [c[:, 0] @ w[:, 0] for c, w in zip(columns, weighted, strict=True)])
+
+
+def _responses(r: Residuals, modes: range) -> Floats:
+    """The energy of each solution's first-order terms in these modes, or else their indicators."""
+    indices = [*r.operator.indices, *r.view.candidates]
+    energies = np.hstack([r.energies, np.einsum("iik->ik", r.on_indices[0])])
+    return energies[:, [len(k) in modes and sum(k) == 1 for k in indices]].sum(axis=1)
+
+
+def _misfit(r: Residuals, modes: range) -> float:
+    """The mean variance of these modes that the mesh does not resolve."""
+    law, volumes = r.blocks.model.field.distribution, r.blocks.grid.volumes
+    samples = r.blocks.samples(r.view.parameters)
+    misfit = sum(law(m).std() ** 2 * samples[m].misfit @ volumes for m in modes)
+    return float(np.divide(*total(r.comm, [misfit, volumes.sum()])))

@@ -1,0 +1,85 @@
+"""How a field's variance is spread over its modes."""
+
+import math
+from contextlib import suppress
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..arrays import Floats
+from ..data.functions import Points
+from ..mesh import simplex
+from ..mesh.grid import Grid
+from ..parallel import collective, total
+from ..stochastic.indices import MAX_PARAMETERS
+from .base import Series
+from .coefficient import Coefficient
+
+_SLOWEST = 0.9  # the variance of modes n to 2n is taken to fall at least so when n doubles
+_CELLS_AT_ONCE = 4096
+
+
+class Spectrum:
+    """Variances are means over the starting grid. All is collective.
+
+    They come from the covariance where that is known. Otherwise four times as many modes as are
+    asked about are measured, and the trend of those is continued.
+    """
+
+    def __init__(self, coefficient: Coefficient, grid: Grid) -> None:
+        self._a, self._grid, field = coefficient, grid, coefficient.field
+        self._series = field if isinstance(field, Series) else None
+        self._measured: list[float] = []
+        #: Whether the field has modes that a run may leave unseen. A list is always seen whole.
+        self.is_series = self._series is not None or field.num_modes is None
+        #: The last mode that a run can take in.
+        self.last = MAX_PARAMETERS if coefficient.limit is None else coefficient.limit
+        #: The same, or the last one before a mode that is known to fail.
+        self.defined = self.last
+        #: The variance that the user cut off, which is no part of the problem.
+        self.cut = 0.0
+        if self._series is not None and self._series.is_cut:
+            self.cut = float(self.tails(self.last)[-1])
+
+    def tails(self, modes: int) -> Floats:
+        """The problem's variance past the first 0, 1, ..., `modes` modes."""
+        if not self.is_series:
+            return np.zeros(modes + 1)
+        with collective(self._grid.comm):
+            known = self._series.left_out(modes) if self._series else None
+        if known is not None:
+            return np.maximum(self._grid.comm.bcast(known) - self.cut, 0)
+        count = 2 ** math.ceil(math.log2(max(32, min(4 * modes, MAX_PARAMETERS), modes)))
+        variances = self._variances(count)
+        earlier, later = variances[count // 4 : count // 2].sum(), variances[count // 2 :].sum()
+        trend = min(later / earlier, _SLOWEST) if earlier else 0.5
+        rest = later * trend / (1 - trend) * (self.defined == self.last)
+        return np.cumsum([rest, *variances[::-1]])[::-1][: modes + 1]
+
+    def _variances(self, count: int) -> Floats:
+        grid, modes = self._grid, range(len(self._measured) + 1, count + 1)
+        if modes:
+            reference, weights = simplex.rule(grid.dim, 4)
+            sums, usable = np.zeros(len(modes)), len(modes)
+            for cells in np.array_split(
+                range(grid.num_cells), grid.num_cells // _CELLS_AT_ONCE + 1
+            ):
+                cells = cells.astype(int)
+                points = Points(grid, cells, simplex.positions(grid.vertices[cells], reference))
+                values, done = self._a.values(points, modes[:usable]), 0
+                # A mode that fails ends the series. If it comes into view, its error is raised.
+                with suppress(Exception):
+                    for mode in values:
+                        sums[done] += weights @ mode**2 @ grid.volumes[cells]
+                        done += 1
+                usable = done
+            if (usable := grid.comm.allreduce(usable, op=MPI.MIN)) < len(modes):
+                self.defined = min(self.defined, modes[usable] - 1)
+                sums[usable:] = 0
+            sums = total(grid.comm, sums) / grid.comm.allreduce(grid.volumes.sum())
+            # Making a distribution takes time, so the 32nd stands for all later ones.
+            law = self._a.field.distribution
+            pairs = zip(modes, sums, strict=True)
+            self._measured += [size and size * law(min(m, 32)).std() ** 2 for m, size in pairs]
+        return np.array(self._measured[:count])

@@ -1,0 +1,42 @@
+"""Gauss rules of a distribution, from its recurrence."""
+
+import functools
+
+import numpy as np
+
+from ..arrays import Floats
+from .distributions import Distribution
+
+
+def gauss_rule(law: Distribution, size: int) -> tuple[Floats, Floats]:
+    """Nodes and weights; fewer than `size` if the recurrence ends earlier."""
+    from scipy.linalg import eigvalsh_tridiagonal
+
+    size = _available(law, size)
+    nodes = eigvalsh_tridiagonal(law.alpha[:size], law.beta[: size - 1])
+    with np.errstate(all="ignore"):  # unlike the eigenvectors, this is right for tiny weights too
+        return nodes, np.nan_to_num(1 / np.sum(law.polynomials(nodes, size - 1) ** 2, axis=0))
+
+
+def _available(law: Distribution, size: int) -> int:
+    return min(size, len(law.beta), int(np.count_nonzero(law.beta)) + 1)
+
+
+@functools.lru_cache(maxsize=32)
+def radau_rule(law: Distribution, side: int, size: int) -> tuple[Floats, Floats]:
+    """A Gauss-Radau rule with its fixed node at the lower (-1) or the upper (1) end.
+
+    Returns the nodes' distances from that end over the mean's, and weights times P_n^2 by n.
+    """
+    from scipy.linalg import eigh_tridiagonal
+
+    size = _available(law, size)
+    alpha, beta = side * (law.support[side > 0] - law.alpha[:size]), law.beta[: size - 1]
+    scale, pivot = alpha[0], alpha[0]
+    for n in range(1, size - 1):
+        pivot = alpha[n] - beta[n - 1] ** 2 / pivot if pivot > 0 else 0
+    # A law with atoms may have a node at the end already, or no more polynomials.
+    if law.beta[size - 1] and pivot > 0 and beta[-1] ** 2 / pivot < alpha[-1]:
+        alpha[-1] = beta[-1] ** 2 / pivot
+    nodes, vectors = eigh_tridiagonal(alpha / scale, beta / scale)
+    return np.maximum(nodes, 0), vectors**2

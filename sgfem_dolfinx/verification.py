@@ -1,0 +1,150 @@
+"""`verify`: a check of a run by deterministic solves."""
+
+import math
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from tqdm import tqdm
+
+from .arrays import Floats
+from .errors import InputError, integer
+from .galerkin.blocks import Blocks
+from .galerkin.realisations import goal_of_realisation, realisations
+from .galerkin.stage import Stage
+from .linalg.options import PetscOptions
+from .parallel import announce, one_thread_per_rank, total
+from .problem import Problem, model_of
+from .results.checkpoints.autosave import deferred_signals
+from .results.checkpoints.fingerprint import Fingerprint
+from .results.checkpoints.resuming import resumed
+from .results.result import Result, record_of
+from .stochastic.distributions import Distribution
+
+_SCRAMBLES = 8  # independent ones, whose scatter gives the standard errors
+_NUMBERS_AT_ONCE = 20_000_000  # of the realisations' coefficients, on one rank
+
+
+@dataclass(frozen=True)
+class Verification:
+    """What `verify` returns. All of it holds on the run's final mesh."""
+
+    #: The quantity's mean.
+    mean: float
+    mean_standard_error: float
+    #: Its standard deviation.
+    std: float
+    std_standard_error: float
+    #: The measured E|Q - Q~|, without the mesh's part, which both share.
+    surrogate_error: float
+    surrogate_standard_error: float
+    #: The number of solves.
+    samples: int
+    #: The number of parameters that were drawn.
+    parameters: int
+    #: The warnings that were issued.
+    warnings: list[str]
+
+    def __str__(self) -> str:
+        error = f"{self.surrogate_error:.2g} +- {self.surrogate_standard_error:.1g}"
+        return (
+            f"mean {self.mean:.9g} +- {self.mean_standard_error:.2g}, "
+            f"deviation {self.std:.5g} +- {self.std_standard_error:.2g}, "
+            f"surrogate's error {error}, from {self.samples} solves"
+        )
+
+
+@one_thread_per_rank()
+def verify(problem: Problem, result: Result, samples: int = 64, *, seed: int = 0) -> Verification:
+    """Check `result.quantity` against deterministic solves on the final mesh. Collective.
+
+    The parameters are scrambled Sobol points, with all the modes that can change the quantity by a
+    tenth of the estimate. The surrogate is the control variate: only the differences are averaged.
+    A warning says if they contradict the error estimate. On a terminal a bar shows the progress.
+
+    Args:
+        problem: The problem of the run.
+        result: What `adapt` or `load` returned.
+        samples: The number of solves, at least 8. Powers of two are the most efficient.
+        seed: Of the scrambling.
+    """
+    model, samples = model_of(problem), integer("samples", samples, _SCRAMBLES, 2**20)
+    if not isinstance(result, Result) or (quantity := result.quantity) is None:
+        raise InputError("verify needs the result of a run with a goal")
+    options = PetscOptions.of(None, "sgfem_")
+    stage = resumed(model, Fingerprint(model), record_of(result), options, "the result")
+    is_own = result.settings["drive"] == "goal" or quantity.error_estimate is None
+    estimate = result.error_estimate if is_own else quantity.error_estimate or 0.0
+    comm, notes = model.grid.comm, list[str]()
+    try:
+        laws = model.distributions(_parameters(stage, quantity.num_parameters, estimate))
+        sizes = [len(part) for part in np.array_split(range(samples), _SCRAMBLES)]
+        y = _points(laws, sizes, comm.bcast(integer("seed", seed)))
+        exact = _solves(stage.blocks, y, laws)
+    finally:
+        stage.blocks.release()
+    surrogate, centre = quantity(y), quantity.mean()
+    gap = exact - surrogate
+    terms = np.array([gap, gap * (exact + surrogate - 2 * centre), np.abs(gap)])
+    groups = [part.mean(axis=1) for part in np.split(terms, np.cumsum(sizes)[:-1], axis=1)]
+    (shift, gain, error), scatter = terms.mean(axis=1), np.std(groups, axis=0, ddof=1)
+    of_mean, of_variance, of_error = (scatter / _SCRAMBLES**0.5).tolist()
+    std = math.sqrt(max(quantity.variance() + gain - shift**2, 0))
+    if error - of_error > 3 * estimate + 1e-9 * np.abs(exact).max():
+        message = (
+            f"verification contradicts the error estimate: the surrogate is off by {error:.2g} on "
+            f"average, and the estimate is {estimate:.2g}"
+        )
+        advice = "; run without extra_parameters" * bool(result.settings["extra_parameters"])
+        announce(comm, message + advice, notes)
+    of_std = math.sqrt(std**2 + of_variance) - std
+    mean, counts = float(centre + shift), (samples, len(laws))
+    return Verification(mean, of_mean, std, of_std, float(error), of_error, *counts, notes)
+
+
+def _parameters(stage: Stage, least: int, estimate: float) -> int:
+    """So many that the rest can change the quantity by a tenth of the estimate at most."""
+    blocks, spectrum = stage.blocks, stage.blocks.model.spectrum
+    if not spectrum.is_series:
+        return least
+    local = map(blocks.space.halo.spread, stage.guesses)
+    energies = total(blocks.comm, [np.vdot(v.T, blocks.reciprocal @ v.T) for v in local])
+    while (
+        100 * spectrum.tails(least)[-1] * energies.prod() > estimate**2 and least < spectrum.defined
+    ):
+        least = min(2 * least + 1, spectrum.defined)
+    return least
+
+
+def _points(laws: Sequence[Distribution], sizes: list[int], seed: int) -> Floats:
+    """(samples, parameters), from one scrambled sequence for each of the `sizes`."""
+    from scipy.stats import qmc
+
+    generator, parts = np.random.default_rng(seed), []
+    for size in sizes:
+        sequence = qmc.Sobol(max(len(laws), 1), seed=generator)
+        parts.append(sequence.random_base2(math.ceil(math.log2(size)))[:size])
+    levels = np.vstack(parts)
+    for column, law in zip(levels.T, laws, strict=False):
+        column[:] = law.quantile(column)
+    return levels[:, : len(laws)]
+
+
+def _solves(blocks: Blocks, y: Floats, laws: Sequence[Distribution]) -> Floats:
+    """Q at each row of `y`."""
+    comm, values = blocks.comm, list[float]()
+    factors = np.column_stack([np.ones(len(y)), y - [law.mean() for law in laws]])
+    size = comm.allreduce(blocks.samples(0)[0].projected.size, op=MPI.MAX)
+    is_shown = comm.rank == 0 and sys.stderr is not None and sys.stderr.isatty()
+    bar = tqdm(total=len(y), desc="verifying", unit="solve", leave=False, disable=not is_shown)
+    with bar, deferred_signals(comm) as signals:
+        for batch in np.array_split(factors, min(len(y) * size // _NUMBERS_AT_ONCE + 1, len(y))):
+            for row, coefficient in zip(batch, realisations(blocks, batch), strict=True):
+                values.append(goal_of_realisation(blocks, row, coefficient))
+                bar.update()
+                if comm.allreduce(len(signals)):
+                    raise KeyboardInterrupt("the verification was interrupted")
+    return np.array(values)
