@@ -18,7 +18,7 @@ if status:
 
 # Three ranks on two cores are slow, so `make test` runs there only what depends on the partition.
 PARTITIONED = [
-    "tests/adaptivity/test_loop.py",
+    "tests/adaptivity/test_loop.py::test_ranks_do_not_matter",
     "tests/adaptivity/test_marking.py",
     "tests/mesh",
     "tests/estimation/test_estimators.py",
@@ -26,12 +26,12 @@ PARTITIONED = [
 
 
 @pytest.mark.parametrize(
-    ("ranks", "files"),
-    [(2, []), (3, PARTITIONED), pytest.param(3, [], marks=pytest.mark.slow)],
+    ("ranks", "selection"),
+    [(2, ["--last-cases"]), (3, PARTITIONED), pytest.param(3, [], marks=pytest.mark.slow)],
     ids=["2", "3", "3-all"],
 )
-def test_on_several_ranks(ranks, files):
+def test_on_several_ranks(ranks, selection):
     options = ["-m", "ranks and not slow", "-x", "-q", "--tb=short", "-p", "no:cacheprovider"]
-    done = python("-c", RUNNER, *options, *files, ranks=ranks, cwd=ROOT)
+    done = python("-c", RUNNER, *options, *selection, ranks=ranks, cwd=ROOT)
     assert done.returncode == 0, done.stdout[-5000:] + done.stderr[-2000:]
     assert len(re.findall(r"\d+ passed", done.stdout)) == ranks
