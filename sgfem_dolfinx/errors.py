@@ -5,8 +5,13 @@ import math
 import warnings
 from collections.abc import Iterable
 from numbers import Real
+from typing import Any
 
 from mpi4py import MPI
+
+import numpy as np
+
+from .arrays import Floats
 
 
 class InputError(ValueError):
@@ -40,8 +45,18 @@ def number(
     if result < low or (above and result == low):
         raise InputError(f"{name} must be {'above' if above else 'at least'} {low:g}, not {value}")
     if result > high:
-        raise InputError(f"{name} must be at most {high:g}, not {value}")
+        raise InputError(f"{name} must be at most {high:.10g}, not {value}")
     return result
+
+
+def numbers(name: str, values: Any) -> Floats:
+    """Return `values` as an array of floats."""
+    try:
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be a number or an array of them, not {values!r:.60}"
+        ) from None
 
 
 def positive(name: str, value: object) -> float:

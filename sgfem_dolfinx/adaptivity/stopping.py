@@ -129,7 +129,10 @@ class Standing:
         return None
 
     def _out_of_reach(self) -> str | None:
-        """Whether the modes past the last that a run can take in rule the tolerance out."""
+        """Whether the modes past the last that a run can take in rule the tolerance out.
+
+        If the operator would refuse the modes that it needs, it does so now.
+        """
         spectrum, view = self.solved.stage.blocks.model.spectrum, self.evidence.view
         # Their effect is known once the solutions are roughly right.
         pairs = zip(self.parts, self._norms, strict=True)
@@ -144,6 +147,9 @@ class Standing:
             if modes >= spectrum.last:
                 return self._reach(floor)
             modes = min(2 * modes, spectrum.last)
+        if self.name:
+            floors = rate * spectrum.tails(modes) ** (len(self.parts) / 2)
+            self.solved.stage.operator.foresee(int(np.count_nonzero(floors > 2 * min(hopes))))
         return None
 
     def _reach(self, floor: float) -> str:
@@ -165,15 +171,11 @@ class Standing:
 
     def warnings(self) -> Iterator[str]:
         """Those of a last level."""
-        blocks, indices = self.solved.stage.blocks, self.solved.stage.indices
+        blocks, view = self.solved.stage.blocks, self.evidence.view
         rest = self.rise(blocks.model.spectrum.cut)
         if rest > max(self.error, self.tolerance if self.name else 0):
             yield (
                 f"the modes that num_modes cuts off would add about {rest:.2g} to the error "
                 f"estimate of {self.error:.2g}; without num_modes they are counted"
             )
-        if blocks.chance is not None:
-            yield (
-                f"the coefficient's first {indices.num_parameters} modes can bring it down to "
-                f"zero, but the chance of that is below {blocks.chance:.1e} at every point"
-            )
+        yield from self.solved.stage.operator.warnings(view.parameters if view.counted else None)

@@ -14,6 +14,7 @@ from ..galerkin.solver import Solution, solved_of
 from ..linalg.kronecker import by_unknown
 from ..parallel import total
 from ..stochastic.products import product_norms, significant
+from .dips import Dips
 from .quantity import NEGLIGIBLE, Correction
 from .view import view_of
 
@@ -69,6 +70,13 @@ class Residuals:
         rows, pairings = [*indices, *self.view.candidates], sparse.coo_array(sparse.vstack(parts))
         laws = model.distributions(self.view.parameters)
         return Correction(self._plain, rows, indices, pairings, laws, model.in_view(0))
+
+    @cached_property
+    def dips(self) -> Dips | None:
+        """Those of the modes in view; None if no mode can bring the coefficient near zero."""
+        if len(self.blocks.model.coefficient.modes(self.view.parameters)) == 1:
+            return None
+        return Dips(self.blocks, self.view.parameters)
 
     @cached_property
     def on_details(self) -> list[Floats]:

@@ -14,8 +14,10 @@ from ..stochastic.coupling import Coupling
 from ..stochastic.indices import Index, IndexSet
 from .blocks import Blocks
 from .operator import Operator
+from .positivity import NEGLIGIBLE_CHANCE, SAFE_DISTANCE, risk_of_zero
 
 _COLUMNS_AT_ONCE = 24
+_HARMLESS_DEGREE = 6  # its Gauss nodes lie within the 4 deviations that `Risk.check` demands
 
 
 class AffineOperator(Operator):
@@ -28,6 +30,8 @@ class AffineOperator(Operator):
     def matrix(self) -> PETSc.Mat:
         blocks, size = self.blocks, len(self.indices)
         blocks.check_positive(self.indices.num_parameters)
+        if blocks.risk is not None and max(map(sum, self.indices)) > _HARMLESS_DEGREE:
+            blocks.risk.check_operator(self._coupling)
         shares = blocks.stiffness(self.indices.num_parameters)
         _ = blocks.mean_solver  # it may refuse the problem, so it comes before PETSc's objects
         terms: dict[tuple[int, int], list[tuple[int, float]]] = {}
@@ -76,6 +80,31 @@ class AffineOperator(Operator):
             for load, values, out in zip(blocks.loads, columns, batch, strict=True):
                 residual(coupling, load.coarse, matrices, values, out)
             yield batch
+
+    def foresee(self, parameters: int) -> None:
+        blocks = self.blocks
+        deviation = blocks.model.spectrum.tails(0)[0] ** 0.5
+        is_near = blocks.samples(0)[0].extreme < SAFE_DISTANCE * deviation
+        if blocks.comm.allreduce(np.count_nonzero(is_near)):
+            blocks.check_positive(parameters)
+
+    def warnings(self, in_view: int | None) -> list[str]:
+        blocks, risk = self.blocks, self.blocks.risk
+        if in_view is not None:
+            rest = blocks.model.spectrum.tails(in_view)[-1]
+            risk = risk_of_zero(blocks.samples, in_view, rest, wary=True) or risk
+        if risk is not None and risk.chance >= NEGLIGIBLE_CHANCE:
+            return [
+                f"with all its modes the coefficient is not positive near {risk.where}, with a "
+                f"chance of about {risk.chance:.1g}; the results leave that out. {risk.advice()}"
+            ]
+        if risk is None or blocks.risk is None:
+            return []
+        chance = f"about {risk.chance:.1g}" if risk.chance > 1e-20 else "below 1e-20"
+        return [
+            "the coefficient's modes can bring it down to zero, but even at the worst point the "
+            f"chance of that is {chance}"
+        ]
 
     @staticmethod
     def bytes_per_cell(model: Model, indices: IndexSet, mean: float, matrix: float) -> float:

@@ -1,6 +1,7 @@
 """The spatial matrices A_m and load vectors of a problem on one grid."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +20,7 @@ from ..mesh.grid import Grid
 from ..mesh.refinement import CellCache
 from ..model import Model
 from ..parallel import largest
-from .positivity import chance_of_zero
+from .positivity import Risk, risk_of_zero
 from .samples import Sampler
 
 
@@ -41,7 +42,8 @@ class Blocks:
         self.num_free: int = grid.comm.allreduce(int(self.free[: self.space.halo.owned].sum()))
         self.cache: CellCache = cache or CellCache(grid.num_cells)
         self.samples = Sampler(model.coefficient, grid, self.scheme, self.cache)
-        self.chance: float | None = None
+        #: That of the parameters which `check_positive` has passed.
+        self.risk: Risk | None = None
         self._checked = -1
         self._stiffness: dict[int, sparse.csr_array] = {}
 
@@ -65,11 +67,14 @@ class Blocks:
         return {m: self._stiffness[m] for m in modes}
 
     def check_positive(self, parameters: int) -> None:
-        """Set `chance`; see `chance_of_zero`."""
+        """Refuse an affine coefficient that these parameters may well bring down to zero."""
         if parameters > self._checked:
             # Modes that the last level had are sampled together, which shares their work.
             self.samples(max([parameters, *(k for k in self.cache.arrays if isinstance(k, int))]))
-            self.chance, self._checked = chance_of_zero(self.samples, parameters), parameters
+            if (risk := risk_of_zero(self.samples, parameters, 0.0)) is not None:
+                spectrum = self.model.spectrum
+                replace(risk, rest=spectrum.tails(len(risk.laws))[-1]).check()
+            self.risk, self._checked = risk, parameters
 
     @cached_property
     def loads(self) -> list[LoadVectors]:

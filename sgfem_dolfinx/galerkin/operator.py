@@ -43,6 +43,13 @@ class Operator(ABC):
         """This rank's cells' share of r on X (x) P_nu, for the candidates nu, in the scaling in
         which A_0^-1 measures it. It comes in batches (solutions, candidates, local unknowns)."""
 
+    def foresee(self, parameters: int) -> None:  # noqa: B027
+        """Raise now what a later level with so many parameters would."""
+
+    def warnings(self, in_view: int | None) -> list[str]:
+        """Those of a last level. If modes past the view count, `in_view` says where it ends."""
+        return []
+
     @staticmethod
     @abstractmethod
     def bytes_per_cell(model: Model, indices: IndexSet, mean: float, matrix: float) -> float:

@@ -1,75 +1,146 @@
-"""The check that a coefficient stays positive."""
+"""The check that an affine coefficient stays positive, or all but surely does."""
 
-import functools
 import math
-
-from mpi4py import MPI
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from ..errors import InputError, place
+from ..arrays import Floats
+from ..errors import InputError, LimitError, place
 from ..parallel import collective
+from ..stochastic.coupling import Coupling
 from ..stochastic.distributions import Distribution
-from ..stochastic.gauss_rules import gauss_rule
+from ..stochastic.tails import chance_below_zero, sub_gaussian_variance
 from .samples import Sampler
 
-#: The largest chance of a coefficient that is not positive at a point, for a series.
+#: The largest chance that is let pass, at any point.
 NEGLIGIBLE_CHANCE = 1e-6
-_ROUNDING = 1e-10
+#: The deviations between the mean and zero past which the chance is negligible for any law.
+SAFE_DISTANCE = 5.3
+# Nearer than this, a coefficient that merely touches zero already has a wild reciprocal.
+_LEAST_DISTANCE = 4
+_ROUNDING, _POINTS = 1e-10, 16
 
 
-def chance_of_zero(sample: Sampler, parameters: int) -> float | None:
+@dataclass(frozen=True, eq=False)
+class Risk:
+    """The points at which a coefficient is likeliest not to be positive; the same on all ranks."""
+
+    #: The least value at any point, and where that is.
+    least: float
+    where: str
+    #: a_0 at the points, and the modes there: (modes, points).
+    centre: Floats
+    modes: Floats
+    laws: list[Distribution]
+    #: The variance of the further modes.
+    rest: float
+    #: The factor on the modes at which their worst case is zero.
+    tolerable: float
+
+    def _chance(self, scale: float, rest: float) -> float:
+        if self.centre.min() <= 0:
+            return 1.0
+        found = chance_below_zero(self.centre / scale, self.modes, self.laws, rest)
+        return float(found.max())
+
+    @cached_property
+    def chance(self) -> float:
+        """That of a <= 0 at the worst point, with the further modes."""
+        return self._chance(1, self.rest)
+
+    def _passes(self, scale: float, rest: float) -> bool:
+        variance = [sub_gaussian_variance(law) for law in self.laws] @ self.modes**2 + rest
+        is_far = np.all(self.centre > _LEAST_DISTANCE * scale * np.sqrt(variance))
+        return bool(is_far) and self._chance(scale, rest) < NEGLIGIBLE_CHANCE
+
+    def advice(self) -> str:
+        """The largest deviation that would do, and the way to a larger one."""
+        low, high = 0.0, 1.0
+        for _ in range(10):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self._passes(middle, self.rest) else (low, middle)
+        scale = 0.97 * max(low, self.tolerable * (not self.rest))
+        variance = [law.std() ** 2 for law in self.laws] @ self.modes[:, 0] ** 2 + self.rest
+        return (
+            f"A deviation of at most {scale * math.sqrt(variance):.2g} there would do, "
+            f"{scale:.0%} of the present one; for a larger one use fields.lognormal"
+        )
+
+    def check(self) -> None:
+        """Raise `InputError` unless the chance is negligible for the modes at hand."""
+        if self.laws and self._passes(1, 0.0):
+            return
+        cause = f" as its first {len(self.laws)} parameter(s) vary" if self.laws else ""
+        advice = f". {self.advice()}" if self.laws and self.centre.min() > 0 else ""
+        raise InputError(
+            f"the coefficient must stay positive, but reaches {self.least:.6g} at {self.where}"
+            f"{cause}{advice}"
+        )
+
+    def check_operator(self, coupling: Coupling) -> None:
+        """Raise `LimitError` if a_0 + the sum of a_m G_m is not positive at one of the points."""
+        from scipy.sparse.linalg import eigsh
+
+        rows, modes, columns, values = coupling.entries
+        kept = modes <= len(self.modes)
+        for factors in np.unique(np.vstack([self.centre, self.modes]).T, axis=0):
+            entries = (
+                values[kept] * factors[modes[kept]] / factors[0],
+                (rows[kept], columns[kept]),
+            )
+            matrix, start = sparse.csr_array(entries, coupling.shape), np.ones(coupling.shape[0])
+            if eigsh(matrix, 1, which="SA", v0=start, tol=1e-3)[0][0] <= 0:
+                raise LimitError(
+                    "polynomials of so high a degree reach the rare parameters at which the "
+                    f"coefficient is not positive, near {self.where}; loosen the tolerance, or use "
+                    "fields.lognormal"
+                )
+
+
+def risk_of_zero(sample: Sampler, parameters: int, rest: float, wary: bool = False) -> Risk | None:
     """None if the first `parameters` parameters cannot bring the coefficient down to zero at any
-    quadrature point or vertex; else a bound on the chance that they do. Collective.
+    quadrature point or vertex. If `wary`, further modes of variance `rest` help them.
 
-    Enough modes of most series reach zero if all take their worst values at once. That is let pass
-    while exp(-a_0^2 / (2 s^2)) is negligible, where s^2 sums the modes' sub-Gaussian variances.
-
-    Raises:
-        InputError: Otherwise.
+    Collective.
     """
     a, grid = sample.coefficient, sample.grid
     modes = a.modes(max(parameters, a.listed))
     mean, *others = sample(modes[-1])
     laws = [a.field.distribution(m) for m in modes[1:]]
-    ranges = [np.array(law.support) - law.mean() for law in laws]
-    floor = _ROUNDING * np.abs(mean.projected).mean(axis=1)
+    ranges = [np.clip(np.subtract(law.support, law.mean()), -1e150, 1e150) for law in laws]
+    floor = _ROUNDING * np.abs(mean.projected).mean(axis=1) + wary * SAFE_DISTANCE * rest**0.5
     reach = sum(np.abs(r).max() * each.extreme for r, each in zip(ranges, others, strict=True))
-    failures, exponent = [], math.inf
+    failures, worst, tolerable = [], [np.zeros((len(modes) + 1, 0))], 1.0
     with collective(grid.comm):
         for _, points in sample.batches(np.flatnonzero(mean.extreme - reach <= floor)):
-            values = a.values(points, modes)
-            centre = next(values)
-            least, variance = centre.copy(), np.full(centre.shape, 1e-200)
-            for law, (low, high), mode in zip(laws, ranges, values, strict=True):
+            values = np.array(list(a.values(points, modes)))
+            least, variance = values[0].copy(), np.full(values[0].shape, rest + 1e-200)
+            for law, (low, high), mode in zip(laws, ranges, values[1:], strict=True):
                 least += np.minimum(low * mode, high * mode)
-                variance += _sub_gaussian_variance(law) * mode**2
-            margin = least - floor[points.cells]
-            q, c = np.unravel_index(margin.argmin(), margin.shape)
-            if margin[q, c] <= 0:
-                exponent = min(
-                    exponent, (np.maximum(centre, 0) ** 2 / variance)[margin <= 0].min() / 2
-                )
-                value = least[q, c] * (abs(least[q, c]) > floor[points.cells[c]]) + 0.0
-                x, size = points.x[: grid.dim, q, c], np.ptp(points.x[:, :, c], axis=1).max()
-                failures.append((value, (x * (np.abs(x) > 1e-9 * size)).tolist()))
+                variance += sub_gaussian_variance(law) * mode**2
+            if not (fails := least <= floor[points.cells]).any():
+                continue
+            q, c = np.unravel_index((least - floor[points.cells]).argmin(), least.shape)
+            value = least[q, c] * (abs(least[q, c]) > floor[points.cells[c]]) + 0.0
+            x, size = points.x[: grid.dim, q, c], np.ptp(points.x[:, :, c], axis=1).max()
+            failures.append(
+                (value if value > -1e100 else -math.inf, (x * (np.abs(x) > 1e-9 * size)).tolist())
+            )
+            centre = values[0, fails]
+            tolerable = min(tolerable, (centre / np.maximum(centre - least[fails], 1e-200)).min())
+            worst.append(_nearest(np.vstack([centre / np.sqrt(variance[fails]), values[:, fails]])))
     if not (failures := grid.comm.allreduce(sorted(failures)[:1])):
         return None
-    chance = math.exp(-min(grid.comm.allreduce(exponent, op=MPI.MIN), 690))
-    if laws and not a.listed and chance < NEGLIGIBLE_CHANCE:
-        return chance
-    value, x = min(failures)
-    cause = f" as its first {len(laws)} parameter(s) vary" if laws else ""
-    raise InputError(
-        f"the coefficient must stay positive, but reaches {value:.6g} at {place(x)}{cause}"
+    _, centre, *found = _nearest(np.hstack(grid.comm.allgather(_nearest(np.hstack(worst)))))
+    (value, x), tolerable = min(failures), min(grid.comm.allgather(tolerable))
+    return Risk(
+        value, place(x), centre, np.reshape(found, (-1, len(centre))), laws, rest, tolerable
     )
 
 
-@functools.lru_cache(maxsize=2048)
-def _sub_gaussian_variance(law: Distribution) -> float:
-    """The least s^2 with E exp(t (y - E y)) <= exp(s^2 t^2 / 2); for a uniform law, Var y."""
-    nodes, weights = gauss_rule(law, 64)
-    t = np.outer([-1, 1], np.geomspace(1e-2, 1e2, 80)).ravel() / law.std()
-    with np.errstate(divide="ignore"):
-        logs = np.logaddexp.reduce(np.log(weights) + np.outer(t, nodes - law.mean()), axis=1)
-    return float(max(law.std() ** 2, np.max(2 * logs / t**2)))
+def _nearest(columns: Floats) -> Floats:
+    """Those with the least first entry."""
+    return columns[:, np.argsort(columns[0], kind="stable")[:_POINTS]]

@@ -1,4 +1,4 @@
-"""Bounded distributions of one parameter, and their orthonormal polynomials."""
+"""Bounded and normal distributions of one parameter, and their orthonormal polynomials."""
 
 import functools
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ _MAX_ATOMS = 100_000
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
-    """A bounded distribution, known through the recurrence of its orthonormal polynomials:
+    """A bounded or normal distribution, known by the recurrence of its orthonormal polynomials:
 
     `y P_n = beta[n] P_(n+1) + alpha[n] P_n + beta[n-1] P_(n-1)`, with `P_0 = 1`.
 
@@ -37,7 +37,8 @@ class Distribution:
 
         Args:
             given: `"uniform"`, `"truncated-gaussian"` or `{"name": "beta", "a": 2, "b": 5}`,
-                all on [-1, 1]; or a frozen `scipy.stats` distribution, on its own support.
+                all on [-1, 1]; `"normal"`, the standard one; or a frozen `scipy.stats`
+                distribution that is bounded or normal, on its own support.
         """
         if isinstance(given, Distribution):
             return given
@@ -59,6 +60,16 @@ class Distribution:
         """The standard deviation of y."""
         return float(self.beta[0])
 
+    def is_bounded(self) -> bool:
+        """Whether the support is finite."""
+        return self.spec["name"] != "normal"
+
+    def reach(self) -> Floats:
+        """The least and the greatest y - E[y]; for a normal law, those with a chance of 1e-9."""
+        if self.is_bounded():
+            return np.subtract(self.support, self.mean())
+        return np.array([-6.0, 6.0]) * self.std()
+
     def polynomials(self, y: Floats, degree: int) -> Floats:
         """P_0(y), ..., P_degree(y), along a new first axis."""
         values = np.zeros((degree + 1, *np.shape(y)))
@@ -74,6 +85,8 @@ class Distribution:
         """`size` random values of y."""
         if self.spec["name"] == "beta":  # far quicker than inverting its distribution function
             return 2 * generator.beta(self.spec["a"], self.spec["b"], size) - 1
+        if not self.is_bounded():
+            return generator.normal(self.mean(), self.std(), size)
         return self.quantile(generator.random(size))
 
     def quantile(self, p: Floats) -> Floats:
@@ -86,6 +99,8 @@ class Distribution:
                 return 2 * p - 1
             case "truncated-gaussian":
                 return special.ndtri(special.ndtr(-1) + p * special.erf(0.5**0.5))
+            case "normal":
+                return self.mean() + self.std() * special.ndtri(p)
             case "beta":
                 return 2 * special.betaincinv(spec["a"], spec["b"], p) - 1
             case "scipy":
@@ -96,7 +111,8 @@ class Distribution:
 
 
 def _named(given: Mapping[str, Any]) -> Distribution:
-    name = choice("distribution", given.get("name"), ["uniform", "truncated-gaussian", "beta"])
+    names = ["uniform", "truncated-gaussian", "beta", "normal"]
+    name = choice("distribution", given.get("name"), names)
     keys = ["name", "a", "b"] if name == "beta" else ["name"]
     for key in given:
         if key not in keys:
@@ -105,6 +121,8 @@ def _named(given: Mapping[str, Any]) -> Distribution:
         return _truncated_gaussian()
     if name == "uniform":
         return _uniform()
+    if name == "normal":
+        return _normal(0.0, 1.0)
     a, b = (number(f"the beta distribution's {key}", given.get(key), 1e-6, 1e6) for key in "ab")
     return Distribution({"name": name, "a": a, "b": b}, (-1.0, 1.0), *_jacobi(a, b))
 
@@ -122,6 +140,13 @@ def _jacobi(a: float, b: float) -> tuple[Floats, Floats]:
 @functools.cache
 def _uniform() -> Distribution:
     return Distribution({"name": "uniform"}, (-1.0, 1.0), *_jacobi(1.0, 1.0))
+
+
+@functools.lru_cache(maxsize=256)
+def _normal(mean: float, std: float) -> Distribution:
+    """Its polynomials are Hermite's."""
+    recurrence = (np.full(_TERMS, mean), std * np.sqrt(np.arange(1, _TERMS + 1)))
+    return Distribution({"name": "normal"}, (-np.inf, np.inf), *recurrence)
 
 
 @functools.cache
@@ -167,12 +192,14 @@ def _from_scipy(law: Any) -> Distribution:
         raise InputError("freeze the scipy.stats distribution by giving its parameters") from error
     if np.isnan([low, high]).any():
         raise InputError("the scipy.stats distribution has invalid parameters")
+    family = getattr(law, "dist", law)
+    if type(family) is type(_scipy_family("norm")):
+        return _normal(float(law.mean()), float(law.std()))
     if np.isinf([low, high]).any():
         raise InputError(
-            f"the distribution is unbounded, on ({low:g}, {high:g}): an affine coefficient would "
-            "turn negative with positive probability. Truncate it, as scipy.stats.truncnorm does"
+            f"the distribution is unbounded, on ({low:g}, {high:g}), and not normal. Truncate it, "
+            "as scipy.stats.truncnorm does; for a log-normal coefficient, use fields.lognormal"
         )
-    family = getattr(law, "dist", law)
     spec: dict[str, Any]
     if hasattr(law, "pdf"):
         edges, y, weights = _panels(law, low, high)

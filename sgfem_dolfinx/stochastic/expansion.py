@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Mask
-from ..errors import InputError, integer, number, warn
+from ..errors import InputError, integer, number, numbers, warn
 from .distributions import Distribution
 from .evaluation import HornerTree
 from .indices import Index, factors
@@ -39,7 +39,7 @@ def checked_parameters(y: ArrayLike, laws: Sequence[Distribution], required: int
 
     Past the `required` parameters, those that are missing are set to their means.
     """
-    values = np.atleast_1d(np.asarray(y, dtype=np.float64))
+    values = np.atleast_1d(numbers("y", y))
     if (given := values.shape[-1]) < required:
         raise InputError(
             f"the last axis of y must hold at least {required} parameters, "
@@ -48,7 +48,7 @@ def checked_parameters(y: ArrayLike, laws: Sequence[Distribution], required: int
     for m, law in enumerate(laws[:given]):
         low, high = law.support
         slack, column = 1e-9 * (high - low), values[..., m]
-        outside = ~((column >= low - slack) & (column <= high + slack))
+        outside = ~((column >= low - slack) & (column <= high + slack) & np.isfinite(column))
         if outside.any():
             raise InputError(
                 f"y_{m + 1} = {column[outside][0]:g} is outside its range [{low:g}, {high:g}]"
@@ -74,7 +74,7 @@ class Expansion:
         self,
         indices: Sequence[Index],
         coefficients: ArrayLike,
-        laws: Sequence[Distribution],
+        distributions: Sequence[Distribution],
         required: int | None = None,
         error_estimate: float | None = None,
     ) -> None:
@@ -83,7 +83,7 @@ class Expansion:
         #: The coefficients c_nu.
         self.coefficients = np.array(coefficients, dtype=np.float64)
         #: The distribution of each parameter.
-        self.distributions = tuple(laws)
+        self.distributions = tuple(distributions)
         #: The number of parameters that Q takes.
         self.num_parameters = len(self.distributions)
         #: The estimate of E|Q - this|; None if no dual solution has corrected it.
@@ -138,7 +138,10 @@ class Expansion:
 
     def sample(self, size: int, *, seed: int = 0) -> Floats:
         """Q at `size` random parameter values; a seed gives the same ones on every rank."""
-        result, generator = np.empty(integer("size", size, 1)), np.random.default_rng(seed)
+        result = np.empty(integer("size", size, 1))
+        if isinstance(seed, int | float):
+            integer("seed", seed)
+        generator = np.random.default_rng(seed)
         most = _DRAWS_AT_ONCE // max(self.num_parameters, 64)
         for part in np.array_split(result, -(-len(result) // most)):
             draws = [law.draw(len(part), generator) for law in self.distributions]
@@ -152,7 +155,7 @@ class Expansion:
 
     def quantile(self, p: ArrayLike, *, samples: int = 1_000_000, seed: int = 0) -> Any:
         """The value that Q stays below with probability `p`, estimated from samples."""
-        levels = np.asarray(p, dtype=np.float64)
+        levels = numbers("p", p)
         for level in levels.ravel():
             number("p", level, 0, 1)
         return np.quantile(self._sorted_samples(samples, seed), levels)
@@ -189,7 +192,7 @@ class Expansion:
 
 
 def _thresholds(given: ArrayLike) -> Floats:
-    limits = np.asarray(given, dtype=np.float64)
+    limits = numbers("the threshold", given)
     if np.isnan(limits).any():
         raise InputError("the threshold is not a number")
     return limits

@@ -26,12 +26,14 @@ def _available(law: Distribution, size: int) -> int:
 def radau_rule(law: Distribution, side: int, size: int) -> tuple[Floats, Floats]:
     """A Gauss-Radau rule with its fixed node at the lower (-1) or the upper (1) end.
 
-    Returns the nodes' distances from that end over the mean's, and weights times P_n^2 by n.
+    Returns the nodes' distances from that end over the mean's, and by n the roots of the weights
+    times P_n, with the sign that makes P_n positive at that end.
     """
     from scipy.linalg import eigh_tridiagonal
 
     size = _available(law, size)
-    alpha, beta = side * (law.support[side > 0] - law.alpha[:size]), law.beta[: size - 1]
+    end = law.support[side > 0] if law.is_bounded() else law.mean() + law.reach()[int(side > 0)]
+    alpha, beta = side * (end - law.alpha[:size]), law.beta[: size - 1]
     scale, pivot = alpha[0], alpha[0]
     for n in range(1, size - 1):
         pivot = alpha[n] - beta[n - 1] ** 2 / pivot if pivot > 0 else 0
@@ -39,4 +41,4 @@ def radau_rule(law: Distribution, side: int, size: int) -> tuple[Floats, Floats]
     if law.beta[size - 1] and pivot > 0 and beta[-1] ** 2 / pivot < alpha[-1]:
         alpha[-1] = beta[-1] ** 2 / pivot
     nodes, vectors = eigh_tridiagonal(alpha / scale, beta / scale)
-    return np.maximum(nodes, 0), vectors**2
+    return np.maximum(nodes, 0), vectors * (-1.0) ** np.arange(size)[:, None]

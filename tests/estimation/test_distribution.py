@@ -6,7 +6,7 @@ import pytest
 import ufl
 from helpers import COMM, DATA, diffusion, integral, mesh_from
 from layered import errors, random_run
-from scipy import stats
+from scipy import special, stats
 
 import sgfem_dolfinx as sg
 
@@ -46,6 +46,35 @@ def test_a_rod_at_any_tolerance(size, tol):
     assert result.converged
     assert errors(result, np.array([1 / 3]), [law]).max() < 3
     assert size > 0.5 or "near zero" not in result.safeguards
+
+
+def overlapping(count, shape, least, std_rtol):
+    """The errors in estimates for Q = 1 / (least + a sum of betas), by its Laplace transform."""
+    s = np.exp(np.arange(-30, np.log(50 / least), 0.1))
+    transform = 0.1 * s * np.exp(-least * s) * special.hyp1f1(shape, 2 * shape, -s) ** count
+    mean, square = transform.sum(), transform @ s
+    field = sg.fields.affine(least, [1] * count, distribution=stats.beta(shape, shape))
+    ends = [LEFT, sg.Neumann(1, on="x > 0.999")]
+    goal = sg.Functional.boundary_mean("x > 0.999")
+    problem = sg.Problem(sg.domains.unit_square(COMM, 0.5), field, 0, goal, boundary=ends)
+    result = sg.adapt(problem, std_rtol=std_rtol)
+    assert result.converged
+    found = [result.goal_value - mean, result.quantity.std() - np.sqrt(square - mean**2)]
+    return np.abs(found) / result.error_estimate
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param((4, 0.5, 0.01, 0.05), marks=pytest.mark.slow),
+        (2, 1, 0.01, 0.01),
+        (12, 0.5, 0.1, 0.02),
+        (3, 1, 0.1, 0.01),
+    ],
+)
+def test_modes_that_lower_the_coefficient_in_one_place(case):
+    assert overlapping(*case).max() < 3
 
 
 # Seeds 7, 194 and 386 have thin tails; 35 comes near zero in one; 366 is mild but skewed.

@@ -32,7 +32,7 @@ def assert_covered(result, truth, constant=3):
     [
         (sg.fields.affine(1, [0.5, 0.5]), "reaches 0 at"),
         (sg.fields.affine(1, [0.1, 0, 0, 0, "1.5 * x * y"]), r"reaches -0.6 at \(1, 1\)"),
-        (sg.fields.affine(1, [1.1], distribution={"name": "beta", "a": 9, "b": 2}), "reaches -0.1"),
+        (sg.fields.affine(1, [1.1], distribution={"name": "beta", "a": 3, "b": 2}), "reaches -0.1"),
         (sg.fields.fourier(1, 0.9, 1.1), "must stay positive"),
         ("x", r"reaches 0 at \(0, "),
         (lambda x: np.log(x[0] - 0.2), r"mean is not finite at \(0\.\d+, .*: it is nan"),
@@ -225,22 +225,21 @@ def test_smooth_data_and_interfaces_on_edges_are_no_jumps():
 
 
 @pytest.mark.parametrize(
-    ("mean", "modes", "degree", "tol", "truth", "constant"),
+    ("mean", "modes", "degree", "tol", "truth"),
     [
-        (1, [0, "0.5 * cos(8 * pi * x)"], 1, 0.01, np.arcsin(0.5) / 0.5, 3),
-        ("1 + 0.9 * cos(16 * pi * x)", [], 1, 0.5, 0.19**-0.5, 3),
-        # The manual gives modes this strong a constant of their own.
-        (1, [0, "0.9 * cos(8 * pi * x)"], 1, 0.05, np.arcsin(0.9) / 0.9, 5),
-        (1, [0, "0.9 * cos(12 * pi * x)"], 2, 0.05, np.arcsin(0.9) / 0.9, 5),
+        (1, [0, "0.5 * cos(8 * pi * x)"], 1, 0.01, np.arcsin(0.5) / 0.5),
+        ("1 + 0.9 * cos(16 * pi * x)", [], 1, 0.5, 0.19**-0.5),
+        (1, [0, "0.9 * cos(8 * pi * x)"], 1, 0.05, np.arcsin(0.9) / 0.9),
+        (1, [0, "0.9 * cos(12 * pi * x)"], 2, 0.05, np.arcsin(0.9) / 0.9),
     ],
 )
-def test_a_coefficient_that_oscillates_within_cells(mean, modes, degree, tol, truth, constant):
+def test_a_coefficient_that_oscillates_within_cells(mean, modes, degree, tol, truth):
     """With a unit flux through the rod, the outlet's value is the mean of 1 / a."""
     boundary = [*ROD, sg.Neumann(1, on=lambda x: x[0] > 1 - 1e-9)]
     goal = sg.Functional.boundary_mean(lambda x: x[0] > 1 - 1e-9)
     field = sg.fields.affine(mean, modes)
     result = sg.adapt(sg.Problem(square(), field, 0, goal, boundary=boundary, degree=degree), tol)
-    assert_covered(result, truth, constant)
+    assert_covered(result, truth)
 
 
 @pytest.mark.parametrize("size", [0.99, 0.999])
@@ -323,3 +322,11 @@ def test_a_callback_that_fails_on_one_rank_fails_on_all():
 
     with pytest.raises(OSError, match="the user's disk"):
         example("l-shape", callback=callback)
+
+
+def test_a_mode_whose_tail_underflows_is_no_jump():
+    field = sg.fields.affine(1, ["0.5 * exp(-1000 * ((x - 0.3)^2 + (y - 0.3)^2))"])
+    result = sg.adapt(sg.Problem(sg.domains.unit_square(COMM, 1 / 16), field, 1, 1), 1e-3)
+    assert_covered(
+        result, 0.0351443
+    )  # the torsion of a square, which so small a mode hardly changes

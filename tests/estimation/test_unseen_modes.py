@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from helpers import COMM, rod
+from scipy import stats
 
 import sgfem_dolfinx as sg
 
@@ -113,8 +114,9 @@ def test_a_series_that_is_defined_only_so_far_runs():
 def test_a_negligible_chance_of_zero_is_a_warning(recwarn):
     field, first = sg.fields.exponential(BOX, 1, 0.15, 0.1), sg.IndexSet.total_degree(60, 1)
     (warning,) = sg.adapt(rod(field), indices=first).warnings
-    # By the normal approximation, for the deviation that these modes have on average.
-    usual = np.exp(-0.5 / (0.15**2 * field.variance_share(60)))
-    assert usual < float(re.search(r"below (\S+) at every point", warning)[1]) < 1e-6
+    # Sums of uniform parameters have thinner tails than the normal law.
+    assert (
+        0 < float(re.search(r"chance of that is about (\S+)", warning)[1]) < stats.norm.sf(1 / 0.16)
+    )
     with pytest.raises(sg.InputError, match="must stay positive"):
         sg.adapt(rod(sg.fields.exponential(BOX, 1, 0.3, 0.1)), indices=first)

@@ -82,7 +82,7 @@ def test_named_laws_have_scipys_quantiles(given, law):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        (stats.norm(), "unbounded.*negative"),
+        (stats.t(3), "unbounded.*not normal"),
         (stats.lognorm(1), "unbounded"),
         (stats.beta, "freeze"),
         (stats.beta(-1, 1), "invalid"),

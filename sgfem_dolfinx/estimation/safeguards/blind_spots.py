@@ -107,7 +107,7 @@ def _rough_loads(r: Residuals) -> Floats:
 
 def _quadrature_error(r: Residuals, jump: Floats, excess: Floats, kinks: Floats) -> Floats:
     """By cell. The source's error meets the dual solution, and the goal's the primal one."""
-    space, by_cell, cut = r.blocks.space, np.zeros(len(jump)), np.flatnonzero(jump)
+    space, by_cell, cut = r.blocks.space, np.zeros(len(jump)), np.flatnonzero(jump > 1e-12)
     paired = np.sqrt(kinks[0, cut] * kinks[1, cut]) / excess[cut]
     by_cell[cut] = _MISPLACED * paired * jump[cut] / (1 + jump[cut] / 2)
     for load, other in zip(r.blocks.loads, reversed(r.local), strict=True):

@@ -97,7 +97,10 @@ class Fingerprint:
                 values = list(model.coefficient.values(points, modes[len(self._modes) :]))
             self._modes += [self._sums((a * grid.volumes).ravel(), waves) for a in values]
         laws = model.distributions(parameters + 1)
-        recurrences = [[*d.support, *d.alpha[:4].tolist(), *d.beta[:4].tolist()] for d in laws]
+        recurrences = [
+            [*(d.support if d.is_bounded() else ()), *d.alpha[:4].tolist(), *d.beta[:4].tolist()]
+            for d in laws
+        ]
         random = {"distribution": recurrences, "coefficient": self._modes[: len(modes)]}
         return {"mesh": fixed["mesh"], **random, **fixed}
 

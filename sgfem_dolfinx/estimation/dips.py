@@ -1,0 +1,81 @@
+"""Where, and how far, an affine coefficient can fall below its mean: b = a / a_0."""
+
+import functools
+import math
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..galerkin.blocks import Blocks
+from ..stochastic.reciprocal import Reciprocal
+
+MODES = 8  # on a cell, the strongest modes; the others stay at their means
+_MILD = 0.99  # past this least b the factors hardly change, but rounding would spoil them
+_reciprocal = functools.lru_cache(maxsize=1024)(Reciprocal)
+
+
+class Dips:
+    """How far each mode in view can lower b, on each of this rank's cells."""
+
+    def __init__(self, blocks: Blocks, parameters: int) -> None:
+        mean, *modes = (blocks.scheme.means(a.projected) for a in blocks.samples(parameters))
+        self._comm = blocks.comm
+        self.mean, self.laws = mean, blocks.model.distributions(parameters)[: len(modes)]
+        ranges = np.array([law.reach() for law in self.laws])
+        ratios = np.array(modes) / mean
+        #: (modes, cells); negative where it is the upper end of y_m that lowers b.
+        self.signed = np.where(ratios > 0, -ranges[:, :1], ranges[:, 1:]) * ratios
+        self.least = 1 - np.abs(self.signed).sum(axis=0)
+
+    def described(self, signed: Floats) -> tuple[Ints, Ints]:
+        """The strongest modes of some columns, and rows of integers that describe their b.
+
+        Rounding to these lets cells, levels and ranks share the few distinct models.
+        """
+        modes = np.argsort(-np.round(np.abs(signed), 9), axis=0, kind="stable")[:MODES]
+        signed = np.take_along_axis(signed, modes, axis=0)
+        dips = np.abs(signed)
+        least = 1 - dips.sum(axis=0)
+        # A mode that no index uses yet may reach zero; marking it brings the refusal.
+        least = np.minimum(np.where(least > 1e-11, least, 0.01), _MILD)
+        steps = np.round(np.log2(np.maximum(dips, 1e-300) / np.maximum(dips[0], 1e-200)))
+        numbers = np.array([self.laws.index(law) for law in self.laws])[modes]
+        parts = np.array([numbers, np.sign(-signed), steps]) * (steps > -5)
+        keys = np.vstack([np.round(8 * np.log(least / (1 - least))), *parts]).astype(int)
+        return modes.T, keys.T
+
+    def factors(self, key: Ints, degrees: Ints) -> Floats:
+        """The understatement for one b, and for rows of degrees in its modes."""
+        laws, sides, steps = key[1:].reshape(3, -1)
+        if not (used := np.flatnonzero(sides)).size:
+            return np.ones(len(degrees))
+        shares = 2.0 ** steps[used] / np.sum(2.0 ** steps[used])
+        parts = tuple(
+            zip([self.laws[i] for i in laws[used]], sides[used].tolist(), shares, strict=True)
+        )
+        top = 2 ** int(degrees.max(initial=0)).bit_length() - 1
+        b = _reciprocal(1 / (1 + math.exp(-key[0] / 8)), parts, top)
+        first, second = b(np.vstack([np.zeros(len(used), dtype=int), degrees[:, used]]))
+        deviation = math.sqrt(max(second[0] - first[0] ** 2, 1e-7))
+        return np.maximum(first, np.abs(second - first * first[0]) / deviation)[1:]
+
+    @functools.cached_property
+    def worst(self) -> Floats:
+        """For each mode, the column of `signed` in which its dip over the least b is largest.
+
+        Collective.
+        """
+        count, best = len(self.signed), np.zeros((len(self.signed), len(self.signed) + 1))
+        if len(self.least):
+            scores = np.abs(self.signed) / np.where(self.least > 1e-11, self.least, 0.01)
+            for m, row in enumerate(scores):
+                tied = np.flatnonzero(row >= row.max() * (1 - 1e-7))
+                # Ties, as on symmetric meshes, must not be settled by the numbering.
+                canonical = (
+                    np.sqrt(np.arange(2, count + 2)) @ self.signed[:, tied] if row.any() else 0
+                )
+                best[m] = row.max(), *self.signed[:, tied[np.argmax(canonical)]]
+        ranks = np.array(self._comm.allgather(best))
+        tied = ranks[..., 0] >= ranks[..., 0].max(axis=0) * (1 - 1e-7)
+        canonical = np.where(tied, ranks[..., 1:] @ np.sqrt(np.arange(2, count + 2)), -np.inf)
+        return ranks[canonical.argmax(axis=0), np.arange(count), 1:].T
