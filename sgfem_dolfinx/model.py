@@ -13,6 +13,8 @@ from .data.functional import Functional, terms_of
 from .errors import InputError
 from .fields.base import AffineField
 from .fields.coefficient import Coefficient
+from .fields.log_coefficient import LogCoefficient
+from .fields.lognormal import LogNormalField
 from .fields.spectrum import Spectrum
 from .mesh.grid import starting_grid
 from .stochastic.distributions import Distribution
@@ -24,7 +26,7 @@ class Model:
     def __init__(
         self,
         mesh: Any,
-        field: AffineField,
+        field: AffineField | LogNormalField,
         source: Any,
         goal: Any,
         boundary: Any,
@@ -35,7 +37,12 @@ class Model:
         self.field, self.degree, self.shape = field, degree, shape
         self.form = form = None if form is None else called_once(form)
         self.grid = grid = starting_grid(mesh)
-        self.coefficient = Coefficient(field, grid)
+        is_log = isinstance(field, LogNormalField)
+        self.coefficient = (
+            LogCoefficient(field, grid)
+            if isinstance(field, LogNormalField)
+            else Coefficient(field, grid)
+        )
         self.fixed, fluxes = self._conditions([Dirichlet()] if boundary is None else boundary)
         #: The source and, if there is one, the goal.
         self.loads = [Load([*terms_of(source), *terms_of(fluxes)], "the source", grid, shape)]
@@ -44,11 +51,13 @@ class Model:
         self._in_loads = max(max(load.parameters) for load in self.loads)
         self.spectrum = Spectrum(self.coefficient, grid)
         self.distributions(0)  # a missing one is reported now
-        ufl_loads = any(load.forms for load in self.loads)
+        needs_elements = is_log or any(load.forms for load in self.loads)
         #: Degree -> its `Scheme`. Collective on first use.
-        self.scheme = functools.cache(lambda k: Scheme(grid, k, shape, form, ufl_loads))
+        self.scheme = functools.cache(lambda k: Scheme(grid, k, shape, form, needs_elements))
         if form is not None:
             self.scheme(degree).check_form(random=field.num_modes != 0)
+        if is_log:
+            _ = self.scheme(degree).pointwise  # it may refuse the form
 
     def _conditions(self, boundary: Any) -> tuple[list[FixedValues], Functional]:
         grid, fixed, fluxes = self.grid, [], Functional()

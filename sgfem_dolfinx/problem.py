@@ -10,6 +10,7 @@ from .data.functional import Functional
 from .data.functions import Data
 from .errors import InputError, integer
 from .fields.base import AffineField, affine
+from .fields.lognormal import LogNormalField
 from .mesh.tags import TaggedMesh
 from .model import Model
 
@@ -33,7 +34,7 @@ class Problem:
     def __init__(
         self,
         mesh: dolfinx.mesh.Mesh | TaggedMesh,
-        coefficient: AffineField | Data,
+        coefficient: AffineField | LogNormalField | Data,
         source: Functional | Data = 0.0,
         goal: Functional | Data = None,
         *,
@@ -48,7 +49,8 @@ class Problem:
         self.shape = tuple(integer("shape", n, 1, 9) for n in shape)
         if not (form is None or callable(form)) or hasattr(form, "integrals"):
             raise InputError("form must be a callable of (a, u, v) that returns a UFL form")
-        field = coefficient if isinstance(coefficient, AffineField) else affine(coefficient, [])
+        is_field = isinstance(coefficient, AffineField | LogNormalField)
+        field = coefficient if is_field else affine(coefficient, [])
         self._model = Model(mesh, field, source, goal, boundary, self.degree, form, self.shape)
         self.coefficient = field
         self.mesh: dolfinx.mesh.Mesh = self._model.grid.origin.mesh

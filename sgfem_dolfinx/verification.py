@@ -16,7 +16,7 @@ from .galerkin.blocks import Blocks
 from .galerkin.realisations import goal_of_realisation, realisations
 from .galerkin.stage import Stage
 from .linalg.options import PetscOptions
-from .parallel import announce, one_thread_per_rank, total
+from .parallel import announce, one_thread_per_rank
 from .problem import Problem, model_of
 from .results.checkpoints.autosave import deferred_signals
 from .results.checkpoints.fingerprint import Fingerprint
@@ -86,13 +86,17 @@ def verify(problem: Problem, result: Result, samples: int = 64, *, seed: int = 0
         exact = _solves(stage.blocks, y, laws)
     finally:
         stage.blocks.release()
-    surrogate, centre = quantity(y), quantity.mean()
+    surrogate, centre, variance = quantity(y), quantity.mean(), quantity.variance()
+    misses = np.abs(exact - surrogate)
+    if np.var(exact - surrogate) > np.var(exact):  # so poor a surrogate would only add noise
+        centre, variance = float(exact.mean()), 0.0
+        surrogate = np.full(samples, centre)
     gap = exact - surrogate
-    terms = np.array([gap, gap * (exact + surrogate - 2 * centre), np.abs(gap)])
+    terms = np.array([gap, gap * (exact + surrogate - 2 * centre), misses])
     groups = [part.mean(axis=1) for part in np.split(terms, np.cumsum(sizes)[:-1], axis=1)]
     (shift, gain, error), scatter = terms.mean(axis=1), np.std(groups, axis=0, ddof=1)
     of_mean, of_variance, of_error = (scatter / _SCRAMBLES**0.5).tolist()
-    std = math.sqrt(max(quantity.variance() + gain - shift**2, 0))
+    std = math.sqrt(max(variance + gain - shift**2, 0))
     if error - of_error > 3 * estimate + 1e-9 * np.abs(exact).max():
         message = (
             f"verification contradicts the error estimate: the surrogate is off by {error:.2g} on "
@@ -110,8 +114,8 @@ def _parameters(stage: Stage, least: int, estimate: float) -> int:
     blocks, spectrum = stage.blocks, stage.blocks.model.spectrum
     if not spectrum.is_series:
         return least
-    local = map(blocks.space.halo.spread, stage.guesses)
-    energies = total(blocks.comm, [np.vdot(v.T, blocks.reciprocal @ v.T) for v in local])
+    local = [blocks.space.halo.spread(values) for values in stage.guesses]
+    energies = np.diag(stage.operator.sensitivities(local)[0])
     while (
         100 * spectrum.tails(least)[-1] * energies.prod() > estimate**2 and least < spectrum.defined
     ):

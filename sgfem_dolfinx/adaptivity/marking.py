@@ -159,7 +159,7 @@ def refine(marking: Marking) -> Discretization:
     stage = replace(solved.stage, guesses=solved.fields, expected_errors=errors)
     model, grid = stage.blocks.model, stage.blocks.grid
     if marking.step == "param":
-        stage = replace(stage, indices=stage.indices | marking.indices)
+        stage = replace(stage, indices=stage.operator.admissible(stage.indices | marking.indices))
         check_memory(model, grid, model.degree, stage.indices)
         return discretization_of(problem, stage)
     check_divisible(grid, marking.bisected)

@@ -30,6 +30,7 @@ def reference_solution(
     last = resumed(model, Fingerprint(model), record_of(result), options, "the result")
     found = estimate(solve(discretization_of(problem, last)), extra_parameters=2)
     enlarged = result.indices | mark(found, theta_space=0, theta_param=0.95).indices | indices
+    enlarged = last.operator.admissible(enlarged)
     grid, errors = last.blocks.grid, [part.total for part in parts_of(found)]
     last.blocks.release()
     check_memory(model, grid, 2, enlarged, 2**grid.dim)

@@ -1,5 +1,6 @@
 """The reasons for which a run ends, and its warnings."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -10,11 +11,13 @@ from ..estimation.far_modes import unseen_noise
 from ..estimation.quantity import deviation_lost
 from ..galerkin.solver import solved_of
 from ..results.history import Level
+from ..stochastic.indices import MAX_INDICES
 from .marking import drivers
 from .settings import Settings
 
 _PATIENCE = 30  # levels without a smaller estimate
 _CHEAP, _DEAR = 20_000, 500_000  # the unknowns spent on telling a small value from zero
+_MANY = 300  # indices, from which their rate of convergence is trusted
 _MEANS = {"rtol": "mean", "std_rtol": "standard deviation"}
 
 #: A status and a message.
@@ -27,7 +30,7 @@ class Standing:
     def __init__(self, found: Estimate, settings: Settings) -> None:
         self.found, self.settings, self.evidence = found, settings, evidence_of(found)
         self.parts, self.solved = drivers(found, settings.drive), solved_of(found.solution)
-        own = [part in self.parts for part in parts_of(found)]
+        self._drives = own = [part in self.parts for part in parts_of(found)]
         self._rates = self.evidence.rates[own]
         self._norms = np.sqrt(np.abs(self.solved.energies))[own]
         leader = found if len(self.parts) == 2 else self.parts[0]
@@ -77,7 +80,7 @@ class Standing:
             return "converged", f"converged: the estimate {self.error:.3g} meets {self._asked()}"
         if len(rows) + 1 >= self.settings.max_levels:
             return "limit", f"stopped at max_levels = {self.settings.max_levels}, {self.shortfall}"
-        if reason := self._out_of_reach():
+        if reason := self._out_of_reach() or self._too_slow(rows):
             return "limit", f"stopped {self.shortfall}: {reason}"
         reason = self._nothing_to_share(sizes) or self._stall(rows)
         return None if reason is None else ("stalled", f"stalled {self.shortfall}: {reason}")
@@ -152,12 +155,32 @@ class Standing:
             self.solved.stage.operator.foresee(int(np.count_nonzero(floors > 2 * min(hopes))))
         return None
 
+    def _too_slow(self, rows: Sequence[Level]) -> str | None:
+        """Whether the indices, at their rate so far, would run out long before the tolerance."""
+        count, present = len(self.solved.stage.indices), math.prod(p.param for p in self.parts)
+        earlier = [row for row in rows if row.indices <= count / 3]
+        if count < _MANY or not earlier or present <= self.tolerance:
+            return None
+        old = earlier[-1]
+        before = math.prod(itertools.compress((old.mu_param, old.zeta_param or 0), self._drives))
+        rate = max(math.log(max(before / present, 1)) / math.log(count / old.indices), 0.01)
+        # The rate tends to improve, so the fewer indices there are, the more leeway it gets.
+        if present * (count / MAX_INDICES) ** (2.3 * rate) <= self.tolerance:
+            return None
+        return (
+            f"the field is too wild or too rough: the estimate falls only like indices^-{rate:.1g}, "
+            f"and the most, {MAX_INDICES:,}, would bring it to about "
+            f"{present * (count / MAX_INDICES) ** rate:.1e}. Loosen the tolerance, lower the "
+            "deviation or lengthen the correlation; or take the statistics from verify"
+        )
+
     def _reach(self, floor: float) -> str:
         last = self.solved.stage.blocks.model.spectrum.last
         return (
             f"the field is too rough: its modes past the first {last:,}, which is all that a run "
             f"can take in, alone cause about {floor:.2g}. A tolerance of {3 * floor:.1e} can be "
-            "reached; for a tighter one, choose a smoother field or a longer correlation length"
+            "reached; for a tighter one, choose a smoother field or a longer correlation length, "
+            "or take the statistics from verify"
         )
 
     def rise(self, variance: float) -> float:

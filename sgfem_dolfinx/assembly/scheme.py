@@ -1,6 +1,7 @@
 """A bilinear form and a degree: the spaces, coefficient samples and matrices that they imply."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -17,6 +18,7 @@ from ..mesh.simplex import longest_edge_first, rotated
 from ..parallel import total
 from .detail import BisectionDetail, Detail, ElementDetail, subdivision
 from .forms import MatrixAssembler, templates
+from .pointwise import PointwiseForm
 from .space import Space
 
 Form = Callable[[Any, Any, Any], ufl.Form]
@@ -51,11 +53,16 @@ class Scheme:
         degree: That of the Lagrange elements.
         shape: That of the solution's values.
         form: The user's form, or None for diffusion.
-        ufl_loads: Whether some load is a UFL form, whose test space must be DOLFINx's.
+        needs_elements: Whether the detail space must be DOLFINx's, as for loads that are UFL forms.
     """
 
     def __init__(
-        self, grid: Grid, degree: int, shape: tuple[int, ...], form: Form | None, ufl_loads: bool
+        self,
+        grid: Grid,
+        degree: int,
+        shape: tuple[int, ...],
+        form: Form | None,
+        needs_elements: bool,
     ) -> None:
         self._grid, self._form, self.shape = grid, form, shape
         self._template = templates(form or _diffusion, "the form", grid)
@@ -63,7 +70,7 @@ class Scheme:
         excess = grid.comm.allreduce(understatement(grid).sum()) / grid.global_cells
         #: Whether the estimator must solve in the detail space, as its diagonal tells too little.
         self.needs_solve: bool = form is not None or excess > _MILD
-        plain = (dim, degree, shape, ufl_loads) == (2, 1, (), False)
+        plain = (dim, degree, shape, needs_elements) == (2, 1, (), False)
         self._bisects = plain and not self.needs_solve
         self.subdivision = subdivision(dim, degree, "bisection" if self._bisects else "element")
         if self._bisects:
@@ -100,6 +107,13 @@ class Scheme:
         missed = square - np.einsum("kc,kc->c", fit, fit)
         variance = square - (self._weights @ values) ** 2
         return np.minimum(variance, missed / _UNRESOLVED) * (missed > 1e-12 * square)
+
+    @cached_property
+    def pointwise(self) -> PointwiseForm:
+        """The form at quadrature points. Collective on first use."""
+        return PointwiseForm(
+            self._grid, self.subdivision.coarse.degree, self.shape, self._form or _diffusion
+        )
 
     def oriented(self, cells: Floats) -> Floats:
         """Cells' vertices in the order that `points` and `subdivision` mean."""

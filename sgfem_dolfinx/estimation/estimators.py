@@ -33,10 +33,11 @@ def hierarchical(r: Residuals) -> Indicators:
 
 
 def parametric(r: Residuals) -> Indicators:
-    """mu_nu^2 = r_nu^T A_0^-1 r_nu, for the residual r_nu on X (x) P_nu of each detail index."""
-    products = r.on_indices[0]
-    squares = np.maximum(np.einsum("iik->ik", products), 0)
-    return Indicators(indices=squares, signed=products[0, -1].sum() / r.comm.size)
+    """mu_nu^2 = r_nu^T A_0^-1 r_nu, for the residual r_nu on X (x) P_nu of each detail index.
+
+    The operator does the solves, as one that is not affine has a measure of its own.
+    """
+    return Indicators(indices=r.on_indices.squares, signed=r.on_indices.signed / r.comm.size)
 
 
 def _summed(left: Floats, right: Floats) -> Floats:

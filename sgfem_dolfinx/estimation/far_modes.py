@@ -12,10 +12,8 @@ from scipy import sparse
 
 from ..arrays import Floats
 from ..galerkin.solver import Solved
-from ..parallel import total
-from ..stochastic.indices import shifted
-from ..stochastic.products import significant
-from .quantity import NEGLIGIBLE, Correction, deviation_lost
+from ..stochastic.products import NEGLIGIBLE
+from .quantity import Correction, deviation_lost
 
 _MODES_AT_LEAST = 12
 _MODES_ALWAYS, _CELL_MODES = 32, 500_000  # the work that the values at a given y are worth
@@ -38,33 +36,23 @@ def with_far_modes(
 ) -> tuple[Correction, float]:
     """The correction with all modes that matter beside `error`, and the noise of the rest.
 
-    Collective. Each mode is assembled once and not kept. `sizes` (solutions, indices) bound the
+    Collective. `sizes` (solutions, indices) bound the
     effects: that of all these modes between u_nu and z_n is at most the root of their product.
     """
-    blocks, indices, model = solved.stage.blocks, solved.stage.indices, solved.stage.blocks.model
-    u, z = (blocks.space.halo.spread(values) for values in solved.fields)
+    blocks, model = solved.stage.blocks, solved.stage.blocks.model
+    local = [blocks.space.halo.spread(values) for values in solved.fields]
     # Only products with one of the first `heavy` indices matter.
     rests = np.cumsum(sizes[:, ::-1], axis=1).prod(axis=0)
-    heavy = max(np.count_nonzero(rests > (0.3 * error) ** 2), 1)
+    heavy = max(int(np.count_nonzero(rests > (0.3 * error) ** 2)), 1)
     seen, done = set(correction.rows), 0
     wanted = model.coefficient.modes(len(correction.laws))[-1]
     affordable = wanted + max(_MODES_ALWAYS, _CELL_MODES // blocks.grid.global_cells)
-    kept = blocks.stiffness(wanted)
     while True:
         rows, parts = list(correction.rows), [correction.pairings]
-        far = blocks.samples.unkept(range(max(done + 1, len(kept)), wanted + 1))
-        for m in range(done + 1, wanted + 1):
-            matrix = kept[m] if m in kept else blocks.assemble(*next(far))
-            paired = np.zeros((len(u), len(z)))
-            paired[:heavy] = (z @ (matrix @ u[:heavy].T)).T
-            paired[heavy:, :heavy] = u[heavy:] @ (matrix @ z[:heavy].T)
-            raised, beta = [shifted(nu, m, 1) for nu in indices], model.field.distribution(m).beta
-            scales = np.array([-beta[k[m - 1] - 1] * (k not in seen) for k in raised])
-            paired = scales[:, None] * total(blocks.comm, paired)
-            paired *= significant(paired, NEGLIGIBLE * error / wanted**0.5)
-            used = np.flatnonzero(paired.any(axis=1))
-            rows += [raised[i] for i in used]
-            parts.append(sparse.coo_array(paired[used]))
+        modes, budget = range(done + 1, wanted + 1), NEGLIGIBLE * error / wanted**0.5
+        for more, terms in solved.stage.operator.far_terms(local, modes, heavy, seen, budget):
+            rows += more
+            parts.append(terms)
         pairings, laws = sparse.coo_array(sparse.vstack(parts)), model.distributions(wanted)
         correction = replace(correction, rows=rows, pairings=pairings, laws=laws)
         tails = model.spectrum.tails(wanted)

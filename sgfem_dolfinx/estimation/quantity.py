@@ -11,11 +11,9 @@ from ..arrays import Floats, Mask
 from ..stochastic.distributions import Distribution
 from ..stochastic.expansion import Expansion
 from ..stochastic.indices import Index
-from ..stochastic.products import Products, product_norms, significant
+from ..stochastic.products import NEGLIGIBLE, Products, product_norms, significant
 
-#: The share of the error estimate that a group of dropped terms may have.
-NEGLIGIBLE = 0.03
-_UNKEPT = 0.25  # the same for the final terms, whose number sets the time of sampling
+_UNKEPT = 0.25  # as `NEGLIGIBLE`, for the final terms, whose number sets the time of sampling
 
 
 @dataclass(frozen=True, eq=False)

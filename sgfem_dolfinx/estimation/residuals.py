@@ -1,21 +1,17 @@
 """What the estimators and their safeguards read, and what they return."""
 
-import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from scipy import sparse
 
 from ..arrays import Floats
 from ..assembly.space import fixed_unknowns
+from ..galerkin.operator import IndexErrors
 from ..galerkin.solver import Solution, solved_of
-from ..linalg.kronecker import by_unknown
-from ..parallel import total
-from ..stochastic.products import product_norms, significant
 from .dips import Dips
-from .quantity import NEGLIGIBLE, Correction
+from .quantity import Correction
 from .view import view_of
 
 
@@ -32,10 +28,8 @@ class Residuals:
         self.comm, self.detail = self.blocks.comm, self.blocks.detail
         #: The solutions, (indices, local unknowns).
         self.local = [self.blocks.space.halo.spread(values) for values in solved.fields]
-        mean = self.blocks.stiffness(0)[0]
-        by_index = [np.einsum("nk,nk->k", c, mean @ c) for c in map(by_unknown, self.local)]
-        #: B_0(u_nu, u_nu), with shape (solutions, indices).
-        self.energies = total(self.comm, by_index)[:, : len(solved.stage.indices)]
+        #: See `Operator.energies`.
+        self.energies = self.operator.energies(self.local)
         self.view = view_of(solved.stage, self.energies, extra)
         #: Which of the detail space's local unknowns are fixed, and their values.
         self.fixed, self.fixed_values = fixed_unknowns(self.detail.layout, self.blocks.model.fixed)
@@ -43,22 +37,9 @@ class Residuals:
         self.active = self.detail.is_new & ~self.fixed[: self.detail.layout.halo.owned]
 
     @cached_property
-    def on_indices(self) -> tuple[Floats, sparse.coo_array]:
-        """For the residuals r_k on the detail indices: r_k^T A_0^-1 r_k, with shape (solutions,
-        solutions, detail indices); and the primal r_k(z_n), as far as it matters beside those."""
-        count, dual = len(self.local), self.local[-1]
-        products, pairings = [np.zeros((count, count, 0))], [sparse.coo_array((0, len(dual)))]
-        indices, law = self.operator.indices, self.blocks.model.field.distribution
-        # No detail index has a higher degree in any parameter than this one.
-        top = tuple(max(degrees) + 1 for degrees in itertools.zip_longest(*indices, fillvalue=0))
-        norms = product_norms([top], indices, np.indices((1, len(indices))).reshape(2, -1), law)
-        for batch in self.operator.index_residuals(self.local, self.view.candidates):
-            paired = total(self.comm, batch[0] @ dual.T if count == 2 else np.zeros((0, len(dual))))
-            products.append(self.blocks.mean_solver.products(batch))
-            error = np.prod(np.abs(np.einsum("iik->i", products[-1]))) ** 0.5
-            kept = significant(paired * norms, NEGLIGIBLE * error)
-            pairings.append(sparse.coo_array(paired * kept))
-        return np.concatenate(products, axis=2), sparse.coo_array(sparse.vstack(pairings))
+    def on_indices(self) -> IndexErrors:
+        """What the residuals on the detail indices tell."""
+        return self.operator.index_errors(self.local, self.view.candidates)
 
     @cached_property
     def correction(self) -> Correction | None:
@@ -66,15 +47,17 @@ class Residuals:
         if self._plain is None:
             return None
         model, indices = self.blocks.model, self.operator.indices
-        parts = [sparse.coo_array(self.solved.pairings), self.on_indices[1]]
-        rows, pairings = [*indices, *self.view.candidates], sparse.coo_array(sparse.vstack(parts))
+        more, terms = self.on_indices.terms
+        parts = [sparse.coo_array(self.solved.pairings), terms]
+        rows, pairings = [*indices, *more], sparse.coo_array(sparse.vstack(parts))
         laws = model.distributions(self.view.parameters)
         return Correction(self._plain, rows, indices, pairings, laws, model.in_view(0))
 
     @cached_property
     def dips(self) -> Dips | None:
         """Those of the modes in view; None if no mode can bring the coefficient near zero."""
-        if len(self.blocks.model.coefficient.modes(self.view.parameters)) == 1:
+        a = self.blocks.model.coefficient
+        if a.is_relative or len(a.modes(self.view.parameters)) == 1:
             return None
         return Dips(self.blocks, self.view.parameters)
 

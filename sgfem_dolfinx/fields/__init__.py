@@ -1,8 +1,17 @@
-"""Random coefficients a(x, y) that are affine in independent, bounded parameters y_m."""
+"""Random coefficients a(x, y) in independent parameters y_m: affine and log-normal ones."""
 
 from .base import AffineField, affine
 from .karhunen_loeve import covariance
+from .lognormal import LogNormalField, lognormal
 from .separable import exponential
 from .waves import fourier
 
-__all__ = ["AffineField", "affine", "covariance", "exponential", "fourier"]
+__all__ = [
+    "AffineField",
+    "LogNormalField",
+    "affine",
+    "covariance",
+    "exponential",
+    "fourier",
+    "lognormal",
+]

@@ -1,5 +1,6 @@
 """Karhunen-Loève expansions computed on any domain, by Nyström's method on a lattice."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -63,7 +64,7 @@ def covariance(
     std: float,
     correlation_length: Any = 1.0,
     *,
-    kernel: str | Callable[[Floats, Floats], Floats] = "exponential",
+    kernel: str | Callable[[Floats, Floats], Floats] | Any = "exponential",
     smoothness: float = 1.5,
     num_modes: int | None = None,
     distribution: Any = "uniform",
@@ -80,7 +81,8 @@ def covariance(
         correlation_length: One number, or one for each axis; r is the distance in these units.
         kernel: `"exponential"`, exp(-r); `"gaussian"`, exp(-r^2); `"matern"`, with the argument
             sqrt(2 smoothness) r; `"separable-exponential"`, the kernel of `exponential`; or a
-            callable of two arrays of shape (3, n), which gets the coordinates unscaled.
+            callable of two arrays of shape (3, n), which gets the coordinates unscaled; or a
+            GSTools covariance model, whose correlation function and lengths are used.
         smoothness: The Matérn kernel's nu.
         num_modes: How many modes to keep, at most; modes at rounding level are dropped. The field
             so cut is then the problem. By default it is the whole field: 30 modes are computed at
@@ -90,19 +92,25 @@ def covariance(
     std = number("std", std, 0)
     count = _FIRST_MODES if num_modes is None else integer("num_modes", num_modes, 1, MAX_MODES)
     smoothness = number("smoothness", smoothness, 0.1, 50)
-    name = None if callable(kernel) else choice("kernel", str(kernel).replace("é", "e"), KERNELS)
-    grid = starting_grid(mesh)
+    grid, stationary = starting_grid(mesh), None
     lengths = lengths_of(correlation_length, grid.dim)
-    lattice = Lattice(grid, lengths, _FFT_NODES if name else _DENSE_NODES)
-    if name and np.any(lattice.spacing > lengths / 2):
+    if is_model(kernel):
+        if np.any(lengths != 1):
+            raise InputError("a GSTools model has its own len_scale; leave correlation_length out")
+        stationary, lengths = _of_model(kernel, grid.dim)
+    elif not callable(kernel):
+        name = choice("kernel", str(kernel).replace("é", "e"), KERNELS)
+        stationary = functools.partial(_named, name, smoothness, lengths)
+    lattice = Lattice(grid, lengths, _FFT_NODES if stationary else _DENSE_NODES)
+    if stationary and np.any(lattice.spacing > lengths / 2):
         raise InputError(
             "correlation_length is too short for this domain: the lattice that resolves the "
             f"covariance has a spacing of {lattice.spacing.max():.3g}"
         )
 
     def matrix() -> tuple[Callable, Any]:
-        if name:
-            return _convolution(name, smoothness, lattice, lengths), 1.0
+        if stationary:
+            return _convolution(stationary, lattice), 1.0
         dense = _dense(kernel, lattice)
         return dense.dot, np.diag(dense)
 
@@ -115,25 +123,48 @@ def covariance(
     return field
 
 
-def _convolution(name: str, nu: float, lattice: Lattice, lengths: Floats) -> Callable:
+def is_model(kernel: Any) -> bool:
+    """Whether this is a GSTools covariance model."""
+    return hasattr(kernel, "cor_spatial")
+
+
+def _of_model(model: Any, dim: int) -> tuple[Callable[[Floats], Floats], Floats]:
+    """Its correlation as a function of the gaps (dim, n), and its length along each axis."""
+    if model.dim != dim or getattr(model, "latlon", False):
+        raise InputError(f"the GSTools model must be Cartesian, with dim={dim} as the mesh has")
+    if model.nugget:
+        raise InputError("no mesh can resolve the GSTools model's nugget; set it to 0")
+    lengths = np.array(model.len_scale_vec, dtype=np.float64)
+    return model.cor_spatial, np.full(dim, lengths.min()) if np.any(model.angles) else lengths
+
+
+def _named(name: str, nu: float, lengths: Floats, gaps: Floats) -> Floats:
+    from scipy import special
+
+    r = np.linalg.norm(gaps / lengths[:, None], 1 if name == "separable-exponential" else 2, axis=0)
+    if name != "matern":
+        return np.exp(-(r**2) if name == "gaussian" else -r)
+    s = np.sqrt(2 * nu) * r
+    with np.errstate(all="ignore"):
+        values = 2 ** (1 - nu) / special.gamma(nu) * s**nu * special.kv(nu, s)
+    return np.where(np.isfinite(values), values, 1)  # at and next to r = 0
+
+
+def _convolution(correlation: Callable[[Floats], Floats], lattice: Lattice) -> Callable:
     """The product with a stationary kernel's matrix, by FFT on a lattice of twice the size."""
-    from scipy import fft, special
+    from scipy import fft
 
     padded = [fft.next_fast_len(2 * n - 1, real=True) for n in lattice.shape]
-    steps = [np.minimum(np.arange(n), n - np.arange(n)) for n in padded]
-    units = lattice.spacing / lengths
-    gaps = np.meshgrid(*map(np.multiply, steps, units), indexing="ij")
-    r = np.sum(gaps, axis=0) if name == "separable-exponential" else np.linalg.norm(gaps, axis=0)
-    values = np.exp(-(r**2) if name == "gaussian" else -r)
-    if name == "matern":
-        s = np.sqrt(2 * nu) * r
-        with np.errstate(all="ignore"):
-            values = 2 ** (1 - nu) / special.gamma(nu) * s**nu * special.kv(nu, s)
-        values[~np.isfinite(values)] = 1  # at and next to r = 0
-    spectrum, window = fft.rfftn(values), tuple(map(slice, lattice.shape))
-    return lambda v: fft.irfftn(spectrum * fft.rfftn(v.reshape(lattice.shape), padded), padded)[
-        window
-    ].ravel()
+    steps = [(np.arange(n) + n // 2) % n - n // 2 for n in padded]
+    gaps = np.array(np.meshgrid(*map(np.multiply, steps, lattice.spacing), indexing="ij"))
+    spectrum = fft.rfftn(np.reshape(correlation(gaps.reshape(len(padded), -1)), padded))
+    window = tuple(map(slice, lattice.shape))
+
+    def product(v: Floats) -> Floats:
+        whole = fft.irfftn(spectrum * fft.rfftn(v.reshape(lattice.shape), padded), padded)
+        return whole[window].ravel()
+
+    return product
 
 
 def _dense(kernel: Any, lattice: Lattice) -> Floats:

@@ -38,9 +38,10 @@ class Spectrum:
         #: The same, or the last one before a mode that is known to fail.
         self.defined = self.last
         #: The variance that the user cut off, which is no part of the problem.
-        self.cut = 0.0
+        self.cut = self._past_cut = 0.0
         if self._series is not None and self._series.is_cut:
-            self.cut = float(self.tails(self.last)[-1])
+            self._past_cut = grid.comm.bcast(np.asarray(self._series.left_out(self.last))[-1])
+            self.cut = float(coefficient.variance(np.array(self._past_cut)))
 
     def tails(self, modes: int) -> Floats:
         """The problem's variance past the first 0, 1, ..., `modes` modes."""
@@ -49,7 +50,7 @@ class Spectrum:
         with collective(self._grid.comm):
             known = self._series.left_out(modes) if self._series else None
         if known is not None:
-            return np.maximum(self._grid.comm.bcast(known) - self.cut, 0)
+            return self._a.variance(np.maximum(self._grid.comm.bcast(known) - self._past_cut, 0))
         count = 2 ** math.ceil(math.log2(max(32, min(4 * modes, MAX_PARAMETERS), modes)))
         variances = self._variances(count)
         earlier, later = variances[count // 4 : count // 2].sum(), variances[count // 2 :].sum()

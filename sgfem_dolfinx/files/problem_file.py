@@ -31,6 +31,20 @@ _KINDS = {
     "exponential": (["mean", "std", "correlation_length"], []),
     "covariance": (["mean", "std", "correlation_length"], ["kernel", "smoothness", "num_modes"]),
     "modes": (["mean"], ["modes", "mode"]),
+    "lognormal": (
+        [],
+        [
+            "mean",
+            "std",
+            "log_mean",
+            "log_std",
+            "correlation_length",
+            "kernel",
+            "smoothness",
+            "num_modes",
+            "modes",
+        ],
+    ),
 }
 
 
@@ -145,11 +159,15 @@ def _mesh(given: Any, folder: Path, comm: MPI.Comm) -> Any:
     raise InputError("[mesh] needs either 'domain' (with 'h') or 'file', and not both")
 
 
-def _coefficient(given: Any, mesh: Any) -> fields.AffineField:
+def _coefficient(given: Any, mesh: Any) -> fields.AffineField | fields.LogNormalField:
     every = dict.fromkeys(key for keys in _KINDS.values() for key in (*keys[0], *keys[1]))
     table = checked(given, "[coefficient]", ["distribution", *every], ["kind"])
     kind = choice("kind of coefficient", table.pop("kind"), _KINDS)
     required, optional = _KINDS[kind]
+    if kind == "lognormal":
+        return fields.lognormal(
+            mesh, **checked(table, "[coefficient] of kind 'lognormal'", optional)
+        )
     checked(table, f"[coefficient] of kind '{kind}'", ["distribution", *optional], required)
     table["distribution"] = _distribution(table.get("distribution", "uniform"))
     if kind == "fourier":

@@ -14,12 +14,13 @@ from ..assembly.loads import LoadVectors
 from ..assembly.space import Space, fixed_unknowns
 from ..errors import InputError, LimitError
 from ..linalg.cholesky import NOT_COERCIVE, Cholesky
+from ..linalg.kronecker import by_unknown
 from ..linalg.mean_solver import Multigrid, mean_solver
 from ..linalg.options import PetscOptions
 from ..mesh.grid import Grid
 from ..mesh.refinement import CellCache
 from ..model import Model
-from ..parallel import largest
+from ..parallel import largest, total
 from .positivity import Risk, risk_of_zero
 from .samples import Sampler
 
@@ -65,6 +66,17 @@ class Blocks:
                 if m not in self._stiffness:
                     self._stiffness[m] = self.assemble(m, samples.projected)
         return {m: self._stiffness[m] for m in modes}
+
+    @property
+    def assembled(self) -> int:
+        """The last mode whose matrix is kept."""
+        return max(self._stiffness, default=0)
+
+    def mean_energies(self, local: list[Floats]) -> Floats:
+        """u_nu^T A_0 u_nu, (solutions, indices), for arrays (indices, local unknowns)."""
+        mean = self.stiffness(0)[0]
+        by_index = [np.einsum("nk,nk->k", c, mean @ c) for c in map(by_unknown, local)]
+        return total(self.comm, by_index)[:, : len(local[0])]
 
     def check_positive(self, parameters: int) -> None:
         """Refuse an affine coefficient that these parameters may well bring down to zero."""

@@ -11,7 +11,7 @@ from ..problem import Problem, model_of
 from ..stochastic.indices import IndexSet
 from .blocks import Blocks
 from .memory import check_memory
-from .stage import Stage
+from .stage import Stage, operator_kind
 
 
 class Discretization:
@@ -21,7 +21,8 @@ class Discretization:
 
     Args:
         problem: What is to be solved.
-        indices: The multi-indices. The default is the zero index and e_1.
+        indices: The multi-indices. The default is the zero index and e_1. A log-normal field
+            adds their predecessors.
         petsc_options: Options of the CG solver, as in DOLFINx's `LinearProblem`. Any that start
             with `mean_` replace the built-in solver of A_0 by a KSP, such as `mean_pc_type`.
         petsc_options_prefix: Their prefix in PETSc's database.
@@ -39,7 +40,7 @@ class Discretization:
         if indices is None:
             indices = [] if problem.num_parameters == 0 else [(1,)]
         options = PetscOptions.of(petsc_options, petsc_options_prefix)
-        self.problem, self.indices = problem, IndexSet(indices)
+        self.problem, self.indices = problem, operator_kind(model).admissible(IndexSet(indices))
         if (used := self.indices.num_parameters) > (available := model.in_view(used)):
             raise InputError(f"the indices use {used} parameters; the problem has {available}")
         check_memory(model, model.grid, model.degree, self.indices)

@@ -1,15 +1,31 @@
 """All that the solver, the estimator and the memory model may know of the bilinear form B."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
+from typing import NamedTuple
 
 from petsc4py import PETSc
+from scipy import sparse
 
 from ..arrays import Floats
 from ..assembly.loads import LoadVectors
 from ..model import Model
 from ..stochastic.indices import Index, IndexSet
 from .blocks import Blocks
+
+#: Rows k, and the coefficients of P_k P_n for those and the indices n.
+Terms = tuple[list[Index], sparse.coo_array]
+
+
+class IndexErrors(NamedTuple):
+    """What `Operator.index_errors` returns; the same on all ranks."""
+
+    #: The squared energy errors, (solutions, candidates).
+    squares: Floats
+    #: The signed error of the goal.
+    signed: float
+    #: The correction of the quantity.
+    terms: Terms
 
 
 class Operator(ABC):
@@ -21,6 +37,11 @@ class Operator(ABC):
 
     def __init__(self, blocks: Blocks, indices: IndexSet) -> None:
         self.blocks, self.indices = blocks, indices
+
+    @staticmethod
+    def admissible(indices: IndexSet) -> IndexSet:
+        """These indices, and any others that the operator needs beside them."""
+        return indices
 
     @abstractmethod
     def matrix(self) -> PETSc.Mat:
@@ -35,13 +56,39 @@ class Operator(ABC):
         """r = L - B(u, .) on this very space, on the owned unknowns."""
 
     @abstractmethod
-    def space_residuals(self, local: list[Floats]) -> list[Floats]:
-        """r(phi_j P_nu) for the detail functions, each (indices, their owned unknowns)."""
+    def measure(self, residual: Floats) -> float:
+        """The energy error that such a residual stands for."""
 
     @abstractmethod
-    def index_residuals(self, local: list[Floats], candidates: list[Index]) -> Iterator[Floats]:
-        """This rank's cells' share of r on X (x) P_nu, for the candidates nu, in the scaling in
-        which A_0^-1 measures it. It comes in batches (solutions, candidates, local unknowns)."""
+    def pairings(self, residual: Floats, dual: Floats) -> Floats:
+        """The correction of the quantity by such a residual, as coefficients of the P_nu P_n."""
+
+    @abstractmethod
+    def energies(self, local: list[Floats]) -> Floats:
+        """The solutions' energies, shared among their indices: (solutions, indices)."""
+
+    @abstractmethod
+    def sensitivities(self, local: list[Floats]) -> tuple[Floats, Floats]:
+        """What a fine mode of variance 1 across the flow adds to B(u, z), for each pair of
+        solutions; and for each solution, the zero index's part."""
+
+    @abstractmethod
+    def space_residuals(self, local: list[Floats]) -> list[Floats]:
+        """r(phi_j P_nu) for the detail functions, each (indices, their owned unknowns), in the
+        scaling in which B_0 measures it."""
+
+    @abstractmethod
+    def index_errors(self, local: list[Floats], candidates: list[Index]) -> IndexErrors:
+        """What the residuals on X (x) P_k tell, for the candidates k."""
+
+    @abstractmethod
+    def far_terms(
+        self, local: list[Floats], modes: range, heavy: int, seen: Container[Index], budget: float
+    ) -> Iterator[Terms]:
+        """The first-order effect of these modes on the quantity, for the rows that are not `seen`.
+
+        It comes through the first `heavy` indices. Each mode may drop terms up to the `budget`.
+        """
 
     def foresee(self, parameters: int) -> None:  # noqa: B027
         """Raise now what a later level with so many parameters would."""

@@ -10,13 +10,17 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError
+from ..fields.log_coefficient import LogCoefficient
 from ..linalg.krylov import BlockCG
 from ..linalg.matrices import single_matrix
+from ..parallel import collective
 from .blocks import Blocks
 
 
 def realisations(blocks: Blocks, factors: Floats) -> Floats:
     """The coefficient's samples for each row of factors. Collective."""
+    if isinstance(a := blocks.model.coefficient, LogCoefficient):
+        return _exponentials(blocks, a, factors)
     result = np.tile(blocks.samples(0)[0].projected, (len(factors), 1, 1))
     modes = blocks.model.coefficient.modes(factors.shape[1] - 1)
     far = blocks.samples.unkept(modes[1:])
@@ -27,6 +31,21 @@ def realisations(blocks: Blocks, factors: Floats) -> Floats:
             f"the coefficient must stay positive, but with {modes[-1]} modes some of its "
             "realisations do not; lower its deviation"
         )
+    return result
+
+
+def _exponentials(blocks: Blocks, a: LogCoefficient, factors: Floats) -> Floats:
+    count, width = blocks.scheme.projection.shape
+    result, modes = (
+        np.empty((len(factors), blocks.grid.num_cells, width)),
+        a.modes(factors.shape[1] - 1),
+    )
+    with collective(blocks.comm):
+        for rows, points in blocks.samples.batches(np.arange(blocks.grid.num_cells)):
+            parts = np.array([a.moments(points)[0], *a.values(points, modes[1:])])[:, :count]
+            for out, row in zip(result, factors, strict=True):
+                values = np.exp(np.tensordot(row[: len(modes)], parts, 1))
+                out[rows] = values.T @ blocks.scheme.projection
     return result
 
 

@@ -20,7 +20,7 @@ from ..parallel import Halo, total
 from ..stochastic.coupling import Coupling
 from ..stochastic.distributions import Distribution
 from ..stochastic.expansion import Expansion, basis_values, checked_parameters, sobol_members
-from ..stochastic.indices import IndexSet, shifted, trimmed
+from ..stochastic.indices import Index, IndexSet, shifted, trimmed
 
 
 class SolutionField:
@@ -123,6 +123,13 @@ def applied(
     """L_0(u) + sum of (y_m - E y_m) L_m(u), which reaches one degree past u's `own` indices."""
     modes = list(load.coarse)
     values = total(halo.comm, halo.collect(np.array(list(load.coarse.values()))) @ owned.T)
+    return combined(modes, values, own, laws)
+
+
+def combined(
+    modes: list[int], values: Floats, own: Sequence[Index], laws: Sequence[Distribution]
+) -> Expansion:
+    """The same from the `values` L_m(u_nu), (modes, indices)."""
     if modes == [0]:
         return Expansion(own, values[0], laws)
     raised = (shifted(nu, m, 1) for m in modes if m for nu in own)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
-from ..assembly.loads import LoadVectors
 from ..errors import SolverError, number
 from ..parallel import one_thread_per_rank, total
 from ..stochastic.expansion import Expansion
@@ -29,7 +28,7 @@ class Solved(NamedTuple):
     energies: list[float]
     #: The energy errors that CG left.
     algebraic_errors: list[float]
-    #: What it left of r(z_n P_nu), by nu and n; without a goal, u stands for z.
+    #: See `Operator.pairings`; without a goal, u stands for z.
     pairings: Floats
 
 
@@ -84,12 +83,13 @@ def solve(
             values += cg.solve(residual, rounding + fraction * error)
             iterations.append(cg.ksp.getIterationNumber())
             trusted = cg.measures_energy and not blocks.options.values
-            algebraic.append(cg.ksp.getResidualNorm() if trusted else _error(stage, load, values))
+            norm = cg.ksp.getResidualNorm()
+            algebraic.append(norm if trusted else operator.measure(operator.residual(load, values)))
     pairs = zip(loads, fields, strict=True)
     energies = [applied(load, halo, values, indices, laws).mean() for load, values in pairs]
     residual = operator.residual(loads[0], fields[0])
-    pairings = total(blocks.comm, residual @ fields[-1].T)
-    on_u, on_z = blocks.comm.allreduce(np.vdot(residual, fields[0])), np.trace(pairings)
+    pairings = operator.pairings(residual, fields[-1])
+    on_u, on_z = total(blocks.comm, [np.vdot(residual, fields[i]) for i in (0, -1)])
     # B(u, u) = F(u) - r(u). With zero boundary data F(u) + r(u) is as good to second order.
     sign = -1 if blocks.comm.allreduce(np.count_nonzero(blocks.boundary_values)) else 1
     energies[0] = float(max(energies[0] + sign * on_u, 0.0))
@@ -115,11 +115,3 @@ def _guesses(stage: Stage) -> list[Floats]:
         np.multiply(guess, blocks.free[:owned], out=values[: len(guess)])
     fields[0][0] += blocks.boundary_values[:owned]
     return fields
-
-
-def _error(stage: Stage, load: LoadVectors, values: Floats) -> float:
-    """The mean-energy norm of the residual, measured afresh."""
-    halo = stage.blocks.space.halo
-    shares = np.zeros((1, len(values), halo.size))
-    shares[0, :, : halo.owned] = stage.operator.residual(load, values)
-    return float(stage.blocks.mean_solver.products(shares).sum() ** 0.5)

@@ -6,16 +6,21 @@ from functools import cached_property
 
 from ..arrays import Floats, Mask
 from ..fields.base import AffineField
+from ..fields.lognormal import LogNormalField
 from ..linalg.krylov import BlockCG
 from ..mesh.refinement import refine
 from ..model import Model
 from ..stochastic.indices import IndexSet
 from .affine import AffineOperator
 from .blocks import Blocks
+from .lognormal import LogNormalOperator
 from .operator import Operator
 
 #: For each kind of random field, its operator.
-OPERATORS: dict[type, type[Operator]] = {AffineField: AffineOperator}
+OPERATORS: dict[type, type[Operator]] = {
+    AffineField: AffineOperator,
+    LogNormalField: LogNormalOperator,
+}
 
 
 def operator_kind(model: Model) -> type[Operator]:

@@ -110,6 +110,8 @@ class Cholesky:
         kernels.sweep(self._lower, np.ones(self._size), range(self._interior - 1, -1, -1), work)
         kernels.from_work(work, self._rows, out)
 
+    invert = solve
+
     def products(self, residuals: Floats) -> Floats:
         """r_i^T A^-1 r_j, with shape (s, s, k), for shares of shape (s, k, local unknowns).
 

@@ -1,4 +1,4 @@
-/* Sparse products and triangular sweeps over many columns at once.
+/* Sparse products, triangular sweeps and pointwise forms, over many columns at once.
  *
  * The work array is row-major with `width` columns, a multiple of 4. Each entry of a matrix is
  * then read once for a whole strip of columns, whose sums stay in registers. */
@@ -119,4 +119,107 @@ DISPATCHED void kronecker(const coupling *g, int64_t size, const int32_t *starts
         memcpy(out + r * size + first, sums, lanes * sizeof(double));
     }
   }
+}
+
+/* One step of a sweep over indices: work[target] += factor * t[mode] * work[source]. */
+typedef struct {
+  int32_t target, source, mode;
+  double factor;
+} step;
+
+/* Functions on a Lagrange space: values[unknown][k] stands for row first + k of the work array.
+ * table[group][derivative][node] holds the basis at a group of 4 quadrature points. */
+typedef struct {
+  int64_t nodes, first, count;
+  const int32_t *cell_nodes;
+  const quad *table;
+  double *values;
+} side;
+
+/* Cell by cell, for `groups` groups of 4 points. `tensors` has size^2 quads for each, where size is
+ * block * derivatives, and each of the `modes` has one. */
+typedef struct {
+  int64_t cells, groups, block, derivatives, rows, num_before, num_after;
+  const quad *tensors, *const *modes;
+  const step *before, *after;
+  const double *weights;
+  double *energies;
+  quad *work;
+} pointwise_task;
+
+static inline __attribute__((always_inline)) void
+run_steps(const int size, const step *steps, int64_t count, const quad *const *modes, int64_t place,
+          quad *work) {
+  for (const step *s = steps; s < steps + count; ++s) {
+    const quad t = s->factor * modes[s->mode][place];
+    for (int f = 0; f < size; ++f)
+      work[s->target * size + f] += t * work[s->source * size + f];
+  }
+}
+
+static inline __attribute__((always_inline)) void
+pointwise_sized(const int block, const int derivatives, const int nodes, const pointwise_task *p,
+                const side *in, const side *out) {
+  const int size = block * derivatives;
+  quad *restrict work = p->work;
+  for (int64_t place = 0; place < p->cells * p->groups; ++place) {
+    const int64_t cell = place / p->groups, group = place % p->groups;
+    const quad *table = in->table + group * derivatives * nodes;
+    const quad *tensor = p->tensors + place * size * size;
+    quad *own = work + in->first * size;
+    memset(work, 0, in->first * size * sizeof(quad));
+    memset(own + in->count * size, 0, (p->rows - in->first - in->count) * size * sizeof(quad));
+    for (int b = 0; b < block; ++b) {
+      const double *rows[nodes];
+      for (int i = 0; i < nodes; ++i)
+        rows[i] = in->values + ((int64_t)in->cell_nodes[cell * nodes + i] * block + b) * in->count;
+      for (int64_t k = 0; k < in->count; ++k)
+        for (int d = 0; d < derivatives; ++d) {
+          quad sum = {0};
+          for (int i = 0; i < nodes; ++i)
+            sum += rows[i][k] * table[d * nodes + i];
+          own[k * size + b * derivatives + d] = sum;
+        }
+    }
+    run_steps(size, p->before, p->num_before, p->modes, place, work);
+    for (int64_t k = 0; k < in->count; ++k) {
+      quad fluxes[size], energy = {0};
+      for (int f = 0; f < size; ++f) {
+        quad sum = {0};
+        for (int g = 0; g < size; ++g)
+          sum += tensor[f * size + g] * own[k * size + g];
+        fluxes[f] = p->weights[k] * sum;
+        energy += fluxes[f] * own[k * size + f];
+      }
+      for (int f = 0; f < size; ++f)
+        own[k * size + f] = fluxes[f];
+      p->energies[k] += (energy[0] + energy[1]) + (energy[2] + energy[3]);
+    }
+    if (!out->count)
+      continue;
+    run_steps(size, p->after, p->num_after, p->modes, place, work);
+    table = out->table + group * derivatives * out->nodes;
+    for (int b = 0; b < block; ++b)
+      for (int64_t i = 0; i < out->nodes; ++i) {
+        const int64_t unknown = (int64_t)out->cell_nodes[cell * out->nodes + i] * block + b;
+        double *restrict row = out->values + unknown * out->count;
+        const quad *fluxes = work + out->first * size + b * derivatives;
+        for (int64_t k = 0; k < out->count; ++k) {
+          quad sum = {0};
+          for (int d = 0; d < derivatives; ++d)
+            sum += table[d * out->nodes + i] * fluxes[k * size + d];
+          row[k] += (sum[0] + sum[1]) + (sum[2] + sum[3]);
+        }
+      }
+  }
+}
+
+/* out += D^T after(weights C before(D in)), and energies[k] += the weighted square in between. */
+DISPATCHED void pointwise(const pointwise_task *p, const side *in, const side *out) {
+#define SIZED(b, d, n)                                      \
+  if (p->block == b && p->derivatives == d && in->nodes == n) \
+    pointwise_sized(b, d, n, p, in, out);                   \
+  else
+  SIZED(1, 2, 3) SIZED(1, 2, 6) SIZED(1, 3, 4) SIZED(1, 3, 10)
+  pointwise_sized(p->block, p->derivatives, in->nodes, p, in, out);
 }

@@ -52,7 +52,9 @@ def library() -> ctypes.CDLL:
     kernel.transpose.argtypes = [size, size, size, floats, ints, size, floats]
     address = ctypes.c_void_p
     kernel.kronecker.argtypes = [address, size, ints, ints, address, size, floats, floats, floats]
-    kernel.sweep.restype = kernel.transpose.restype = kernel.kronecker.restype = None
+    kernel.pointwise.argtypes = [address] * 3
+    for function in (kernel.sweep, kernel.transpose, kernel.kronecker, kernel.pointwise):
+        function.restype = None
     return kernel
 
 

@@ -108,6 +108,13 @@ class Multigrid:
         # One by one: in PETSc 3.25, multigrid crashes on several columns and ranks.
         out[:] = converged_solutions(self._cycle, loads) * self._free
 
+    def invert(self, loads: Floats, out: Floats) -> None:
+        """`solve` by CG, to about 3 digits."""
+        usual = self._cg.getTolerances()[0]
+        self._cg.setTolerances(rtol=1e-3)
+        out[:] = converged_solutions(self._cg, loads * self._free)
+        self._cg.setTolerances(rtol=usual)
+
     def products(self, residuals: Floats) -> Floats:
         loads = self._halo.collect(residuals) * self._free
         s, k, owned = loads.shape

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ..arrays import Floats
 from .distributions import Distribution
-from .indices import Index, IndexSet, factors, shifted
+from .indices import Index, factors, shifted
 
 
 class Coupling:
@@ -17,7 +17,10 @@ class Coupling:
     """
 
     def __init__(
-        self, rows: Sequence[Index], columns: IndexSet, distribution: Callable[[int], Distribution]
+        self,
+        rows: Sequence[Index],
+        columns: Sequence[Index],
+        distribution: Callable[[int], Distribution],
     ) -> None:
         self.shape = (len(rows), len(columns))
         place = {mu: j for j, mu in enumerate(columns)}.get

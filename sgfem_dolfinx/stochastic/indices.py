@@ -127,6 +127,20 @@ def neighbours(indices: IndexSet, parameters: int | Sequence[Sequence[int]]) -> 
     return sorted(found - set(indices), key=lambda nu: (sum(nu), len(nu), nu))
 
 
+def with_predecessors(known: Iterable[Index], more: Iterable[Index]) -> list[Index]:
+    """`known`, which holds all nu - e_m of its members, and then `more`, each after its own."""
+    result = dict.fromkeys(known)
+    pending = list(more)[::-1]
+    while pending:
+        if (nu := pending.pop()) not in result:
+            lower = (shifted(nu, m, -1) for m, _ in factors(nu))
+            if missing := [k for k in lower if k not in result]:
+                pending += [nu, *missing]
+            else:
+                result[nu] = None
+    return list(result)
+
+
 def _checked(index: Sequence[int]) -> Index:
     result = trimmed([integer("a degree in an index", n) if n else 0 for n in index])
     if len(result) > MAX_PARAMETERS or max(result, default=0) > MAX_DEGREE:

@@ -14,6 +14,8 @@ from .distributions import Distribution
 from .gauss_rules import gauss_rule
 from .indices import Index, factors
 
+#: The share of the error estimate that a group of dropped terms may have.
+NEGLIGIBLE = 0.03
 _BITS = 16  # of each degree, when an index is one integer: adding those multiplies polynomials
 
 

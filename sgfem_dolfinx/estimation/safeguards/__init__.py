@@ -9,6 +9,7 @@ from . import (
     closed_cells,
     dirichlet_data,
     enriched_solve,
+    heavy_tail,
     joint_modes,
     near_zero,
     rounding,
@@ -28,5 +29,6 @@ SAFEGUARDS = {
     "joint modes": joint_modes.added,
     "thin tails": thin_tails.added,
     "blind spots": blind_spots.added,
+    "heavy tail": heavy_tail.added,
     "rounding": rounding.added,
 }

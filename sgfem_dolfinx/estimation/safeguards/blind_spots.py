@@ -57,18 +57,22 @@ def contrast(blocks: Blocks, parameters: int) -> Floats:
         heights = blocks.cache.get(
             keys, lambda new, cells: [jumps(a.function(m), grid, cells, margin) for _, m in new]
         )
-    result = np.zeros(grid.num_cells)
+    result, least = np.zeros(grid.num_cells), blocks.samples(0)[0].extreme
     for (_, m), height in zip(keys, heights, strict=True):
         law = a.field.distribution(m) if m else None
-        result += height * (np.hypot(law.std(), law.mean() * (m <= a.listed)) if law else 1)
-    return result / blocks.samples(0)[0].extreme
+        height = height * (np.hypot(law.std(), law.mean() * (m <= a.listed)) if law else 1)
+        result += np.expm1(height) if m and a.is_relative else height / least
+    return result
 
 
 def _oscillation(blocks: Blocks, parameters: int) -> Floats:
     """By cell, the expected misfit of a over its mean and its least a_0."""
     (mean, *modes), law = blocks.samples(parameters), blocks.model.field.distribution
-    missed = mean.misfit + sum(law(m).std() ** 2 * a.misfit for m, a in enumerate(modes, 1))
-    return missed / (mean.extreme * np.maximum(mean.projected.mean(axis=1), mean.extreme))
+    missed = sum(law(m).std() ** 2 * a.misfit for m, a in enumerate(modes, 1))
+    square = mean.extreme * np.maximum(mean.projected.mean(axis=1), mean.extreme)
+    if blocks.model.coefficient.is_relative:
+        return mean.misfit / square + np.expm1(missed)
+    return (mean.misfit + missed) / square
 
 
 def _kinks(r: Residuals, excess: Floats) -> Floats:
@@ -87,7 +91,8 @@ def _kinks(r: Residuals, excess: Floats) -> Floats:
         )
         energy, whole = total(r.comm, [sum(row @ (matrix @ row) for row in values), shares.sum()])
         kinks[cells] = shares * (abs(energy) / whole if whole else 0)
-    return result
+    of_mean = np.maximum(blocks.mean_energies(r.local).sum(axis=1), 1e-300)
+    return result * (r.energies.sum(axis=1) / of_mean)[:, None]
 
 
 def _rough_loads(r: Residuals) -> Floats:
@@ -102,7 +107,7 @@ def _rough_loads(r: Residuals) -> Floats:
         if largest(r.comm, load.roughness):
             diagonal = space.halo.summed(mean.diagonal()).reshape(-1, space.block).min(axis=1)
             by_cell += _POINCARE * load.roughness / diagonal[space.cell_nodes.T].mean(axis=0)
-    return result
+    return result * np.exp(blocks.model.coefficient.log_variance)  # E[1 / a] over 1 / a_0
 
 
 def _quadrature_error(r: Residuals, jump: Floats, excess: Floats, kinks: Floats) -> Floats:

@@ -29,7 +29,7 @@ _MILD = 0.8  # with a least b above this, nothing adds up to `_USUAL`
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
     if (dips := r.dips) is None:
         return None
-    plain = np.maximum(np.einsum("iik->ik", r.on_indices[0]), 0)
+    plain = r.on_indices.squares
     sizes, used = (plain[0] * plain[-1]) ** 0.25, [dict(factors(k)) for k in r.view.candidates]
     space = np.sqrt(total(r.comm, seen.details.sum(axis=1))[[0, -1]]).prod()
     wanted = np.zeros(len(used))

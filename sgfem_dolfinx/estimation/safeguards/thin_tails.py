@@ -21,7 +21,7 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
     if (correction := r.correction) is None or not (wild := correction.norms > _TAME).any():
         return None
     law, parametric = r.blocks.model.field.distribution, np.sqrt(seen.indices.sum(axis=1)).prod()
-    products = np.sqrt(np.abs(np.einsum("iik->ik", r.on_indices[0]).prod(axis=0)))
+    products = np.sqrt(r.on_indices.squares.prod(axis=0))
     details = r.view.candidates
     by_index = products * product_norms(details, details, [np.arange(len(details))] * 2, law)
     left = np.prod(r.solved.algebraic_errors) * correction.norms.max()

@@ -9,7 +9,6 @@ Constants: 1 / dim is exact for fine isotropic modes; `_DOUBT` is empirical.
 import numpy as np
 
 from ...arrays import Floats
-from ...linalg.kronecker import by_unknown
 from ...parallel import total
 from ..residuals import Indicators, Residuals
 
@@ -22,7 +21,7 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
         return None
     # A fine mode of variance s^2 adds c s^2 times these; c is 1 / dim for isotropic modes, 1 for
     # layers across the flow and 0 for layers along it. The last modes in view tell which.
-    integrals, of_means = _integrals(r)
+    integrals, of_means = r.operator.sensitivities(r.local)
     last = r.blocks.model.coefficient.modes(view.parameters)[-1]
     later, variance = range(last // 2 + 1, last + 1), view.tails[last // 2] - view.tails[last]
     possible = variance * of_means
@@ -43,18 +42,10 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
     return Indicators(indices=squares, signed=signed, rates=rates)
 
 
-def _integrals(r: Residuals) -> tuple[Floats, Floats]:
-    """E[grad u . grad z] / a_0 over the domain, for each pair of solutions; and for each mean."""
-    columns = [by_unknown(values) for values in r.local]
-    weighted = [r.blocks.reciprocal @ each for each in columns]
-    whole = total(r.comm, [[np.vdot(c, w) for c in columns] for w in weighted])
-    return whole, total(r.comm, [c[:, 0] @ w[:, 0] for c, w in zip(columns, weighted, strict=True)])
-
-
 def _responses(r: Residuals, modes: range) -> Floats:
     """The energy of each solution's first-order terms in these modes, or else their indicators."""
     indices = [*r.operator.indices, *r.view.candidates]
-    energies = np.hstack([r.energies, np.einsum("iik->ik", r.on_indices[0])])
+    energies = np.hstack([r.energies, r.on_indices.squares])
     return energies[:, [len(k) in modes and sum(k) == 1 for k in indices]].sum(axis=1)
 
 

@@ -1,0 +1,103 @@
+"""A log-normal field checked against a mesh."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..arrays import Floats, Mask
+from ..data.functions import Points, SpatialFunction
+from ..errors import InputError, place
+from ..mesh import simplex
+from ..mesh.grid import Grid
+from ..parallel import collective, largest
+from .base import Series
+from .coefficient import Coefficient
+from .lognormal import MAX_LOG_STD, LogNormalField, logarithmic
+
+_CELLS_AT_ONCE = 4096
+
+
+class LogCoefficient(Coefficient):
+    """a = exp(g_0 + sum of y_m t_m). Its mode 0 is a_0 = E[a], and the others are the t_m.
+
+    Making one is collective. The methods raise on this rank alone.
+    """
+
+    is_relative = True
+
+    def __init__(self, field: LogNormalField, grid: Grid) -> None:
+        super().__init__(field.exponent, grid)
+        self._stated = {
+            k: SpatialFunction(v, f"the field's {k}", grid) for k, v in field.stated.items()
+        }
+        #: The modes whose variance makes up that of log a; None for a series that is not cut.
+        self._all = None
+        if not isinstance(self.field, Series) or self.field.is_cut:
+            self._all = self.modes(self.limit or 0)[1:]
+        self._functions[0] = _Mean(
+            self, all(f.constant is not None for f in self._stated.values()) and not self.listed
+        )
+        variances = [0.0]
+        with collective(grid.comm):
+            for cells in np.array_split(
+                np.arange(grid.num_cells), grid.num_cells // _CELLS_AT_ONCE + 1
+            ):
+                x = simplex.positions(grid.vertices[cells], simplex.rule(grid.dim, 4)[0])
+                variances.append(self.moments(Points(grid, cells, x), whole=True)[1].max(initial=0))
+        self.log_variance = largest(grid.comm, np.array(variances))
+
+    def variance(self, of_field: Floats) -> Floats:
+        return np.expm1(self.log_variance * of_field)
+
+    def _pair(self, points: Points) -> tuple[Floats, Floats]:
+        """log_mean and log_std; for listed modes, the logarithm of what was stated, and 1."""
+        values = {name: function(points)[0] for name, function in self._stated.items()}
+        for name, own in values.items():
+            if name != "log_mean":
+                need = "positive" if name == "mean" else "at least 0"
+                _demand(
+                    own > 0 if name == "mean" else own >= 0, own, points, f"{name} must be {need}"
+                )
+        if len(values) == 2:
+            return logarithmic(values)
+        centre = np.log(values["mean"]) if "mean" in values else values["log_mean"]
+        return centre, np.ones_like(centre)
+
+    def moments(self, points: Points, whole: bool = False) -> tuple[Floats, Floats]:
+        """The mean and the variance of log a; if `whole`, as if `num_modes` had not cut it."""
+        centre, spread = self._pair(points)
+        variance = spread**2
+        if self._all is not None and not (whole and len(self._stated) == 2):
+            variance = variance * sum(t**2 for t in super().values(points, self._all))
+        if list(self._stated) == ["mean"]:
+            centre = centre - variance / 2
+        need = f"log_std must be at most {MAX_LOG_STD}"
+        _demand(variance <= 1.1 * MAX_LOG_STD**2, np.sqrt(variance), points, need)
+        _demand(np.abs(centre) <= 200, centre, points, "log_mean must lie within -200 and 200")
+        return centre, variance
+
+    def values(self, points: Points, modes: Sequence[int]) -> Iterator[Floats]:
+        if 0 in modes:
+            centre, variance = self.moments(points)
+            yield np.exp(centre + variance / 2)
+        spread = self._pair(points)[1]
+        for mode in super().values(points, [m for m in modes if m]):
+            yield spread * mode
+
+
+class _Mean:
+    """E[a] as the search for jumps takes it."""
+
+    def __init__(self, a: LogCoefficient, is_constant: bool) -> None:
+        self._a, self.constant = a, np.ones(1) if is_constant else None
+
+    def __call__(self, points: Points) -> Floats:
+        centre, variance = self._a.moments(points, whole=True)
+        return np.exp(centre + variance / 2)[None]
+
+
+def _demand(holds: Mask, values: Floats, points: Points, need: str) -> None:
+    if not holds.all():
+        q, c = np.argwhere(~holds)[0]
+        where = place(points.x[: points.grid.dim, q, c])
+        raise InputError(f"the field's {need}, but is {values[q, c]:.6g} at {where}")
