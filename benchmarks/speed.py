@@ -123,6 +123,30 @@ def iterations() -> None:
     publish(PAGE, "iterations", table(["", "Cells", "Solver of A_0", "CG iterations"], rows))
 
 
+def lognormal() -> None:
+    """A run with a log-normal field; and CG from zero to 1e-4 on uniform meshes."""
+    run = _measure(str(Path(__file__).with_name("lognormal.toml")), repeats=7)
+    heading = ["Levels", "Indices", "Unknowns", "Seconds", "Units", "Range", "Memory", "Its modes"]
+    sizes = [run["levels"], f"{run['indices']:,}", f"{run['dofs']:,}", f"{run['seconds']:.1f}"]
+    costs = [f"{run['units']:.0f}", run["range"], f"{run['bytes'] / 1e6:.0f} MB"]
+    first, rows = table(heading, [[*sizes, *costs, f"{run['reading']:.1f} s more"]]), []
+    meshes = [sg.domains.unit_square(h=1 / n) for n in (4, 16, 64)]
+    for kernel, log_std, length, modes in (("matern", 1, 0.5, 20), ("gaussian", 2, 0.7, 10)):
+        options = {"correlation_length": length, "kernel": kernel, "num_modes": modes}
+        field = sg.fields.lognormal(meshes[0], log_mean=0, log_std=log_std, **options)
+        problems = [sg.Problem(mesh, field, 1, degree=2) for mesh in meshes]
+        indices = sg.Discretization(problems[0]).indices
+        while len(indices) < 200:
+            found = sg.estimate(sg.solve(sg.Discretization(problems[0], indices)))
+            indices = sg.refine(sg.mark(found, theta_space=0, theta_param=0.5)).indices
+        levels = (sg.Discretization(p, indices, petsc_options={"ksp_rtol": 1e-4}) for p in problems)
+        counts = [sg.solve(level).iterations[0] for level in levels]
+        rows.append([kernel, log_std, length, modes, len(indices), *counts])
+    heading = ["Kernel", "`log_std`", "Length", "Modes", "Indices"]
+    second = table([*heading, "CG iterations: 32 cells", "512", "8,192"], rows)
+    publish(PAGE, "lognormal", f"{first}\n\n{second}")
+
+
 def _median_seconds(task: Callable[[], object], repeats: int) -> float:
     times = []
     for _ in range(repeats):
@@ -200,6 +224,6 @@ def sampling() -> None:
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (runs, iterations, overheads, sampling)}
+    sections = {f.__name__: f for f in (runs, iterations, lognormal, overheads, sampling)}
     for chosen in sys.argv[1:] or sections:
         sections[chosen]()

@@ -98,11 +98,11 @@ def test_earlier_results_are_kept_unless_told_otherwise(tmp_path, capsys):
 def test_examples_info_and_usage(tmp_path, capsys):
     assert main(["examples"]) == 0
     names = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
-    assert names == ["cube", "heat-sink", "l-shape", "slit", "square"]
+    assert names == ["aquifer", "cube", "heat-sink", "l-shape", "slit", "square"]
     for name in names:
         main(["examples", name])
         (tmp_path / "copy.toml").write_text(capsys.readouterr().out)
-        assert main(["run", str(tmp_path / "copy.toml"), "--set", "adapt.tol=1"]) == 0
+        assert main(["run", str(tmp_path / "copy.toml"), "--set", "adapt={tol=1}"]) == 0
         assert "converged" in capsys.readouterr().out
     assert main(["info"]) == 0
     assert "mumps" in capsys.readouterr().out

@@ -58,6 +58,16 @@ def test_elasticity_3d(run):
 
 
 @pytest.mark.ranks
+def test_aquifer(run):
+    names = run("aquifer", 0.2)
+    result, check = names["result"], names["check"]
+    # The example `aquifer` has the mean 47.957 and the deviation 0.512, by 64 deterministic solves.
+    found = [result.goal_value, result.quantity.std()]
+    assert found == pytest.approx([47.957, 0.512], abs=result.error_estimate)
+    assert check.surrogate_error < 3 * result.error_estimate
+
+
+@pytest.mark.ranks
 def test_own_loop(run):
     assert run("own_loop", 0.05)["solution"].goal_value == pytest.approx(1.789774e-2, rel=0.05)
 

@@ -168,8 +168,8 @@ class Standing:
         if present * (count / MAX_INDICES) ** (2.3 * rate) <= self.tolerance:
             return None
         return (
-            f"the field is too wild or too rough: the estimate falls only like indices^-{rate:.1g}, "
-            f"and the most, {MAX_INDICES:,}, would bring it to about "
+            f"the field is too wild or too rough for it: at the present rate the most indices, "
+            f"{MAX_INDICES:,}, would bring the estimate to about "
             f"{present * (count / MAX_INDICES) ** rate:.1e}. Loosen the tolerance, lower the "
             "deviation or lengthen the correlation; or take the statistics from verify"
         )

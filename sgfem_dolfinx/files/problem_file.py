@@ -149,10 +149,13 @@ def _indices(given: Any) -> IndexSet:
 
 
 def _mesh(given: Any, folder: Path, comm: MPI.Comm) -> Any:
-    table = checked(given, "[mesh]", ["domain", "h", "file", "facet_file"])
-    if table.keys() <= {"domain", "h"} and "domain" in table:
+    table = checked(given, "[mesh]", ["domain", "h", "scale", "file", "facet_file"])
+    if table.keys() <= {"domain", "h", "scale"} and "domain" in table:
         name = choice("domain", table.pop("domain"), [n.replace("_", "-") for n in domains.__all__])
-        return getattr(domains, name.replace("-", "_"))(comm, **table)
+        scale = number("[mesh] scale", table.pop("scale", 1), 1e-30, 1e30)
+        mesh = getattr(domains, name.replace("-", "_"))(comm, **table)
+        mesh.geometry.x[:] *= scale
+        return mesh
     if table.keys() <= {"file", "facet_file"} and "file" in table:
         paths = {key: folder / str(name).replace("\\", "/") for key, name in table.items()}
         return read_mesh(paths["file"], comm, facet_file=paths.get("facet_file"))
@@ -203,8 +206,15 @@ def _place(table: dict[str, Any], name: str) -> Any:
 
 
 def _functional(given: Any, name: str, others: Sequence[str] = ()) -> Functional:
-    table = checked(given, name, ["density", "flux", "point", "radius", "tag", "where", *others])
-    table = {key: value for key, value in table.items() if key not in others}
+    known = ["density", "flux", "point", "radius", "tag", "where"]
+    table = checked(given, name, [*known, "factor", *others])
+    functional = _unscaled({key: value for key, value in table.items() if key in known}, name)
+    return (
+        number(f"{name} factor", table["factor"]) * functional if "factor" in table else functional
+    )
+
+
+def _unscaled(table: dict[str, Any], name: str) -> Functional:
     keys = table.keys()
     if keys == {"point", "radius"}:
         return Functional.point_value(table["point"], radius=table["radius"])

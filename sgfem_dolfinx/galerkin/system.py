@@ -12,6 +12,7 @@ class GalerkinSystem:
     """The operator sum of G_m (x) A_m and its solver, for a look at them.
 
     Making and destroying one are collective. Use it in a `with` block, or call `destroy`.
+    For a log-normal field it is a shell, with a preconditioner of its own.
     Block (i, j) couples `indices[i]` and `indices[j]`; Dirichlet unknowns have identity rows.
     """
 

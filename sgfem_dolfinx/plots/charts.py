@@ -72,7 +72,11 @@ def density(quantity: Expansion, ax: Any = None, *, samples: int = 200_000, seed
     """A histogram of the quantity, with its mean and its 5% and 95% quantiles."""
     ax, values = axes(ax), quantity.sample(samples, seed=seed)
     if np.ptp(values) > 1e-12 * abs(quantity.mean()):
-        ax.hist(values, bins=100, density=True, histtype="stepfilled", alpha=0.6)
+        ends = np.quantile(values, [0.01, 0.99])  # a long tail must not squeeze the rest
+        ends = np.clip(ends + np.ptp(ends) * np.array([-0.3, 0.3]), values.min(), values.max())
+        ends = ends if np.ptp(ends) else np.array([values.min(), values.max()])
+        weights = np.full(samples, 100 / np.ptp(ends) / samples)
+        ax.hist(values, 100, tuple(ends), weights=weights, histtype="stepfilled", alpha=0.6)
     ax.axvline(quantity.mean(), color="k", label=f"mean {quantity.mean():.5g}")
     low, high = np.quantile(values, [0.05, 0.95])
     ax.axvline(low, color="k", linestyle=":", label="5% and 95%")
@@ -84,11 +88,12 @@ def density(quantity: Expansion, ax: Any = None, *, samples: int = 200_000, seed
 
 
 def sobol(quantity: Expansion, ax: Any = None) -> Any:
-    """Bars of the first-order and total Sobol indices."""
+    """Bars of the first-order and total Sobol indices, as far as any is large enough to see."""
     ax, numbers = axes(ax), np.arange(1, quantity.num_parameters + 1)
     ax.bar(numbers - 0.2, quantity.sobol_first(), 0.4, label="first order")
     ax.bar(numbers + 0.2, quantity.sobol_total(), 0.4, label="total")
-    ax.set(xlabel="parameter $m$", ylabel="share of the variance", xlim=(0.4, len(numbers) + 0.6))
+    last = max([min(len(numbers), 12), *numbers[quantity.sobol_total() > 1e-3]])
+    ax.set(xlabel="parameter $m$", ylabel="share of the variance", xlim=(0.4, last + 0.6))
     _whole_ticks(ax.xaxis)
     ax.legend()
     return ax
