@@ -19,7 +19,8 @@ demo: setup ## solve the paper's L-shape experiment into results/demo
 	$(BIN)/sgfem run l-shape --output results/demo --overwrite
 
 test: setup ## the tests, on 1, 2 and 3 ranks
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --ignore tests/test_ranks.py
+	$(BIN)/python -m pytest tests/test_ranks.py
 
 test-slow: .venv/.has-dev ## the long tests
 	$(BIN)/python -m pytest -m slow

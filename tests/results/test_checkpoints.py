@@ -205,3 +205,19 @@ def test_format_1_still_opens_and_resumes(folder):
     assert resumed.goal_value == pytest.approx(
         example(DATA / "format-1.toml", tol=1e-3).goal_value, abs=1e-3
     )
+
+
+def test_format_2_still_opens_and_resumes(folder):
+    """Never write this file again. Its layers are in series, but for a weak third mode."""
+    stored = sg.load(DATA / "format-2.sgfem")
+    quantity, truth = stored.quantity, 2 + 3 * (0.1 * np.exp(0.16) + 0.6 * np.exp(0.09))
+    assert (len(stored.history), list(stored.safeguards)) == (2, ["heavy tail"])
+    assert quantity.error_estimate == stored.error_estimate == pytest.approx(0.0401, abs=1e-4)
+    assert [quantity.mean(), quantity.std()] == pytest.approx([4.31, 0.61729], abs=1e-5)
+    assert quantity.distributions[0].support == (-np.inf, np.inf)
+    if COMM.rank == 0:
+        shutil.copy(DATA / "format-2.sgfem", folder)
+    path = folder / "format-2.sgfem"
+    resumed = example(DATA / "format-2.toml", tol=5e-3, checkpoint=path, resume=True)
+    assert resumed.history[0] == stored.history[0]
+    assert resumed.goal_value == pytest.approx(truth, abs=5e-3)
