@@ -11,8 +11,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .arrays import Floats
-
 
 class InputError(ValueError):
     """The problem, a setting or a file cannot be used. Raised on all ranks."""
@@ -49,7 +47,7 @@ def number(
     return result
 
 
-def numbers(name: str, values: Any) -> Floats:
+def numbers(name: str, values: Any) -> np.ndarray:
     """Return `values` as an array of floats."""
     try:
         return np.asarray(values, dtype=np.float64)

@@ -16,6 +16,7 @@ from .marking import drivers
 from .settings import Settings
 
 _PATIENCE = 30  # levels without a smaller estimate
+_GROWTH = 5  # of a log-normal estimate over its least, which no dip explains
 _CHEAP, _DEAR = 20_000, 500_000  # the unknowns spent on telling a small value from zero
 _MANY = 300  # indices, from which their rate of convergence is trusted
 _MEANS = {"rtol": "mean", "std_rtol": "standard deviation"}
@@ -103,6 +104,14 @@ class Standing:
                 return self._reach(error - reducible)
             return "it is mostly rounding or the linear solver's error"
         estimates = [*(row.estimate for row in rows), error]
+        steps = sum(row.step == "param" for row in rows[int(np.argmin(estimates)) :])
+        is_log = self.solved.stage.blocks.model.coefficient.is_relative
+        if is_log and steps >= 3 and error > _GROWTH * min(estimates):
+            return (
+                "the field is too wild for it: higher degrees make the estimate grow. A tolerance "
+                f"of {1.1 * min(estimates):.2g} can be reached; for a tighter one, lower the "
+                "deviation, or take the statistics from verify"
+            )
         if len(rows) >= _PATIENCE and min(estimates[-_PATIENCE:]) >= min(estimates[:-_PATIENCE]):
             return f"it has not fallen in {_PATIENCE} levels"
         return None

@@ -34,13 +34,13 @@ def view_of(stage: Stage, energies: Floats, extra: int | None) -> View:
     By default it reaches so far that it holds half of the variance that no index uses. An index
     nu + e_m is then skipped, and counted as unseen, if u_nu and a_m are both small.
     """
-    model, indices = stage.blocks.model, stage.indices
+    model, indices, widened = stage.blocks.model, stage.indices, stage.operator.widened
     spectrum, active = model.spectrum, indices.num_parameters
     if extra is not None or not spectrum.is_series:
         parameters = model.in_view(active + (extra or 0))
         tails = spectrum.tails(parameters)
         ignored = float(tails[-1] + spectrum.cut)
-        return View(neighbours(indices, parameters), parameters, tails, 0.0, ignored)
+        return View(widened(neighbours(indices, parameters)), parameters, tails, 0.0, ignored)
     most = model.in_view(min(2 * active + _FAR, spectrum.last))
     parameters = min(model.in_view(active + _NEAR), most)
     # In steps, since each further mode may have to be computed first.
@@ -53,4 +53,4 @@ def view_of(stage: Stage, energies: Floats, extra: int | None) -> View:
     kept[0] = True
     raised = [(np.flatnonzero(row) + 1).tolist() for row in kept]
     counted = float(tails[-1] + sizes[~kept].sum())
-    return View(neighbours(indices, raised), parameters, tails, counted, spectrum.cut)
+    return View(widened(neighbours(indices, raised)), parameters, tails, counted, spectrum.cut)

@@ -98,6 +98,8 @@ def covariance(
         if np.any(lengths != 1):
             raise InputError("a GSTools model has its own len_scale; leave correlation_length out")
         stationary, lengths = _of_model(kernel, grid.dim)
+    elif is_model(getattr(kernel, "model", None)):
+        raise InputError("the kernel is a GSTools field; pass its covariance model, `.model`")
     elif not callable(kernel):
         name = choice("kernel", str(kernel).replace("é", "e"), KERNELS)
         stationary = functools.partial(_named, name, smoothness, lengths)

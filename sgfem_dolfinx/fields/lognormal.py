@@ -84,8 +84,8 @@ def lognormal(
         mesh: The domain; `modes` need none.
         mean, std: Those of a at each point.
         log_mean, log_std: Those of its natural logarithm.
-        correlation_length, kernel, smoothness, num_modes: As in `covariance`, for log a. A GSTools
-            model as the kernel also gives `log_std`, unless that or `std` is given.
+        correlation_length, kernel, smoothness, num_modes: As in `covariance`, for log a. With
+            `log_mean` alone, a GSTools model's variance is `log_std`^2.
         modes: In place of a deviation and a kernel, the t_m of log a = log_mean + sum of y_m t_m.
     """
     given = {"mean": mean, "std": std, "log_mean": log_mean, "log_std": log_std}
@@ -127,4 +127,6 @@ def _checked(stated: dict[str, Data]) -> dict[str, Data]:
             result[name] = (
                 number(name, value, *limits[name]) if name in limits else positive(name, value)
             )
+    if all(isinstance(result.get(name), float) for name in ("mean", "std")):
+        number("std / mean", result["std"] / result["mean"], 0, math.exp(MAX_LOG_STD**2 / 2))
     return result

@@ -43,6 +43,10 @@ class Operator(ABC):
         """These indices, and any others that the operator needs beside them."""
         return indices
 
+    def widened(self, candidates: list[Index]) -> list[Index]:
+        """These detail indices, and any others without which they tell too little."""
+        return candidates
+
     @abstractmethod
     def matrix(self) -> PETSc.Mat:
         """What applies B, with identity rows for Dirichlet unknowns. The caller destroys it."""

@@ -73,11 +73,11 @@ class Risk:
         """Raise `InputError` unless the chance is negligible for the modes at hand."""
         if self.laws and self._passes(1, 0.0):
             return
+        reaches = f"reaches {self.least:.6g}" if self.least > -math.inf else "can take any value"
         cause = f" as its first {len(self.laws)} parameter(s) vary" if self.laws else ""
         advice = f". {self.advice()}" if self.laws and self.centre.min() > 0 else ""
         raise InputError(
-            f"the coefficient must stay positive, but reaches {self.least:.6g} at {self.where}"
-            f"{cause}{advice}"
+            f"the coefficient must stay positive, but {reaches} at {self.where}{cause}{advice}"
         )
 
     def check_operator(self, coupling: Coupling) -> None:

@@ -53,7 +53,8 @@ class BlockCG:
         """The solution, to an absolute tolerance."""
         if not {"ksp_rtol", "ksp_atol"} & self._options.values.keys():
             self.ksp.setTolerances(atol=max(tolerance * self.measures_energy, 1e-140))
-        return converged_solutions(self.ksp, load.reshape(1, -1)).reshape(load.shape)
+        with self._options.applied():  # some options fail only now
+            return converged_solutions(self.ksp, load.reshape(1, -1)).reshape(load.shape)
 
     def close(self) -> None:
         """Free the PETSc objects."""

@@ -76,7 +76,9 @@ def density(quantity: Expansion, ax: Any = None, *, samples: int = 200_000, seed
         ends = np.clip(ends + np.ptp(ends) * np.array([-0.3, 0.3]), values.min(), values.max())
         ends = ends if np.ptp(ends) else np.array([values.min(), values.max()])
         weights = np.full(samples, 100 / np.ptp(ends) / samples)
-        ax.hist(values, 100, tuple(ends), weights=weights, histtype="stepfilled", alpha=0.6)
+        ax.hist(
+            values, bins=100, range=tuple(ends), weights=weights, histtype="stepfilled", alpha=0.6
+        )
     ax.axvline(quantity.mean(), color="k", label=f"mean {quantity.mean():.5g}")
     low, high = np.quantile(values, [0.05, 0.95])
     ax.axvline(low, color="k", linestyle=":", label="5% and 95%")

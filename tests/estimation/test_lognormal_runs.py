@@ -7,7 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from helpers import COMM, diffusion, rod, wall
-from scipy import stats
+from scipy import special, stats
 from scipy.sparse.linalg import spsolve
 
 import sgfem_dolfinx as sg
@@ -213,20 +213,60 @@ def test_all_modes_count_and_a_checkpoint_resumes(folder):
         sg.adapt(other, rtol=0.02, checkpoint=path, resume=True)
 
 
-@pytest.mark.parametrize("second", [0, -0.7])
-def test_a_quantity_that_saturates(second):
-    """The head between two layers is a logistic function, with terms of odd degree alone."""
-    field = sg.fields.lognormal(log_mean=0, modes=["0.8 * (x < 0.5)", f"{second} * (x > 0.5)"])
-    sides, found = [LEFT, sg.Dirichlet(1, on="x > 0.999")], []
-    problem = sg.Problem(sg.domains.unit_square(COMM, 0.5), field, 0, 1, boundary=sides, degree=2)
-    y = stats.norm.ppf(stats.qmc.Sobol(2, seed=0).random_base2(14))
-    values = 0.25 + 0.5 / (1 + np.exp(y @ [0.8, -second]))
+def between_heads(modes):
+    """The head between two layers is a logistic function of y, with terms of odd degree alone."""
+    field, sides = (
+        sg.fields.lognormal(log_mean=0, modes=modes),
+        [LEFT, sg.Dirichlet(1, on="x > 0.999")],
+    )
+    return sg.Problem(sg.domains.unit_square(COMM, 0.5), field, 0, 1, boundary=sides, degree=2)
+
+
+def worst_ratio(problem, quantity, **settings):
+    """The result, and the largest error on any level, E|Q - Q~| included."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(80)
+    y = np.array(list(itertools.product(nodes, nodes)))
+    weights, values, found = np.outer(weights, weights).ravel() / (2 * np.pi), quantity(*y.T), []
+    mean = weights @ values
+    std = np.sqrt(weights @ (values - mean) ** 2)
 
     def compare(result):
-        found.append(np.abs(result.quantity(y) - values).mean() / result.error_estimate)
+        own = result.quantity
+        errors = [own.mean() - mean, own.std() - std, weights @ np.abs(own(y) - values)]
+        found.append(np.abs(errors).max() / result.error_estimate)
 
-    assert sg.adapt(problem, 1e-3, callback=compare).converged
-    assert max(found) < 3
+    return sg.adapt(problem, callback=compare, **settings), max(found)
+
+
+@pytest.mark.parametrize(
+    ("modes", "slopes", "converges"),
+    [
+        (["0.3 * sign(0.5 - x)"], (0.6, 0), True),
+        (["0.8 * (x < 0.5)"], (0.8, 0), True),
+        pytest.param(["x < 0.5", "x > 0.5"], (1, -1), True, marks=ranks),
+        (["2 * (x < 0.5)", "2 * (x > 0.5)"], (2, -2), False),
+    ],
+)
+def test_a_quantity_that_saturates(modes, slopes, converges):
+    def head(*y):
+        return 0.25 + 0.5 * special.expit(-np.dot(slopes, y))
+
+    result, ratio = worst_ratio(between_heads(modes), head, std_rtol=0.01)
+    assert ratio < 3
+    assert result.converged if converges else "too wild" in result.message
+
+
+@pytest.mark.parametrize("size", [1, 1.5, 2])
+def test_one_random_layer_beside_a_fixed_one(size):
+    def quantity(y, _):
+        return (np.exp(-size * y) + 1) / 96 + special.expit(-size * y) / 8
+
+    field = sg.fields.lognormal(log_mean=0, modes=[f"{size} * (x < 0.5)"])
+    sides = [LEFT, sg.Dirichlet(on="x > 0.999")]
+    problem = sg.Problem(sg.domains.unit_square(COMM, 0.5), field, 1, 1, boundary=sides, degree=2)
+    result, ratio = worst_ratio(problem, quantity, std_rtol=0.01)
+    assert result.converged
+    assert ratio < 3
 
 
 def test_an_interface_inside_cells():

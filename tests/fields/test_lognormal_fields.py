@@ -67,6 +67,7 @@ def test_a_gstools_model_gives_the_correlation_and_the_variance():
         ({"mean": "x - 0.5", "modes": [1]}, r"mean must be positive, but is -0\.\d+ at"),
         ({"log_mean": 0, "modes": ["9 * x"]}, "log_std must be at most 5, but is"),
         ({"mean": 1, "std": 1, "modes": [1]}, "with nothing else"),
+        ({"mean": 1, "std": 1e200, **SMOOTH}, "std / mean must be at most"),
         ({"mean": 1, "modes": lambda m: 1}, "must come as a list"),
         ({"log_mean": 0, "kernel": model(dim=3)}, "dim=2"),
         ({"log_mean": 0, "kernel": model(nugget=0.1)}, "nugget"),

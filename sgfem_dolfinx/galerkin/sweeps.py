@@ -1,0 +1,102 @@
+"""A log-normal form's products, each one call of the pointwise kernel."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Floats, Ints
+from ..assembly.pointwise import padded
+from ..assembly.space import Space
+from ..data.functions import Points
+from ..linalg.pointwise import Side, apply_pointwise
+from ..mesh import simplex
+from ..parallel import collective
+from ..stochastic.indices import Index
+from ..stochastic.shift import inverted, shift_steps, transposed
+from .blocks import Blocks
+
+_CELLS_AT_ONCE = 4096
+
+
+class Sweeps:
+    """B and B' of `LogNormalOperator`, as this rank's cells' shares. All is collective.
+
+    Arrays are (indices, local unknowns).
+    """
+
+    def __init__(self, blocks: Blocks, indices: Sequence[Index]) -> None:
+        self.blocks, self.form, self.own = blocks, blocks.scheme.pointwise, range(len(indices))
+        self.shift = self.steps(indices)
+
+    def steps(self, indices: Sequence[Index]) -> np.ndarray:
+        """Those of L on a set."""
+        return shift_steps(indices, self.blocks.model.coefficient.modes(max(map(len, indices)))[-1])
+
+    def _at_points(self, modes: Sequence[int], cells: Ints) -> list[Floats]:
+        """a_0 for m = 0 and else t_m, each (cells, padded points)."""
+        grid, parts = self.blocks.grid, []
+        with collective(grid.comm):
+            for batch in np.array_split(cells, len(cells) // _CELLS_AT_ONCE + 1):
+                points = Points(
+                    grid, batch, simplex.positions(grid.vertices[batch], self.form.points)
+                )
+                values = self.blocks.model.coefficient.values(points, modes)
+                parts.append([padded(each.T) for each in values])
+        return [np.ascontiguousarray(np.concatenate(each)) for each in zip(*parts, strict=True)]
+
+    def modes(self, *sweeps: np.ndarray) -> list[Floats]:
+        """The t_m that these sweeps use, at the points."""
+        count = max(steps["mode"].max(initial=-1) for steps in sweeps) + 1
+        keys = [("at points", m) for m in range(1, count + 1)]
+        return self.blocks.cache.get(keys, lambda new, c: self._at_points([m for _, m in new], c))
+
+    @cached_property
+    def tensors(self) -> Floats:
+        """a_0 C."""
+        grid = self.blocks.grid
+
+        def compute(_: list, cells: Ints) -> list[Floats]:
+            (mean,) = self._at_points([0], np.arange(grid.num_cells))
+            return [self.form.tensors(grid, mean)[cells]]
+
+        return self.blocks.cache.get(["tensors"], compute)[0]
+
+    @cached_property
+    def constant(self) -> sparse.csr_array | None:
+        """A_c, unless it is zero."""
+        blocks = self.blocks
+        if blocks.model.form is None:
+            return None
+        matrix = blocks.assemble(0, 0 * blocks.samples(0)[0].projected)
+        return matrix if blocks.comm.allreduce(np.count_nonzero(matrix.data)) else None
+
+    def side(self, rows: range, space: Space | None = None) -> Side:
+        """These rows on a space, by default on X."""
+        space = space or self.blocks.space
+        return Side(space.cell_nodes, self.form.table(space.basis), space.halo.size, rows)
+
+    def forward(self, local: Floats, shift: np.ndarray, test: Side) -> tuple[Floats, Floats]:
+        """D^T a_0 C L L^T D u with the L of a larger set's `shift`; and the energies of L^T D u."""
+        sweeps, ones = (transposed(self.shift), shift), np.ones(len(local))
+        trial, modes = self.side(self.own), self.modes(*sweeps)
+        return apply_pointwise(self.tensors, modes, sweeps, trial, test, local, ones)
+
+    def backward(
+        self, x: Floats, shift: np.ndarray, weights: Floats, wanted: bool = True
+    ) -> tuple[Floats, Floats]:
+        """B' x if `wanted`, and x^T B' x by row, with these `weights` on the rows of L^-1 D x."""
+        sweeps = (inverted(shift), transposed(inverted(shift)))
+        sides = self.side(range(len(x))), self.side(range(len(x) * wanted))
+        modes = self.modes(shift)
+        result, energies = apply_pointwise(self.tensors, modes, sweeps, *sides, x, weights)
+        if self.constant is None:
+            return result, energies
+        more = weights[:, None] * (x @ self.constant)
+        return result + more[: len(result)], energies + np.einsum("kn,kn->k", more, x)
+
+    def share(self, local: Floats) -> Floats:
+        """This rank's cells' share of B u."""
+        result = self.forward(local, self.shift, self.side(self.own))[0]
+        return result if self.constant is None else result + local @ self.constant
