@@ -82,10 +82,14 @@ def lognormal(
 
     Args:
         mesh: The domain; `modes` need none.
-        mean, std: Those of a at each point.
-        log_mean, log_std: Those of its natural logarithm.
-        correlation_length, kernel, smoothness, num_modes: As in `covariance`, for log a. With
-            `log_mean` alone, a GSTools model's variance is `log_std`^2.
+        mean: That of a at each point.
+        std: Its standard deviation.
+        log_mean: The mean of its natural logarithm.
+        log_std: The logarithm's standard deviation.
+        correlation_length: That of log a. This and the next three are as in `covariance`.
+        kernel: With `log_mean` alone, a GSTools model's variance is that of log a.
+        smoothness: The Matérn kernel's nu.
+        num_modes: Where to cut log a; `log_mean` stays as it is.
         modes: In place of a deviation and a kernel, the t_m of log a = log_mean + sum of y_m t_m.
     """
     given = {"mean": mean, "std": std, "log_mean": log_mean, "log_std": log_std}

@@ -37,7 +37,7 @@ class Result:
         self.goal_value = last.goal
         #: `goal_value` plus the signed estimate of its error: as a rule, the closer value.
         self.corrected_goal_value = last.corrected_goal
-        #: The estimate of E|Q - `quantity`|, and so of the errors of its mean and its deviation.
+        #: The estimate of `E|Q - quantity|`, and so of the errors of its mean and its deviation.
         #: If one solution drives the run, that of its energy error.
         self.error_estimate = last.estimate
         #: sqrt(B(u, u)).
