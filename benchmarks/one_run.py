@@ -1,10 +1,10 @@
 """One measured run in a process of its own: `one_run.py PROBLEM [TABLE.KEY=VALUE ...]`."""
 
 import json
-import resource
 import sys
 import time
 import warnings
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -25,7 +25,8 @@ def main(name: str, *overrides: str) -> None:
         start = time.perf_counter()
         result = sg.adapt(problem, **settings)
         seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    # getrusage would count the peak of the process that started this one.
+    peak = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     mesh = result.primal.mesh
     cells = comm.allgather(mesh.topology.index_map(mesh.topology.dim).size_local)
     facts = {
