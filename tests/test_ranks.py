@@ -32,6 +32,6 @@ PARTITIONED = [
 )
 def test_on_several_ranks(ranks, selection):
     options = ["-m", "ranks and not slow", "-x", "-q", "--tb=short", "-p", "no:cacheprovider"]
-    done = python("-c", RUNNER, *options, *selection, ranks=ranks, cwd=ROOT)
+    done = python("-c", RUNNER, *options, *selection, ranks=ranks, timeout=1500, cwd=ROOT)
     assert done.returncode == 0, done.stdout[-5000:] + done.stderr[-2000:]
     assert len(re.findall(r"\d+ passed", done.stdout)) == ranks

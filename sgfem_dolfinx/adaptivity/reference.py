@@ -28,7 +28,7 @@ def reference_solution(
     """
     model, options = model_of(problem), PetscOptions.of(None, "sgfem_")
     last = resumed(model, Fingerprint(model), record_of(result), options, "the result")
-    found = estimate(solve(discretization_of(problem, last)), extra_parameters=2)
+    found = estimate(solve(discretization_of(problem, last)), extra_parameters=12)
     enlarged = result.indices | mark(found, theta_space=0, theta_param=0.95).indices | indices
     enlarged = last.operator.admissible(enlarged)
     grid, errors = last.blocks.grid, [part.total for part in parts_of(found)]
