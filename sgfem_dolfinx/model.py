@@ -37,7 +37,6 @@ class Model:
         self.field, self.degree, self.shape = field, degree, shape
         self.form = form = None if form is None else called_once(form)
         self.grid = grid = starting_grid(mesh)
-        is_log = isinstance(field, LogNormalField)
         self.coefficient = (
             LogCoefficient(field, grid)
             if isinstance(field, LogNormalField)
@@ -51,12 +50,12 @@ class Model:
         self._in_loads = max(max(load.parameters) for load in self.loads)
         self.spectrum = Spectrum(self.coefficient, grid)
         self.distributions(0)  # a missing one is reported now
-        needs_elements = is_log or any(load.forms for load in self.loads)
+        needs_elements = self.coefficient.is_relative or any(load.forms for load in self.loads)
         #: Degree -> its `Scheme`. Collective on first use.
         self.scheme = functools.cache(lambda k: Scheme(grid, k, shape, form, needs_elements))
         if form is not None:
             self.scheme(degree).check_form(random=field.num_modes != 0)
-        if is_log:
+        if self.coefficient.is_relative:
             _ = self.scheme(degree).pointwise  # it may refuse the form
 
     def _conditions(self, boundary: Any) -> tuple[list[FixedValues], Functional]:

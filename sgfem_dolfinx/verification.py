@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
-from tqdm import tqdm
 
 from .arrays import Floats
 from .errors import InputError, integer
@@ -139,6 +138,8 @@ def _points(laws: Sequence[Distribution], sizes: list[int], seed: int) -> Floats
 
 def _solves(blocks: Blocks, y: Floats, laws: Sequence[Distribution]) -> Floats:
     """Q at each row of `y`."""
+    from tqdm import tqdm
+
     comm, values = blocks.comm, list[float]()
     factors = np.column_stack([np.ones(len(y)), y - [law.mean() for law in laws]])
     size = comm.allreduce(blocks.samples(0)[0].projected.size, op=MPI.MAX)

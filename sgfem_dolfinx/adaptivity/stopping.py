@@ -159,9 +159,8 @@ class Standing:
             if modes >= spectrum.last:
                 return self._reach(floor)
             modes = min(2 * modes, spectrum.last)
-        if self.name:
-            floors = rate * spectrum.tails(modes) ** (len(self.parts) / 2)
-            self.solved.stage.operator.foresee(int(np.count_nonzero(floors > 2 * min(hopes))))
+        floors = rate * spectrum.tails(modes) ** (len(self.parts) / 2)
+        self.solved.stage.operator.foresee(int(np.count_nonzero(floors > 2 * min(hopes))))
         return None
 
     def _too_slow(self, rows: Sequence[Level]) -> str | None:

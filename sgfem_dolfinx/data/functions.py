@@ -1,7 +1,7 @@
 """Functions of space, in all the ways that users give them, evaluated on any refined grid."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -20,6 +20,8 @@ from .formula import Formula
 #: A number, a callable of x, a formula, a dict by cell tag, a DOLFINx Function; or a list of these.
 Data = Any
 
+_CELLS_AT_ONCE = 4096
+
 
 class Points(NamedTuple):
     """Points `x` of shape (3, q, n); x[:, :, i] lie in cell `cells[i]` of `grid`."""
@@ -27,6 +29,12 @@ class Points(NamedTuple):
     grid: Grid
     cells: Ints
     x: Floats
+
+
+def in_batches(grid: Grid, cells: Ints, reference: Floats) -> Iterator[Points]:
+    """The `reference` points of these cells, some cells at a time; at least one batch."""
+    for batch in np.array_split(cells, len(cells) // _CELLS_AT_ONCE + 1):
+        yield Points(grid, batch, simplex.positions(grid.vertices[batch], reference))
 
 
 class SpatialFunction:

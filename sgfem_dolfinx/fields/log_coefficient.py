@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..arrays import Floats, Mask
-from ..data.functions import Points, SpatialFunction
+from ..data.functions import Points, SpatialFunction, in_batches
 from ..errors import InputError, place
 from ..mesh import simplex
 from ..mesh.grid import Grid
@@ -13,8 +13,6 @@ from ..parallel import collective, largest
 from .base import Series
 from .coefficient import Coefficient
 from .lognormal import MAX_LOG_STD, LogNormalField, logarithmic
-
-_CELLS_AT_ONCE = 4096
 
 
 class LogCoefficient(Coefficient):
@@ -37,13 +35,9 @@ class LogCoefficient(Coefficient):
         self._functions[0] = _Mean(
             self, all(f.constant is not None for f in self._stated.values()) and not self.listed
         )
-        variances = [0.0]
+        batches = in_batches(grid, np.arange(grid.num_cells), simplex.rule(grid.dim, 4)[0])
         with collective(grid.comm):
-            for cells in np.array_split(
-                np.arange(grid.num_cells), grid.num_cells // _CELLS_AT_ONCE + 1
-            ):
-                x = simplex.positions(grid.vertices[cells], simplex.rule(grid.dim, 4)[0])
-                variances.append(self.moments(Points(grid, cells, x), whole=True)[1].max(initial=0))
+            variances = [self.moments(points, whole=True)[1].max(initial=0) for points in batches]
         self.log_variance = largest(grid.comm, np.array(variances))
 
     def variance(self, of_field: Floats) -> Floats:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..arrays import Floats
-from ..data.functions import Points
+from ..data.functions import in_batches
 from ..mesh import simplex
 from ..mesh.grid import Grid
 from ..parallel import collective, total
@@ -17,7 +17,6 @@ from .base import Series
 from .coefficient import Coefficient
 
 _SLOWEST = 0.9  # the variance of modes n to 2n is taken to fall at least so when n doubles
-_CELLS_AT_ONCE = 4096
 
 
 class Spectrum:
@@ -63,16 +62,12 @@ class Spectrum:
         if modes:
             reference, weights = simplex.rule(grid.dim, 4)
             sums, usable = np.zeros(len(modes)), len(modes)
-            for cells in np.array_split(
-                range(grid.num_cells), grid.num_cells // _CELLS_AT_ONCE + 1
-            ):
-                cells = cells.astype(int)
-                points = Points(grid, cells, simplex.positions(grid.vertices[cells], reference))
+            for points in in_batches(grid, np.arange(grid.num_cells), reference):
                 values, done = self._a.values(points, modes[:usable]), 0
                 # A mode that fails ends the series. If it comes into view, its error is raised.
                 with suppress(Exception):
                     for mode in values:
-                        sums[done] += weights @ mode**2 @ grid.volumes[cells]
+                        sums[done] += weights @ mode**2 @ grid.volumes[points.cells]
                         done += 1
                 usable = done
             if (usable := grid.comm.allreduce(usable, op=MPI.MIN)) < len(modes):

@@ -158,7 +158,7 @@ class AffineOperator(Operator):
         blocks, risk = self.blocks, self.blocks.risk
         if in_view is not None:
             rest = blocks.model.spectrum.tails(in_view)[-1]
-            risk = risk_of_zero(blocks.samples, in_view, rest, wary=True) or risk
+            risk = risk_of_zero(blocks.samples, in_view, rest) or risk
         if risk is not None and risk.chance >= NEGLIGIBLE_CHANCE:
             return [
                 f"with all its modes the coefficient is not positive near {risk.where}, with a "

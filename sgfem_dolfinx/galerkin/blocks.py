@@ -83,7 +83,7 @@ class Blocks:
         if parameters > self._checked:
             # Modes that the last level had are sampled together, which shares their work.
             self.samples(max([parameters, *(k for k in self.cache.arrays if isinstance(k, int))]))
-            if (risk := risk_of_zero(self.samples, parameters, 0.0)) is not None:
+            if (risk := risk_of_zero(self.samples, parameters)) is not None:
                 spectrum = self.model.spectrum
                 replace(risk, rest=spectrum.tails(len(risk.laws))[-1]).check()
             self.risk, self._checked = risk, parameters

@@ -100,9 +100,9 @@ class Risk:
                 )
 
 
-def risk_of_zero(sample: Sampler, parameters: int, rest: float, wary: bool = False) -> Risk | None:
+def risk_of_zero(sample: Sampler, parameters: int, rest: float = 0.0) -> Risk | None:
     """None if the first `parameters` parameters cannot bring the coefficient down to zero at any
-    quadrature point or vertex. If `wary`, further modes of variance `rest` help them.
+    quadrature point or vertex. Further modes of variance `rest` help them.
 
     Collective.
     """
@@ -111,7 +111,7 @@ def risk_of_zero(sample: Sampler, parameters: int, rest: float, wary: bool = Fal
     mean, *others = sample(modes[-1])
     laws = [a.field.distribution(m) for m in modes[1:]]
     ranges = [np.clip(np.subtract(law.support, law.mean()), -1e150, 1e150) for law in laws]
-    floor = _ROUNDING * np.abs(mean.projected).mean(axis=1) + wary * SAFE_DISTANCE * rest**0.5
+    floor = _ROUNDING * np.abs(mean.projected).mean(axis=1) + SAFE_DISTANCE * rest**0.5
     reach = sum(np.abs(r).max() * each.extreme for r, each in zip(ranges, others, strict=True))
     failures, worst, tolerable = [], [np.zeros((len(modes) + 1, 0))], 1.0
     with collective(grid.comm):

@@ -9,15 +9,12 @@ from scipy import sparse
 from ..arrays import Floats, Ints
 from ..assembly.pointwise import padded
 from ..assembly.space import Space
-from ..data.functions import Points
+from ..data.functions import in_batches
 from ..linalg.pointwise import Side, apply_pointwise
-from ..mesh import simplex
 from ..parallel import collective
 from ..stochastic.indices import Index
 from ..stochastic.shift import inverted, shift_steps, transposed
 from .blocks import Blocks
-
-_CELLS_AT_ONCE = 4096
 
 
 class Sweeps:
@@ -38,10 +35,7 @@ class Sweeps:
         """a_0 for m = 0 and else t_m, each (cells, padded points)."""
         grid, parts = self.blocks.grid, []
         with collective(grid.comm):
-            for batch in np.array_split(cells, len(cells) // _CELLS_AT_ONCE + 1):
-                points = Points(
-                    grid, batch, simplex.positions(grid.vertices[batch], self.form.points)
-                )
+            for points in in_batches(grid, cells, self.form.points):
                 values = self.blocks.model.coefficient.values(points, modes)
                 parts.append([padded(each.T) for each in values])
         return [np.ascontiguousarray(np.concatenate(each)) for each in zip(*parts, strict=True)]

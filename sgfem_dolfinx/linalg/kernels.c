@@ -128,7 +128,8 @@ typedef struct {
 } step;
 
 /* Functions on a Lagrange space: values[unknown][k] stands for row first + k of the work array.
- * table[group][derivative][node] holds the basis at a group of 4 quadrature points. */
+ * table[group][derivative][node] holds the basis at a group of 4 quadrature points. The input
+ * starts at row 0. */
 typedef struct {
   int64_t nodes, first, count;
   const int32_t *cell_nodes;
@@ -166,9 +167,7 @@ pointwise_sized(const int block, const int derivatives, const int nodes, const p
     const int64_t cell = place / p->groups, group = place % p->groups;
     const quad *table = in->table + group * derivatives * nodes;
     const quad *tensor = p->tensors + place * size * size;
-    quad *own = work + in->first * size;
-    memset(work, 0, in->first * size * sizeof(quad));
-    memset(own + in->count * size, 0, (p->rows - in->first - in->count) * size * sizeof(quad));
+    memset(work + in->count * size, 0, (p->rows - in->count) * size * sizeof(quad));
     for (int b = 0; b < block; ++b) {
       const double *rows[nodes];
       for (int i = 0; i < nodes; ++i)
@@ -178,7 +177,7 @@ pointwise_sized(const int block, const int derivatives, const int nodes, const p
           quad sum = {0};
           for (int i = 0; i < nodes; ++i)
             sum += rows[i][k] * table[d * nodes + i];
-          own[k * size + b * derivatives + d] = sum;
+          work[k * size + b * derivatives + d] = sum;
         }
     }
     run_steps(size, p->before, p->num_before, p->modes, place, work);
@@ -187,12 +186,12 @@ pointwise_sized(const int block, const int derivatives, const int nodes, const p
       for (int f = 0; f < size; ++f) {
         quad sum = {0};
         for (int g = 0; g < size; ++g)
-          sum += tensor[f * size + g] * own[k * size + g];
+          sum += tensor[f * size + g] * work[k * size + g];
         fluxes[f] = p->weights[k] * sum;
-        energy += fluxes[f] * own[k * size + f];
+        energy += fluxes[f] * work[k * size + f];
       }
       for (int f = 0; f < size; ++f)
-        own[k * size + f] = fluxes[f];
+        work[k * size + f] = fluxes[f];
       p->energies[k] += (energy[0] + energy[1]) + (energy[2] + energy[3]);
     }
     if (!out->count)
