@@ -9,7 +9,7 @@ from . import compat  # noqa: F401 (first, because it finds DOLFINx or says how 
 from . import domains, fields, plots, rules
 from .adaptivity.marking import Marking, mark, refine
 from .adaptivity.reference import reference_solution
-from .data.boundary import Dirichlet, Neumann
+from .data.boundary import Dirichlet, Neumann, Robin
 from .data.functional import Functional
 from .driver import Interrupted, adapt
 from .errors import InputError, LimitError, SolverError
@@ -49,6 +49,7 @@ __all__ = [
     "Neumann",
     "Problem",
     "Result",
+    "Robin",
     "Solution",
     "SolutionField",
     "SolverError",

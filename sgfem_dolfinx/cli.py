@@ -1,6 +1,7 @@
 """The `sgfem` command."""
 
 import argparse
+import functools
 import os
 import signal
 import sys
@@ -97,7 +98,7 @@ def _run(options: argparse.Namespace, comm: MPI.Comm) -> int:
     document, home = problem_file.read_document(options.problem, options.set, comm)
     if folder is not None:
         on_root(comm, lambda: outputs.check(folder, options.resume, options.overwrite))
-    problem, settings, requests = problem_file.build(document, home, comm)
+    problem, settings, requests, solves = problem_file.build(document, home, comm)
     if folder is not None:
         settings.update(checkpoint=folder / CHECKPOINT_NAME, resume=options.resume)
         # Earlier results go only when there is a new level to take their place.
@@ -110,23 +111,28 @@ def _run(options: argparse.Namespace, comm: MPI.Comm) -> int:
     except Interrupted as interruption:
         result = interruption.result
     print(f"\n{result}", flush=True)
-    found, notes = on_root(comm, lambda: statistics(result.quantity, requests))
-    for label, text in lines(found, requests):
-        print(f"{label:<20} {text}")
-    content = {**outputs.summary(result, document, comm.size), **found, "verification": None}
-    for note in notes:
-        announce(comm, note, content["warnings"])
+    content = outputs.summary(result, document, comm.size)
+    for name, quantity in result.quantities.items():
+        start = f"{name}: " * (len(requests) > 1)
+        found, notes = on_root(comm, functools.partial(statistics, quantity, requests[name]))
+        outputs.add_to_goal(content, name, found)
+        for label, text in lines(found, requests[name]):
+            print(f"{start + label:<20} {text}")
+        for note in notes:
+            announce(comm, start + note, content["warnings"])
     if folder is not None:  # first, so that a check that fails or is interrupted loses nothing
         outputs.write(result, content, folder, comm)
         print(f"{'written to':<21}{folder}", flush=True)
-    if requests.verify and result.status != "interrupted":
+    if solves and result.status != "interrupted":
         try:
-            check = verify(problem, result, requests.verify)
+            check = verify(problem, result, solves)
         except KeyboardInterrupt:
             print("sgfem: the verification was interrupted", file=sys.stderr)
             return STOPPED
-        print(f"{'verification':<21}{check}")
-        content["verification"] = {k: v for k, v in vars(check).items() if k != "warnings"}
+        for name, own in check.goals.items():
+            print(f"{'verification':<21}" + f"{name}: " * (len(requests) > 1) + str(own))
+            plain = {k: v for k, v in vars(own).items() if k not in ("warnings", "goals")}
+            outputs.add_to_goal(content, name, {"verification": plain})
         content["warnings"] += check.warnings
         if folder is not None:
             on_root(comm, lambda: outputs.write_summary(content, folder))

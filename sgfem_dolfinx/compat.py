@@ -37,6 +37,27 @@ def same_mesh(first: Any, second: Any) -> bool:
     return first._cpp_object is second._cpp_object
 
 
+def holds(space: Any, bc: Any) -> bool:
+    """Whether a Dirichlet condition is on this space or on a part of it."""
+    return space._cpp_object.contains(getattr(bc.function_space, "_cpp_object", bc.function_space))
+
+
+def is_value_of(bc: Any, given: Any) -> bool:
+    """Whether a Dirichlet condition has this Constant or Function as its value."""
+    value = getattr(bc, "g", None)
+    return getattr(value, "_cpp_object", value) is given._cpp_object
+
+
+def interpolate(target: Any, source: Any) -> None:
+    """Interpolate one Function into another; a symmetric tensor too. Collective."""
+    if len(source.ufl_shape) < 2:
+        target.interpolate(source)
+        return
+    points = target.function_space.element.interpolation_points
+    expression = dolfinx.fem.Expression(source, points() if callable(points) else points)
+    target.interpolate(expression)
+
+
 def partitioner() -> Any:
     """DOLFINx's default graph partitioner, without ghost cells."""
     mode = dolfinx.mesh.GhostMode.none

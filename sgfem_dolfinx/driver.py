@@ -4,17 +4,17 @@ import os
 import signal
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from .adaptivity.loop import levels
 from .adaptivity.marking import Rule
-from .adaptivity.settings import Settings
+from .adaptivity.settings import Settings, Tolerance
 from .errors import InputError
 from .galerkin.discretization import Discretization, discretization_of, stage_of
 from .parallel import collective, on_root
-from .problem import Problem, model_of
+from .problem import Problem
 from .results.checkpoints.autosave import Autosave, deferred_signals
 from .results.checkpoints.contents import read_record
 from .results.checkpoints.fingerprint import Fingerprint
@@ -36,10 +36,10 @@ class Interrupted(KeyboardInterrupt):
 
 def adapt(
     problem: Problem,
-    tol: float | None = None,
+    tol: Tolerance = None,
     *,
-    rtol: float | None = None,
-    std_rtol: float | None = None,
+    rtol: Tolerance = None,
+    std_rtol: Tolerance = None,
     indices: Iterable[Sequence[int]] | None = None,
     theta_space: float = Settings.theta_space,
     theta_param: float = Settings.theta_param,
@@ -66,7 +66,8 @@ def adapt(
     Args:
         problem: What is to be solved.
         tol: The absolute tolerance for the goal or, without one, for the energy error.
-            With no tolerance at all: solve and estimate once.
+            With no tolerance at all: solve and estimate once. This and the next two hold for all
+            goals, or are dicts by the goals' names.
         rtol: The tolerance as a share of the size of the goal's mean, or of the energy norm.
         std_rtol: The tolerance as a share of the goal's standard deviation.
         indices, petsc_options, petsc_options_prefix: See `Discretization`.
@@ -98,7 +99,8 @@ def adapt(
     start = Discretization(
         problem, indices, petsc_options=petsc_options, petsc_options_prefix=petsc_options_prefix
     )
-    model = model_of(problem)
+    model = stage_of(start).blocks.model
+    settings.by_goal(model.goals)  # a wrong name is reported before any work
     if std_rtol is not None and (len(model.loads) == 1 or settings.drive != "goal"):
         raise InputError(
             "std_rtol is a share of the goal's deviation, so a goal must drive the run"
@@ -113,7 +115,8 @@ def adapt(
     if earlier is not None:
         options = stage_of(start).blocks.options
         start = discretization_of(problem, resumed(model, fingerprint, earlier, options, name))
-        rows = list(earlier.history)[:-1]  # the last level is estimated again, to mark it
+        # The last level is estimated again, to mark it.
+        rows = [list(own.history)[:-1] for own in earlier.outcomes.values()]
     run = levels(start, settings, rows, fingerprint)
     del start, earlier
     with deferred_signals(comm) as signals, closing(run):
@@ -142,13 +145,13 @@ def _follow(
             if record.status == "running" and (numbers := comm.allreduce(signals[:1])):
                 cause, level = signal.Signals(numbers[0]).name, len(record.history) - 1
                 message = f"interrupted by {cause} after level {level}"
-                record = replace(record, status="interrupted", message=message)
+                record = record.ended("interrupted", message)
                 break
     except (InputError, KeyboardInterrupt) as error:
         if record is None:
             raise
         message = f"interrupted: {str(error) or 'Ctrl-C'}"
-        record = replace(record, status="interrupted", message=message)
+        record = record.ended("interrupted", message)
         if isinstance(error, InputError):
             autosave.save(record)
             raise

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 import warnings
 from collections.abc import Iterable
 from numbers import Real
@@ -94,3 +95,17 @@ def place(x: Iterable[float]) -> str:
     values = [float(value) for value in x]
     noise = 1e-9 * max(map(abs, values))
     return "(" + ", ".join(f"{value if abs(value) > noise else 0:.6g}" for value in values) + ")"
+
+
+def not_affine(what: str, name: str) -> str:
+    """The message for something that depends on an uncertain input in another way."""
+    return (
+        f"{what} is not affine in {name}, which may be added, and multiplied by other things, but "
+        "not divided by, squared or put into a function. Make that whole expression the uncertain "
+        "input instead"
+    )
+
+
+def plain_name(name: str) -> str:
+    """A user's name for use in file names, and in XML that its writer does not escape."""
+    return re.sub(r"[^\w-]+", "_", name)[:60]

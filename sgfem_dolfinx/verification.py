@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
@@ -12,7 +12,7 @@ import numpy as np
 from .arrays import Floats
 from .errors import InputError, integer
 from .galerkin.blocks import Blocks
-from .galerkin.realisations import goal_of_realisation, realisations
+from .galerkin.realisations import goals_of_realisation, realisations
 from .galerkin.stage import Stage
 from .linalg.options import PetscOptions
 from .parallel import announce, one_thread_per_rank
@@ -22,6 +22,7 @@ from .results.checkpoints.fingerprint import Fingerprint
 from .results.checkpoints.resuming import resumed
 from .results.result import Result, record_of
 from .stochastic.distributions import Distribution
+from .stochastic.expansion import Expansion
 
 _SCRAMBLES = 8  # independent ones, whose scatter gives the standard errors
 _NUMBERS_AT_ONCE = 20_000_000  # of the realisations' coefficients, on one rank
@@ -29,7 +30,7 @@ _NUMBERS_AT_ONCE = 20_000_000  # of the realisations' coefficients, on one rank
 
 @dataclass(frozen=True)
 class Verification:
-    """What `verify` returns. All of it holds on the run's final mesh."""
+    """What `verify` returns. All of it holds on the run's final mesh, for the first goal."""
 
     #: The quantity's mean.
     mean: float
@@ -46,6 +47,8 @@ class Verification:
     parameters: int
     #: The warnings that were issued.
     warnings: list[str]
+    #: The same for each goal, by name, from the same solves.
+    goals: dict[str, "Verification"] = field(default_factory=dict, repr=False)
 
     def __str__(self) -> str:
         error = f"{self.surrogate_error:.2g} +- {self.surrogate_standard_error:.1g}"
@@ -58,7 +61,7 @@ class Verification:
 
 @one_thread_per_rank()
 def verify(problem: Problem, result: Result, samples: int = 64, *, seed: int = 0) -> Verification:
-    """Check `result.quantity` against deterministic solves on the final mesh. Collective.
+    """Check `result.quantities` against deterministic solves on the final mesh. Collective.
 
     The parameters are scrambled Sobol points, with all the modes that can change the quantity by a
     tenth of the estimate. The surrogate is the control variate: only the differences are averaged.
@@ -71,52 +74,69 @@ def verify(problem: Problem, result: Result, samples: int = 64, *, seed: int = 0
         seed: Of the scrambling.
     """
     model, samples = model_of(problem), integer("samples", samples, _SCRAMBLES, 2**20)
-    if not isinstance(result, Result) or (quantity := result.quantity) is None:
+    if not isinstance(result, Result) or result.quantity is None:
         raise InputError("verify needs the result of a run with a goal")
-    options = PetscOptions.of(None, "sgfem_")
+    options, goals = PetscOptions.of(None, "sgfem_"), result.goals
     stage = resumed(model, Fingerprint(model), record_of(result), options, "the result")
-    is_own = result.settings["drive"] == "goal" or quantity.error_estimate is None
-    estimate = result.error_estimate if is_own else quantity.error_estimate or 0.0
-    comm, notes = model.grid.comm, list[str]()
+    comm, estimates = model.grid.comm, [_estimate(goal) for goal in goals.values()]
     try:
-        laws = model.distributions(_parameters(stage, quantity.num_parameters, estimate))
+        laws = model.distributions(_parameters(stage, result.quantity.num_parameters, estimates))
         sizes = [len(part) for part in np.array_split(range(samples), _SCRAMBLES)]
         y = _points(laws, sizes, comm.bcast(integer("seed", seed)))
         exact = _solves(stage.blocks, y, laws)
     finally:
         stage.blocks.release()
+    found, notes = {}, list[str]()
+    for (name, quantity), values, estimate in zip(
+        result.quantities.items(), exact.T, estimates, strict=True
+    ):
+        found[name] = own = _compared(quantity, y, values, sizes, notes)
+        error = own.surrogate_error
+        if error - own.surrogate_standard_error > 3 * estimate + 1e-9 * np.abs(values).max():
+            message = (
+                f"verification contradicts the error estimate: the surrogate is off by {error:.2g} "
+                f"on average, and the estimate is {estimate:.2g}"
+            )
+            advice = "; run without extra_parameters" * bool(result.settings["extra_parameters"])
+            announce(comm, f"{name}: " * (len(goals) > 1) + message + advice, notes)
+    return replace(next(iter(found.values())), goals=found)
+
+
+def _estimate(goal: Result) -> float:
+    own = goal.quantity.error_estimate if goal.quantity else None
+    return goal.error_estimate if goal.settings["drive"] == "goal" or own is None else own
+
+
+def _compared(
+    quantity: Expansion, y: Floats, exact: Floats, sizes: list[int], notes: list[str]
+) -> Verification:
     surrogate, centre, variance = quantity(y), quantity.mean(), quantity.variance()
     misses = np.abs(exact - surrogate)
     if np.var(exact - surrogate) > np.var(exact):  # so poor a surrogate would only add noise
         centre, variance = float(exact.mean()), 0.0
-        surrogate = np.full(samples, centre)
+        surrogate = np.full(len(y), centre)
     gap = exact - surrogate
     terms = np.array([gap, gap * (exact + surrogate - 2 * centre), misses])
     groups = [part.mean(axis=1) for part in np.split(terms, np.cumsum(sizes)[:-1], axis=1)]
     (shift, gain, error), scatter = terms.mean(axis=1), np.std(groups, axis=0, ddof=1)
     of_mean, of_variance, of_error = (scatter / _SCRAMBLES**0.5).tolist()
     std = math.sqrt(max(variance + gain - shift**2, 0))
-    if error - of_error > 3 * estimate + 1e-9 * np.abs(exact).max():
-        message = (
-            f"verification contradicts the error estimate: the surrogate is off by {error:.2g} on "
-            f"average, and the estimate is {estimate:.2g}"
-        )
-        advice = "; run without extra_parameters" * bool(result.settings["extra_parameters"])
-        announce(comm, message + advice, notes)
     of_std = math.sqrt(std**2 + of_variance) - std
-    mean, counts = float(centre + shift), (samples, len(laws))
-    return Verification(mean, of_mean, std, of_std, float(error), of_error, *counts, notes)
+    mean, (samples, count) = float(centre + shift), y.shape
+    return Verification(mean, of_mean, std, of_std, float(error), of_error, samples, count, notes)
 
 
-def _parameters(stage: Stage, least: int, estimate: float) -> int:
-    """So many that the rest can change the quantity by a tenth of the estimate at most."""
+def _parameters(stage: Stage, least: int, estimates: list[float]) -> int:
+    """So many that the rest can change each quantity by a tenth of its estimate at most."""
     blocks, spectrum = stage.blocks, stage.blocks.model.spectrum
     if not spectrum.is_series:
         return least
     local = [blocks.space.halo.spread(values) for values in stage.guesses]
-    energies = np.diag(stage.operator.sensitivities(local)[0])
-    while (
-        100 * spectrum.tails(least)[-1] * energies.prod() > estimate**2 and least < spectrum.defined
+    primal, *duals = np.diag(stage.operator.sensitivities(local, least)[0])
+    if any(load.is_endless for load in blocks.loads):  # there is no such bound for their modes
+        least = min(2 * least + 1, spectrum.defined)
+    while least < spectrum.defined and np.any(
+        100 * spectrum.tails(least)[-1] * primal * np.array(duals) > np.square(estimates)
     ):
         least = min(2 * least + 1, spectrum.defined)
     return least
@@ -137,18 +157,18 @@ def _points(laws: Sequence[Distribution], sizes: list[int], seed: int) -> Floats
 
 
 def _solves(blocks: Blocks, y: Floats, laws: Sequence[Distribution]) -> Floats:
-    """Q at each row of `y`."""
+    """Each Q at each row of `y`: (rows, goals)."""
     from tqdm import tqdm
 
-    comm, values = blocks.comm, list[float]()
-    factors = np.column_stack([np.ones(len(y)), y - [law.mean() for law in laws]])
-    size = comm.allreduce(blocks.samples(0)[0].projected.size, op=MPI.MAX)
+    comm, values = blocks.comm, []
+    factors = y - [law.mean() for law in laws]
+    size = comm.allreduce(sum(a.size for a in blocks.samples.mean.values.values()), op=MPI.MAX)
     is_shown = comm.rank == 0 and sys.stderr is not None and sys.stderr.isatty()
     bar = tqdm(total=len(y), desc="verifying", unit="solve", leave=False, disable=not is_shown)
     with bar, deferred_signals(comm) as signals:
         for batch in np.array_split(factors, min(len(y) * size // _NUMBERS_AT_ONCE + 1, len(y))):
-            for row, coefficient in zip(batch, realisations(blocks, batch), strict=True):
-                values.append(goal_of_realisation(blocks, row, coefficient))
+            for row, inputs in zip(batch, realisations(blocks, batch), strict=True):
+                values.append(goals_of_realisation(blocks, row, inputs))
                 bar.update()
                 if comm.allreduce(len(signals)):
                     raise KeyboardInterrupt("the verification was interrupted")

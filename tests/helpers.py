@@ -11,9 +11,11 @@ from mpi4py import MPI
 
 import dolfinx.fem.petsc
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
+from scipy import special
 
 import sgfem_dolfinx as sg
 from sgfem_dolfinx import compat
@@ -127,3 +129,44 @@ def rod(field, h=0.25, **options):
     boundary = [sg.Dirichlet(on="x < 1e-9"), sg.Neumann(1, on="x > 0.999")]
     goal = sg.Functional.boundary_mean("x > 0.999")
     return sg.Problem(sg.domains.unit_square(COMM, h), field, 0, goal, boundary=boundary, **options)
+
+
+def _rule(law, points):
+    """Gauss nodes and weights for a frozen SciPy law, through its quantiles."""
+    if np.isinf(law.support()[1]):
+        z, weights = special.roots_hermitenorm(points)
+        return np.where(
+            z < 0, law.ppf(special.ndtr(z)), law.isf(special.ndtr(-z))
+        ), weights / weights.sum()
+    t, weights = special.roots_legendre(points)
+    return law.ppf((t + 1) / 2), weights / 2
+
+
+def moments(function, laws, points=16):
+    """The mean and the deviation of a function of independent parameters, for each of its values."""
+    nodes, weights = zip(*(_rule(law, points) for law in laws), strict=True)
+    y = np.array(list(itertools.product(*nodes))).T
+    weights = np.prod(list(itertools.product(*weights)), axis=1)
+    values = np.asarray(function(*y))
+    mean = values @ weights
+    return np.array([mean, np.sqrt((values - mean[..., None]) ** 2 @ weights)]).T
+
+
+def assert_statistics(result, truth, slack=0.0):
+    """Each goal's mean and deviation are within 3 estimates, and those are small beside them."""
+    assert result.converged, result.message
+    pairs = zip(result.quantities.values(), np.atleast_2d(truth), strict=True)
+    for quantity, (mean, std) in pairs:
+        error = quantity.error_estimate
+        print(
+            "RATIO",
+            (quantity.mean() - mean) / error,
+            (quantity.std() - std) / error,
+            error,
+            len(result.history),
+            len(result.indices),
+            result.history[-1].cells,
+        )
+        assert error < 0.05 * (std or abs(mean))
+        expected = pytest.approx([mean, std], abs=3 * error + slack, rel=1e-10)
+        assert [quantity.mean(), quantity.std()] == expected

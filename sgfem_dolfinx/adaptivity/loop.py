@@ -1,88 +1,128 @@
 """Solve, estimate, mark and refine, until there is a reason to stop."""
 
+import functools
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Floats
 from ..errors import LimitError, SolverError
-from ..estimation.estimate import Estimate, completed, estimate, parts_of
+from ..estimation.estimate import Estimate, Evidence, completed, estimate, parts_of, together
 from ..galerkin.discretization import Discretization, discretization_of, stage_of
 from ..galerkin.solver import solve, solved_of
 from ..parallel import announce
 from ..results.checkpoints.fingerprint import Fingerprint
 from ..results.history import History, Level
-from ..results.record import Record
+from ..results.record import Outcome, Record
+from ..stochastic.expansion import Expansion
 from .marking import mark, refine
 from .settings import Settings
-from .stopping import Standing, Verdict
+from .stopping import Standing, Verdict, overall
+
+_RUNNING = ("running", "running")
+
+
+class _Track:
+    """One goal's levels; or those of a run without a goal, whose name is empty."""
+
+    def __init__(self, name: str, settings: Settings, rows: Sequence[Level]) -> None:
+        self.name, self.settings, self.rows = name, settings, list(rows)
+        self.sizes: list[dict[str, float]] = []
 
 
 def levels(
-    discretization: Discretization, settings: Settings, earlier: list[Level], prints: Fingerprint
+    discretization: Discretization,
+    settings: Settings,
+    earlier: Sequence[Sequence[Level]],
+    prints: Fingerprint,
 ) -> Generator[Record, None, None]:
-    """The record of each level after the `earlier` ones; the last one's is final. Collective."""
-    rows, record = list(earlier), None
-    sizes: list[dict[str, float]] = []
-    comm = stage_of(discretization).blocks.comm
+    """The record of each level after each goal's `earlier` ones; the last is final. Collective."""
+    blocks, record = stage_of(discretization).blocks, None
+    comm, names = blocks.comm, blocks.model.goals or [""]
+    tracks = list(
+        map(_Track, names, settings.by_goal(blocks.model.goals), earlier or [()] * len(names))
+    )
+    del blocks
     try:
         while True:
             start = time.perf_counter()
             try:
-                standing = Standing(_solved(discretization, settings), settings)
+                standings, verdicts = _judged(_solved(discretization, settings), tracks)
             except (SolverError, LimitError) as error:
                 if record is None:
                     raise
                 status = "limit" if isinstance(error, LimitError) else "solver failed"
-                message = f"stopped at level {len(rows)}: {error}"
-                yield replace(record, status=status, message=message)
+                yield record.ended(status, f"stopped at level {len(tracks[0].rows)}: {error}")
                 return
-            if verdict := standing.verdict(rows, sizes):
-                standing = Standing(completed(standing.found), settings)
-                verdict = standing.verdict(rows, sizes) if standing.evidence.lost else verdict
-            indicators, step = _cell_indicators(standing.found), "stop"
-            if verdict is None:
-                verdict, step, discretization = _advance(standing)
-            rows.append(_row(standing, len(rows), step, comm.bcast(time.perf_counter() - start)))
-            sizes.append(standing.sizes)
-            record = _record(standing, verdict, History(rows, comm), indicators, prints)
-            del standing  # it holds the last level's cell integrals
+            indicators, step = _cell_indicators([each.found for each in standings]), "stop"
+            if not all(verdicts):
+                step, discretization = _advance(standings, verdicts, tracks)
+            seconds = comm.bcast(time.perf_counter() - start)
+            for track, standing in zip(tracks, standings, strict=True):
+                track.rows.append(_row(standing, len(track.rows), step, seconds))
+                track.sizes.append(standing.sizes)
+            record = _record(standings, verdicts, tracks, settings, indicators, prints)
+            del standings, standing  # they hold the last level's cell integrals
             yield record
-            if verdict is not None:
+            if step == "stop":
                 return
     finally:
         stage_of(discretization).blocks.release()
 
 
-def _solved(discretization: Discretization, settings: Settings) -> Estimate:
+def _solved(discretization: Discretization, settings: Settings) -> list[Estimate]:
     extra, stage = settings.extra_parameters, stage_of(discretization)
     solution = solve(discretization, solver_tolerance=settings.solver_tolerance)
-    found = estimate(solution, extra_parameters=extra, estimator=settings.estimator)
-    if stage.expected_errors and any(p.algebraic > 0.3 * p.total for p in parts_of(found)):
+    whole = estimate(solution, extra_parameters=extra, estimator=settings.estimator)
+    found = list(whole.goals.values()) or [whole]
+    parts = [part for each in found for part in parts_of(each)]
+    if stage.expected_errors and any(part.algebraic > 0.3 * part.total for part in parts):
         # The error fell so far that the solver's share, set by the last level, stands out.
         again = replace(stage, guesses=solved_of(solution).fields, expected_errors=())
         return _solved(discretization_of(discretization.problem, again), settings)
     return found
 
 
-def _advance(standing: Standing) -> tuple[Verdict | None, str, Discretization]:
-    """The step and the next discretization; or why there is none, with the present one."""
-    found, settings, short = standing.found, standing.settings, standing.shortfall
-    current = found.solution.discretization
-    keys = ("theta_space", "theta_param", "marking", "drive")
-    marking = mark(found, **{key: getattr(settings, key) for key in keys})
-    if marking.step is None:
-        return ("stalled", f"stalled {short}: nothing that has an error is marked"), "stop", current
-    try:
-        following = refine(marking)
-    except LimitError as error:
-        return ("limit", f"stopped {short}: {error}"), "stop", current
-    if following.dofs > settings.max_dofs:
-        reason = f"stopped at max_dofs = {settings.max_dofs:,}, {short}"
-        return ("limit", f"{reason}: the next level would have {following.dofs:,}"), "stop", current
-    return None, marking.step, following
+def _judged(
+    found: list[Estimate], tracks: list[_Track]
+) -> tuple[list[Standing], list[Verdict | None]]:
+    """Each goal's standing, and why it needs no further level, or None."""
+    standings = [Standing(each, track.settings) for each, track in zip(found, tracks, strict=True)]
+    verdicts = [own.verdict(t.rows, t.sizes) for own, t in zip(standings, tracks, strict=True)]
+    for i, track in enumerate(tracks if all(verdicts) else ()):
+        standings[i] = Standing(completed(found[i]), track.settings)
+        if standings[i].evidence.lost:
+            verdicts[i] = standings[i].verdict(track.rows, track.sizes)
+    return standings, verdicts
+
+
+def _advance(
+    standings: list[Standing], verdicts: list[Verdict | None], tracks: list[_Track]
+) -> tuple[str, Discretization]:
+    """The step and the next discretization; or the present one, with `verdicts` that say why."""
+    found, settings = together([each.found for each in standings]), tracks[0].settings
+    unmet = [i for i, verdict in enumerate(verdicts) if verdict is None]
+    keys = {
+        key: getattr(settings, key) for key in ("theta_space", "theta_param", "marking", "drive")
+    }
+    if len(tracks) > 1:  # a tolerance that is a share of nothing yet must not hide the others
+        sizes = (max(standings[i].tolerance, 1e-6 * standings[i].error, 1e-140) for i in unmet)
+        keys["tolerances"] = {tracks[i].name: size for i, size in zip(unmet, sizes, strict=True)}
+    marking = mark(found, **keys)
+    status, start, reason = "stalled", "stalled", "nothing that has an error is marked"
+    if marking.step is not None:
+        try:
+            if (following := refine(marking)).dofs <= settings.max_dofs:
+                return marking.step, following
+            start = f"stopped at max_dofs = {settings.max_dofs:,},"
+            status, reason = "limit", f"the next level would have {following.dofs:,}"
+        except LimitError as error:
+            status, start, reason = "limit", "stopped", str(error)
+    for i in unmet:
+        verdicts[i] = status, f"{start} {standings[i].shortfall}: {reason}"
+    return "stop", found.solution.discretization
 
 
 def _row(standing: Standing, level: int, step: str, seconds: float) -> Level:
@@ -94,7 +134,7 @@ def _row(standing: Standing, level: int, step: str, seconds: float) -> Level:
         cells=discretization.cells,
         indices=len(discretization.indices),
         dofs=discretization.dofs,
-        goal=solution.goal_value,
+        goal=found.goal_value,
         energy=solution.energy_norm,
         mu_space=found.primal.space,
         mu_param=found.primal.param,
@@ -109,40 +149,63 @@ def _row(standing: Standing, level: int, step: str, seconds: float) -> Level:
 
 
 def _record(
-    standing: Standing,
-    verdict: Verdict | None,
-    history: History,
+    standings: list[Standing],
+    verdicts: list[Verdict | None],
+    tracks: list[_Track],
+    settings: Settings,
     cells: Floats,
     prints: Fingerprint,
 ) -> Record:
-    stage, evidence = standing.solved.stage, standing.evidence
-    blocks, model = stage.blocks, stage.blocks.model
-    notes = list(model.grid.warnings)
-    for warning in standing.warnings() if verdict else ():
+    solved, view = standings[0].solved, standings[0].evidence.view
+    stage, blocks, model = solved.stage, solved.stage.blocks, solved.stage.blocks.model
+    notes, outcomes = list(model.grid.warnings), {}
+    ends = (
+        [verdict or _RUNNING for verdict in verdicts] if all(verdicts) else [_RUNNING] * len(tracks)
+    )
+    # With the same parameters, one seed samples all quantities together.
+    corrections = (each.evidence.correction for each in standings)
+    count = max((len(own.laws) for own in corrections if own), default=stage.indices.num_parameters)
+    for standing, track, end in zip(standings, tracks, ends, strict=True):
+        for warning in standing.warnings(track.rows[:-1]) if all(verdicts) else ():
+            announce(blocks.comm, f"{track.name}: " * (len(tracks) > 1) + warning, notes)
+        quantity = functools.partial(
+            _quantity, standing.evidence, model.distributions(count), model.names(count)
+        )
+        history, unseen = History(track.rows, blocks.comm), standing.rise(view.ignored)
+        outcomes[track.name] = Outcome(
+            *end, history, standing.safeguards, unseen, functools.cache(quantity)
+        )
+    for warning in (
+        stage.operator.warnings(view.parameters if view.counted else None) if all(verdicts) else ()
+    ):
         announce(blocks.comm, warning, notes)
-    status, message = verdict or ("running", "running")
     return Record(
-        status=status,
-        message=message,
-        history=history,
-        settings=standing.settings.plain(),
-        safeguards=standing.safeguards,
-        unseen_error=standing.rise(evidence.view.ignored),
+        *overall(dict(zip(outcomes, ends, strict=True))),
+        outcomes=outcomes,
+        settings=settings.plain(),
         warnings=notes,
         space=blocks.space,
         indices=stage.indices,
-        distributions=standing.found.solution.primal.distributions,
+        distributions=model.distributions(stage.indices.num_parameters),
+        names=model.names(count),
         required=model.in_view(0),
-        fields=standing.solved.fields,
-        quantity=lambda: evidence.quantity,
+        fields=solved.fields,
         cell_indicators=cells,
         expected_errors=stage.expected_errors,
         fingerprint=prints,
     )
 
 
-def _cell_indicators(found: Estimate) -> Floats:
-    grid = solved_of(found.solution).stage.blocks.grid
-    by_edge = np.array([part.edge_indicators for part in parts_of(found)])
+def _quantity(evidence: Evidence, laws: list, names: list[str]) -> Expansion | None:
+    if (own := evidence.quantity) is None or evidence.correction is None:
+        return None
+    required = evidence.correction.required
+    return Expansion(own.indices, own.coefficients, laws, required, own.error_estimate, names)
+
+
+def _cell_indicators(found: list[Estimate]) -> Floats:
+    grid = solved_of(found[0].solution).stage.blocks.grid
+    parts = [found[0].primal, *(each.dual for each in found if each.dual)]
+    by_edge = np.array([part.edge_indicators for part in parts])
     shares = grid.edges.spread(by_edge / grid.sum_on_edges(np.ones(1)))
     return np.column_stack([row[grid.cell_edges.T].sum(axis=0) for row in shares])

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
@@ -11,15 +11,16 @@ import numpy as np
 
 from .. import rules
 from ..arrays import Floats, Mask
-from ..errors import InputError, choice, number
+from ..errors import InputError, choice, number, positive, unknown
 from ..estimation.estimate import EnergyEstimate, Estimate, evidence_of, parts_of
 from ..galerkin.discretization import Discretization, discretization_of
 from ..galerkin.memory import check_memory
 from ..galerkin.solver import solved_of
+from ..galerkin.stage import Stage
 from ..mesh.refinement import check_divisible, closure, expected_cells
 from ..parallel import collective, one_thread_per_rank, total
-from ..stochastic.distributions import MAX_DEGREE
-from ..stochastic.indices import Index, shifted
+from ..stochastic.indices import Index, factors, shifted
+from ..stochastic.recurrences import MAX_DEGREE
 
 Rule = Callable[[Floats, float, MPI.Comm], Mask]
 
@@ -76,12 +77,14 @@ def mark(
     theta_param: float = THETA_PARAM,
     marking: str | Rule = "doerfler",
     drive: str = "goal",
+    tolerances: Mapping[str, float] | None = None,
 ) -> Marking:
     """Mark edges and detail indices, and estimate the gain of each step. Collective.
 
     With a goal, the rule marks for the primal and the dual solution; with n the size of the
     smaller set, the n largest indicators of each are kept. The gain of a set S is
     rho^2 = mu^2 sum_S zeta_i^2 + zeta^2 sum_S mu_i^2, or sum_S mu_i^2 if one solution drives.
+    Several goals each mark so, and their gains count in units of their tolerances.
 
     Args:
         estimate: What `estimate` returned.
@@ -89,32 +92,84 @@ def mark(
         theta_param: The same for indices.
         marking: `"doerfler"`, `"maximum"`, or a function like those in `sgfem_dolfinx.rules`.
         drive: `"goal"` for both solutions, or `"primal"` or `"dual"` for one alone.
+        tolerances: By name, those of the goals to mark for. The default is all goals, each with
+            its present error estimate.
     """
     theta_space = number("theta_space", theta_space, 0, 1)
     theta_param = number("theta_param", theta_param, 0, 1)
-    rule, parts = rule_of(marking), drivers(estimate, drive)
-    grid = solved_of(estimate.solution).stage.blocks.grid
-    comm = grid.comm
-    edges = _combined(rule, [part.edge_indicators for part in parts], theta_space, comm)
-    with collective(comm):
-        by_index = [part.index_indicators for part in parts]
-        chosen = _combined(rule, by_index, theta_param, MPI.COMM_SELF)
-    chosen = comm.bcast(chosen)  # one rank decides, in case a rule is random
-    data_counts = len(parts) == 2 and estimate.data_error > 0.25 * estimate.error_estimate
-    if data_counts:
-        for_data = rules.doerfler(estimate.data_indicators, theta_space, comm)
-        # If a solution is exact, its indicators are rounding noise, which must not mark.
-        edges = for_data | (edges & (estimate.data_error <= 0.9 * estimate.error_estimate))
-    bisected = closure(grid, edges)
-    weights = np.array([part.total**2 for part in parts[::-1]]) if len(parts) == 2 else np.ones(1)
-    by_edge = [*(part.edge_indicators for part in parts), estimate.data_indicators]
-    *on_edges, data = total(comm, [values[bisected].sum() for values in by_edge])
-    on_indices = [part.index_indicators[chosen].sum() for part in parts]
+    rule, grid = rule_of(marking), solved_of(estimate.solution).stage.blocks.grid
+    comm, goals = grid.comm, _weighted(estimate, tolerances)
+    edges, chosen = (
+        np.zeros(grid.edges.owned, dtype=bool),
+        np.zeros(len(estimate.detail_indices), dtype=bool),
+    )
+    for goal, _ in goals:
+        parts = drivers(goal, drive)
+        own = _combined(rule, [part.edge_indicators for part in parts], theta_space, comm)
+        with collective(comm):
+            chosen |= _combined(
+                rule, [p.index_indicators for p in parts], theta_param, MPI.COMM_SELF
+            )
+        if _data_counts(goal, parts):
+            for_data = rules.doerfler(goal.data_indicators, theta_space, comm)
+            # If a solution is exact, its indicators are rounding noise, which must not mark.
+            own = for_data | (own & (goal.data_error <= 0.9 * goal.error_estimate))
+        edges |= own
+    chosen, bisected = (
+        comm.bcast(chosen),
+        closure(grid, edges),
+    )  # one rank decides, for a random rule
+    gains = sum(
+        weight * _gains(goal, drivers(goal, drive), bisected, chosen, comm)
+        for goal, weight in goals
+    )
     strides = zip(estimate.detail_indices, evidence_of(estimate).strides.tolist(), strict=True)
-    rows = [_row(index, stride) for index, stride in itertools.compress(strides, chosen)]
+    stage = solved_of(estimate.solution).stage
+    rows = [_row(_nearest(k, stage), stride) for k, stride in itertools.compress(strides, chosen)]
     indices = list(dict.fromkeys(itertools.chain.from_iterable(rows)))
-    rho_space = math.sqrt(weights @ on_edges + data_counts * data * estimate.data_error)
-    return Marking(estimate, edges, bisected, indices, rho_space, math.sqrt(weights @ on_indices))
+    return Marking(estimate, edges, bisected, indices, *np.sqrt(gains).tolist())
+
+
+def _weighted(
+    found: Estimate, tolerances: Mapping[str, float] | None
+) -> list[tuple[Estimate, float]]:
+    """The goals to mark for, with the factors on their squared gains."""
+    goals = found.goals
+    for name in (tolerances or {}).keys() - goals.keys():
+        raise unknown("goal", name, goals)
+    if len(goals) < 2:
+        return [(found, 1.0)]
+    sizes = {name: positive("a tolerance", size) for name, size in (tolerances or {}).items()}
+    sizes = sizes or {name: goal.error_estimate or math.inf for name, goal in goals.items()}
+    return [(goals[name], size**-2) for name, size in sizes.items()]
+
+
+def _data_counts(found: Estimate, parts: Sequence[EnergyEstimate]) -> bool:
+    return len(parts) == 2 and found.data_error > 0.25 * found.error_estimate
+
+
+def _gains(
+    found: Estimate, parts: Sequence[EnergyEstimate], edges: Mask, indices: Mask, comm: MPI.Comm
+) -> Floats:
+    """rho^2 for these edges, and for these indices."""
+    weights = np.array([part.total**2 for part in parts[::-1]]) if len(parts) == 2 else np.ones(1)
+    by_edge = [*(part.edge_indicators for part in parts), found.data_indicators]
+    *on_edges, data = total(comm, [values[edges].sum() for values in by_edge])
+    on_indices = [part.index_indicators[indices].sum() for part in parts]
+    of_data = _data_counts(found, parts) * data * found.data_error
+    return np.array([weights @ on_edges + of_data, weights @ on_indices])
+
+
+def _nearest(index: Index, stage: Stage) -> Index:
+    """The index, at the first degree that is missing in each log-normal parameter.
+
+    Their residuals reach far, and B_0 overrates the far ones; taking those would only slow CG.
+    """
+    for m, n in factors(index):
+        if len(stage.blocks.model.law(m).coupled(0)) > 1:
+            lower = (shifted(index, m, degree - n) for degree in range(1, n + 1))
+            index = next(k for k in lower if k not in stage.indices)
+    return index
 
 
 def _row(index: Index, stride: int) -> list[Index]:
@@ -152,14 +207,16 @@ def refine(marking: Marking) -> Discretization:
     solution = marking.estimate.solution
     problem, solved = solution.discretization.problem, solved_of(solution)
     # CG measures its error with B_0, so it must get the estimates in that measure too.
-    errors = [
-        math.hypot(part.space, part.param) * (left / part.algebraic if left else 1)
-        for part, left in zip(parts_of(marking.estimate), solved.algebraic_errors, strict=True)
-    ]
+    errors = [math.inf] * len(solved.fields)
+    for goal in marking.estimate.goals.values() or [marking.estimate]:
+        for i, part in zip(evidence_of(goal).own, parts_of(goal), strict=True):
+            share = solved.algebraic_errors[i] / part.algebraic if part.algebraic else 1
+            errors[i] = min(errors[i], math.hypot(part.space, part.param) * share)
     stage = replace(solved.stage, guesses=solved.fields, expected_errors=errors)
     model, grid = stage.blocks.model, stage.blocks.grid
     if marking.step == "param":
-        stage = replace(stage, indices=stage.operator.admissible(stage.indices | marking.indices))
+        indices = stage.operator.admissible(model, stage.indices | marking.indices)
+        stage = replace(stage, indices=indices)
         check_memory(model, grid, model.degree, stage.indices)
         return discretization_of(problem, stage)
     check_divisible(grid, marking.bisected)

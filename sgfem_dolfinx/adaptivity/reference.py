@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ..estimation.estimate import estimate, parts_of
+from ..estimation.estimate import estimate
 from ..galerkin.discretization import discretization_of
 from ..galerkin.memory import check_memory
 from ..galerkin.solver import Solution, solve, solved_of
@@ -30,8 +30,9 @@ def reference_solution(
     last = resumed(model, Fingerprint(model), record_of(result), options, "the result")
     found = estimate(solve(discretization_of(problem, last)), extra_parameters=12)
     enlarged = result.indices | mark(found, theta_space=0, theta_param=0.95).indices | indices
-    enlarged = last.operator.admissible(enlarged)
-    grid, errors = last.blocks.grid, [part.total for part in parts_of(found)]
+    enlarged = last.operator.admissible(model, enlarged)
+    duals = [goal.dual.total for goal in found.goals.values() if goal.dual]
+    grid, errors = last.blocks.grid, [found.primal.total, *duals]
     last.blocks.release()
     check_memory(model, grid, 2, enlarged, 2**grid.dim)
     coarse = Stage(last.blocks, enlarged, solved_of(found.solution).fields, errors)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -19,6 +19,7 @@ _PATIENCE = 30  # levels without a smaller estimate
 _GROWTH = 5  # of a log-normal estimate over its least, which no dip explains
 _CHEAP, _DEAR = 20_000, 500_000  # the unknowns spent on telling a small value from zero
 _MANY = 300  # indices, from which their rate of convergence is trusted
+_STEPS, _WORSE = 3, 1.2  # refinements, and the dual estimate's growth, that show an unbounded goal
 _MEANS = {"rtol": "mean", "std_rtol": "standard deviation"}
 
 #: A status and a message.
@@ -26,14 +27,14 @@ Verdict = tuple[str, str]
 
 
 class Standing:
-    """One level's estimate against the tolerances. All is collective."""
+    """One goal's estimate on one level, against its tolerances. All is collective."""
 
     def __init__(self, found: Estimate, settings: Settings) -> None:
         self.found, self.settings, self.evidence = found, settings, evidence_of(found)
         self.parts, self.solved = drivers(found, settings.drive), solved_of(found.solution)
         self._drives = own = [part in self.parts for part in parts_of(found)]
         self._rates = self.evidence.rates[own]
-        self._norms = np.sqrt(np.abs(self.solved.energies))[own]
+        self._norms = np.sqrt(np.abs(self.solved.energies))[self.evidence.own][own]
         leader = found if len(self.parts) == 2 else self.parts[0]
         self.safeguards = leader.safeguards
         #: What is compared with the tolerances.
@@ -83,8 +84,28 @@ class Standing:
             return "limit", f"stopped at max_levels = {self.settings.max_levels}, {self.shortfall}"
         if reason := self._out_of_reach() or self._too_slow(rows):
             return "limit", f"stopped {self.shortfall}: {reason}"
-        reason = self._nothing_to_share(sizes) or self._stall(rows)
+        # A run that has nearly met its tolerance goes on, and gets a warning.
+        reason = self._unbounded(rows) if self.error > 10 * self.tolerance else None
+        reason = reason or self._nothing_to_share(sizes) or self._stall(rows)
         return None if reason is None else ("stalled", f"stalled {self.shortfall}: {reason}")
+
+    def _unbounded(self, rows: Sequence[Level]) -> str | None:
+        """Whether the goal has derivatives that the energy does not bound, and its dual solution
+        gets worse as the mesh gets finer."""
+        if (dual := self.found.dual) is None:
+            return None
+        goal = self.solved.stage.blocks.model.loads[self.evidence.own[1]]
+        earlier = [row.zeta_space or 0.0 for row in rows if row.step == "space"]
+        if all(term.is_bounded for term in goal.forms) or len(earlier) < _STEPS:
+            return None
+        if dual.space <= _WORSE * min(earlier):
+            return None
+        return (
+            f"{goal.name} is no bounded functional, as it has a gradient on ds or a second "
+            "derivative: its dual estimate grows with every refinement. Use Functional.outflow "
+            "for a flux or a reaction on a Dirichlet part, and Functional.average for a flux or a "
+            "stress in a region or round a point"
+        )
 
     def _stall(self, rows: Sequence[Level]) -> str | None:
         settings, parts, error = self.settings, self.parts, self.error
@@ -105,7 +126,7 @@ class Standing:
             return "it is mostly rounding or the linear solver's error"
         estimates = [*(row.estimate for row in rows), error]
         steps = sum(row.step == "param" for row in rows[int(np.argmin(estimates)) :])
-        is_log = self.solved.stage.blocks.model.coefficient.is_relative
+        is_log = self.solved.stage.blocks.model.exponential is not None
         if is_log and steps >= 3 and error > _GROWTH * min(estimates):
             return (
                 "the field is too wild for it: higher degrees make the estimate grow. A tolerance "
@@ -193,20 +214,31 @@ class Standing:
 
     def rise(self, variance: float) -> float:
         """What unseen modes with this variance would add to the estimate."""
-        tails, correction = self.evidence.view.tails, self.evidence.correction
+        spectrum, correction = self.solved.stage.blocks.model.spectrum, self.evidence.correction
         squares = np.square([part.total for part in self.parts])
         rise = np.sqrt(squares + variance * self._rates).prod() - np.sqrt(squares).prod()
         if variance and correction is not None and len(self.parts) == 2:
-            rise += deviation_lost(correction, unseen_noise(correction, tails, variance))
+            noise = unseen_noise(correction, spectrum, self.evidence.view.parameters, variance)
+            rise += deviation_lost(correction, noise)
         return float(rise)
 
-    def warnings(self) -> Iterator[str]:
-        """Those of a last level."""
-        blocks, view = self.solved.stage.blocks, self.evidence.view
-        rest = self.rise(blocks.model.spectrum.cut)
+    def warnings(self, rows: Sequence[Level]) -> Iterator[str]:
+        """Those of a last level, given the earlier levels' rows."""
+        if self.error <= 10 * self.tolerance and (reason := self._unbounded(rows)):
+            yield f"the error estimate cannot be trusted: {reason}"
+        rest = self.rise(self.solved.stage.blocks.model.spectrum.cut)
         if rest > max(self.error, self.tolerance if self.name else 0):
             yield (
                 f"the modes that num_modes cuts off would add about {rest:.2g} to the error "
                 f"estimate of {self.error:.2g}; without num_modes they are counted"
             )
-        yield from self.solved.stage.operator.warnings(view.parameters if view.counted else None)
+
+
+def overall(verdicts: Mapping[str, Verdict]) -> Verdict:
+    """That of a run, from those of its goals by name."""
+    if len(set(verdicts.values())) == 1:
+        return next(iter(verdicts.values()))
+    failed = {name: own for name, own in verdicts.items() if own[0] not in ("converged", "solved")}
+    shown = failed or {name: own for name, own in verdicts.items() if own[0] == "converged"}
+    message = "; ".join(f"{name}: {message}" for name, (_, message) in shown.items())
+    return next(iter(shown.values()))[0], message

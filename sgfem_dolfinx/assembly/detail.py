@@ -12,6 +12,7 @@ from scipy import sparse
 from ..arrays import Floats, Ints, Mask
 from ..mesh import simplex
 from ..mesh.simplex import longest_edge_first, rotated
+from .forms import Choice, MatrixAssembler
 from .space import Layout, Space
 
 
@@ -56,7 +57,7 @@ def subdivision(dim: int, degree: int, kind: str) -> Subdivision:
 class Detail(ABC):
     """A detail space Y of a space X on one grid.
 
-    Its matrices hold this rank's cells' share. Coefficients come as the samples of `Sampling`.
+    Its matrices hold this rank's cells' share.
     """
 
     space: Space
@@ -69,16 +70,16 @@ class Detail(ABC):
         """What `matrix` acts on, for functions of X given as (local unknowns, functions)."""
 
     @abstractmethod
-    def matrix(self, m: int, samples: Floats) -> Any:
-        """B_m(u, phi_j) for all j, as a matrix that acts on `trial_data`; one pattern for all m."""
+    def matrix(self, choice: Choice) -> Any:
+        """b(u, phi_j) for all j, as a matrix that acts on `trial_data`; always of one pattern."""
 
     @abstractmethod
-    def stiffness(self, samples: Floats) -> sparse.csr_array:
-        """B_0(phi_i, phi_j)."""
+    def stiffness(self, choice: Choice) -> sparse.csr_array:
+        """b(phi_i, phi_j), as the energy norm has it."""
 
-    def diagonal(self, samples: Floats) -> Floats:
-        """B_0(phi_j, phi_j)."""
-        return self.stiffness(samples).diagonal()
+    def diagonal(self, choice: Choice) -> Floats:
+        """b(phi_j, phi_j)."""
+        return self.stiffness(choice).diagonal()
 
     @cached_property
     def is_new(self) -> Mask:
@@ -122,14 +123,18 @@ class ElementDetail(Detail):
     def trial_data(self, local: Floats) -> Floats:
         return local
 
-    def matrix(self, m: int, samples: Floats) -> Any:
-        return self._assemble(m, samples)
+    def matrix(self, choice: Choice) -> Any:
+        return self._assemble(choice)
 
-    def stiffness(self, samples: Floats) -> sparse.csr_array:
+    def stiffness(self, choice: Choice) -> sparse.csr_array:
         # The projection of a jump overshoots and could make an energy negative: use its mean.
-        means = self._scheme.means(samples)[:, None]
-        wild = (np.abs(samples - means) > 0.3 * means).any(axis=1, keepdims=True)
-        return self._scheme.assembler(self._fine, self._fine)(0, np.where(wild, means, samples))
+        values = {}
+        for k, samples in choice.values.items():
+            means = self._scheme.means(samples)[:, None]
+            wild = (np.abs(samples - means) > 0.3 * np.abs(means)).any(axis=1, keepdims=True)
+            values[k] = np.where(wild, means, samples)
+        form = self._scheme.form.without_traces
+        return MatrixAssembler(form, self._fine, self._fine)(Choice(values))
 
 
 class BisectionDetail(Detail):
@@ -169,8 +174,8 @@ class BisectionDetail(Detail):
     def trial_data(self, local: Floats) -> Floats:
         return self._flux @ local
 
-    def matrix(self, m: int, samples: Floats) -> Any:
-        pattern, weights = self._pattern, samples @ (self._hat_gradients.reshape(4, 6) / 4)
+    def matrix(self, choice: Choice) -> Any:
+        pattern, weights = self._pattern, choice.values[0] @ (self._hat_gradients.reshape(4, 6) / 4)
         data = weights.take(pattern.data)
         return sparse.csr_array((data, pattern.indices, pattern.indptr), pattern.shape)
 
@@ -180,14 +185,14 @@ class BisectionDetail(Detail):
         by_pair = products.reshape(len(pairs[0]), 4, -1)
         return np.einsum("pkc,kc->cp", by_pair, self._metric.reshape(4, -1))
 
-    def stiffness(self, samples: Floats) -> sparse.csr_array:
+    def stiffness(self, choice: Choice) -> sparse.csr_array:
         pairs = np.indices((3, 3)).reshape(2, 9)
         where = tuple(self._edges[:, edge].ravel() for edge in pairs)
-        values = self._element_matrices(samples, pairs).ravel()
+        values = self._element_matrices(choice.values[0], pairs).ravel()
         return sparse.csr_array((values, where), (self.layout.halo.size,) * 2)
 
-    def diagonal(self, samples: Floats) -> Floats:
-        values = self._element_matrices(samples, np.tile(np.arange(3), (2, 1)))
+    def diagonal(self, choice: Choice) -> Floats:
+        values = self._element_matrices(choice.values[0], np.tile(np.arange(3), (2, 1)))
         return np.bincount(self._edges.ravel(), values.ravel(), self.layout.halo.size).astype(float)
 
     @cached_property

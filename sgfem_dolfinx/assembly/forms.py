@@ -1,179 +1,267 @@
 """UFL forms compiled once and assembled by DOLFINx on every grid."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
+from ufl.corealg.map_dag import map_expr_dag
 
-from ..arrays import Floats
-from ..data.functions import polynomials
+from ..arrays import Floats, Mask
 from ..errors import InputError
 from ..mesh import simplex
 from ..mesh.grid import Grid
-from ..mesh.tags import look_up
+from .affinity import Products, rebuilt
 from .space import CellPolynomials, Space
 
-_KINDS = {"cell": "cell", "exterior_facet": "facet"}
+_POLYNOMIAL = tuple(
+    getattr(ufl.classes, name)
+    for name in ["Sum", "Product", "Indexed", "ComponentTensor", "IndexSum", "ListTensor", "Grad", "Variable"]
+)
 
 
-def symbol(kind: Any, grid: Grid, element: Any) -> Any:
-    """A UFL test function, trial function or coefficient, on the mesh that the user knows."""
-    mesh = grid.origin.mesh if grid.origin.mesh.geometry.dim == grid.dim else grid.mesh
-    return kind(ufl.FunctionSpace(mesh.ufl_domain(), element))
+class Choice(NamedTuple):
+    """Values for a form's inputs, as samples on each cell; see `Scheme`."""
+
+    values: Mapping[int, Floats]
+    #: The inputs whose values are directions: the form is differentiated in these.
+    varied: Collection[int] = ()
+
+    def varying(self, directions: Mapping[int, Floats]) -> "Choice":
+        """The derivative at these values."""
+        return Choice({**self.values, **directions}, tuple(directions))
 
 
-def called_once(build: Callable[..., Any]) -> Callable[..., Any]:
-    """`build`, with later calls answered by putting their symbols into its first form.
+@dataclass(frozen=True, eq=False)
+class Multiaffine:
+    """A form that is affine in each of some scalar inputs, and tied to no mesh and no element.
 
-    The Functions that it makes are then the same ones for every space and level.
+    `FormReader` makes them.
     """
-    first: list[Any] = []
 
-    def rebuild(*symbols: Any) -> Any:
-        if not first:
-            first.extend([build(*symbols), symbols])
-        form, known = first
-        renamed = dict(zip(known, symbols, strict=True))
-        return form if symbols is known else ufl.replace(form, renamed)
+    name: str
+    #: It is `Homogeneous` in the `symbols` and `switches`.
+    form: ufl.Form
+    products: Products
+    symbols: Mapping[int, ufl.Coefficient]
+    switches: Mapping[int, fem.Constant]
+    #: For the coefficients that stand for the user's Functions, their keys in `Grid.data`.
+    data: Mapping[ufl.Coefficient, Hashable]
+    #: For each subdomain's number, its cells or facets.
+    places: Sequence[Callable[[Grid], Mask]]
+    #: The degree of the elements that fixed quadrature rules were chosen for.
+    degree: int
+    _compiled: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
-    return rebuild
+    @cached_property
+    def inputs(self) -> list[int]:
+        """The numbers of those that it holds."""
+        return sorted(frozenset().union(*self.products))
+
+    @property
+    def has_fixed_rule(self) -> bool:
+        """Whether the user chose the quadrature of some integral."""
+        return any(map(_fixed_degree, self.form.integrals()))
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """Whether it is a polynomial on each cell, with the rules that DOLFINx chooses for that."""
+        kinds = (ufl.classes.SpatialCoordinate, ufl.Coefficient)
+        for node in ufl.algorithms.extract_type(self.form, ufl.classes.Operator):
+            operands = node.ufl_operands[isinstance(node, ufl.classes.Division) :]
+            if not isinstance(node, _POLYNOMIAL) and any(
+                not ufl.checks.is_cellwise_constant(terminal)
+                for operand in operands
+                for terminal in ufl.algorithms.extract_type(operand, kinds)
+            ):
+                return False
+        return not self.has_fixed_rule
+
+    @cached_property
+    def without_traces(self) -> "Multiaffine":
+        """Without the derivatives of u and v on the boundary, which have no bound in the energy
+        norm. Of Nitsche's form this leaves the penalty, so it is coercive for any degree."""
+
+        def visit(node: Any, *operands: Any) -> Any:
+            if isinstance(node, ufl.classes.Grad) and ufl.algorithms.extract_arguments(node):
+                return ufl.zero(*node.ufl_shape)
+            return rebuilt(node, operands)
+
+        before = self.form.integrals()
+        after = [
+            own.reconstruct(map_expr_dag(visit, own.integrand(), compress=False))
+            if own.integral_type() != "cell"
+            else own
+            for own in before
+        ]
+        if all(old.integrand() is new.integrand() for old, new in zip(before, after, strict=True)):
+            return self
+        kept = [own for own in after if not isinstance(own.integrand(), ufl.classes.Zero)]
+        return replace(self, form=ufl.Form(kept))
+
+    def derivative(self, k: int, direction: Any) -> "Multiaffine":
+        """That in input k, in the direction of a UFL function."""
+        found = ufl.derivative(self.form, self.symbols[k], direction)
+        return replace(self, form=ufl.algorithms.expand_derivatives(found))
+
+    def bind(
+        self,
+        grid: Grid,
+        spaces: Sequence[fem.FunctionSpace],
+        inputs: Mapping[int, fem.Function],
+        finer: bool = False,
+    ) -> fem.Form:
+        """The form on `grid`; the test space comes first. Collective.
+
+        If `finer`, it has much finer quadrature rules.
+        """
+        arguments = tuple(space.ufl_element() for space in spaces)
+        elements = tuple((k, function.ufl_element()) for k, function in inputs.items())
+        if (key := (arguments, elements, finer)) not in self._compiled:
+            self._compiled[key] = self._compile(grid, arguments, dict(elements), finer)
+        form, compiled, symbols = self._compiled[key]
+        functions = {symbols[k]: function for k, function in inputs.items()}
+        for stand_in in set(form.coefficients()) & set(self.data):
+            on_grid = CellPolynomials(grid, stand_in.ufl_element())
+            functions[stand_in] = on_grid.set(grid.data[self.data[stand_in]])
+        subdomains: dict[Any, Any] = {}
+        for kind, number in sorted(
+            {(i.integral_type(), i.subdomain_id()) for i in form.integrals()}, key=str
+        ):
+            if number != "everywhere":
+                entities = np.argwhere(self.places[number](grid)).ravel().astype(np.int32)
+                subdomains.setdefault(getattr(fem.IntegralType, kind), []).append(
+                    (number, entities)
+                )
+        if form.integrals_by_type("exterior_facet"):
+            grid.mesh.topology.create_connectivity(grid.dim - 1, grid.dim)
+        constants = {constant: constant for constant in form.constants()}
+        return fem.create_form(compiled, list(spaces), grid.mesh, subdomains, functions, constants)
+
+    def _compile(
+        self, grid: Grid, arguments: Sequence[Any], elements: Mapping[int, Any], finer: bool
+    ) -> tuple[ufl.Form, Any, dict[int, ufl.Coefficient]]:
+        space = functools.partial(ufl.FunctionSpace, self.form.ufl_domain())
+        symbols = {k: ufl.Coefficient(space(element)) for k, element in elements.items()}
+        renamed = {self.symbols[k]: symbol for k, symbol in symbols.items()}
+        for old, element in zip(self.form.arguments(), arguments, strict=True):
+            renamed[old] = ufl.Argument(space(element), old.number())
+        more = sum(max(element.embedded_superdegree - self.degree, 0) for element in arguments)
+        form = ufl.Form([_raised(own, more) for own in ufl.replace(self.form, renamed).integrals()])
+        if finer:
+            # A bilinear form's own rules are good unless they are fixed, and finer ones are dear.
+            is_linear = len(arguments) == 1
+            form = ufl.Form(
+                [
+                    _finer(i, 8 if is_linear else 4) if is_linear or _fixed_degree(i) else i
+                    for i in form.integrals()
+                ]
+            )
+        try:
+            return form, fem.compile_form(grid.comm, form, {"scalar_type": np.float64}), symbols
+        except Exception as error:  # DOLFINx raises one on all ranks
+            reason = " ".join(str(error).split())
+            raise InputError(f"{self.name} cannot be compiled: {reason:.300}") from error
 
 
-def quadrature_error(form: ufl.Form) -> ufl.Form:
-    """The form under a much finer quadrature rule, minus the form as it is."""
-    finer = []
-    for integral in form.integrals():
-        degree = ufl.algorithms.estimate_total_polynomial_degree(integral.integrand())
-        degree = max(degree, integral.metadata().get("quadrature_degree", 0))
-        finer.append(integral.reconstruct(metadata={"quadrature_degree": degree + 8}))
-    return ufl.Form(finer) - form
+def _fixed_degree(integral: ufl.Integral) -> list[int]:
+    """The degree that the user chose, in a list that is empty if there is none."""
+    given = integral.metadata()
+    degree = given.get("quadrature_degree", 1 if "quadrature_rule" in given else -1)
+    return [degree] if isinstance(degree, int) and degree >= 0 else []
 
 
-class FormTemplate:
-    """A compiled form that is tied to no mesh. Making one is collective.
+def _raised(integral: ufl.Integral, more: int) -> ufl.Integral:
+    """With a fixed rule that keeps up with functions of a higher degree."""
+    if not (more and (fixed := _fixed_degree(integral))):
+        return integral
+    return integral.reconstruct(metadata={"quadrature_degree": fixed[0] + more})
 
-    Args:
-        build: Returns the form when called with the coefficient, if there is one, then the trial
-            function, if there is one, and the test function.
-        name: What errors call the form.
-        grid: The grid that the form's Functions and tags belong to.
-        arguments: The elements of the test function and, if bilinear, the trial function.
-        coefficient: The element of the coefficient.
-    """
+
+def _finer(integral: ufl.Integral, more: int) -> ufl.Integral:
+    estimate = ufl.algorithms.estimate_total_polynomial_degree
+    (degree,) = _fixed_degree(integral) or [estimate(integral.integrand())]
+    return integral.reconstruct(metadata={"quadrature_degree": degree + more})
+
+
+class BoundForm:
+    """A form on some spaces of one grid, for many choices of its inputs. All is collective."""
 
     def __init__(
         self,
-        build: Callable[..., ufl.Form],
-        name: str,
+        form: Multiaffine,
         grid: Grid,
-        arguments: Sequence[Any],
-        coefficient: Any = None,
+        spaces: Sequence[fem.FunctionSpace],
+        finer: bool = False,
     ) -> None:
-        kinds = (ufl.TestFunction, ufl.TrialFunction)
-        symbols = [symbol(kind, grid, e) for kind, e in zip(kinds, arguments, strict=False)]
-        self._own = [symbol(ufl.Coefficient, grid, coefficient)] if coefficient is not None else []
-        form = build(*self._own, *reversed(symbols))
-        if not isinstance(form, ufl.Form) or form.arguments() != tuple(symbols):
-            raise InputError(
-                f"{name} must be a UFL form, with dx or ds, that is linear in each function "
-                "given to it"
-            )
-        self._tags = _tags_used(form, name, grid)
-        self._data = {f: _stand_in(f, grid) for f in form.coefficients() if f not in set(self._own)}
-        self._form = ufl.replace(form, self._data) if self._data else form
-        try:
-            self._compiled = fem.compile_form(grid.comm, self._form, {"scalar_type": np.float64})
-        except ufl.algorithms.check_arities.ArityMismatch as error:
-            raise InputError(f"{name} is not linear in its test and trial functions") from error
+        self._form, self._grid, self._spaces, self._finer = form, grid, spaces, finer
+        self._inputs: dict[int, CellPolynomials] = {}
+        self._bound: fem.Form | None = None
 
-    def bind(
-        self, grid: Grid, spaces: Sequence[fem.FunctionSpace], coefficient: fem.Function = None
-    ) -> fem.Form:
-        """The form on `grid`; the test space comes first. Collective."""
-        functions = {own: coefficient for own in self._own if own in set(self._form.coefficients())}
-        for function, stand_in in self._data.items():
-            on_grid = CellPolynomials(grid, stand_in.ufl_element())
-            functions[stand_in] = on_grid.set(grid.data[function])
-        subdomains = {}
-        for integral_type, tags in self._tags.items():
-            kind = _KINDS[integral_type]
-            allowed = grid.data["exterior"] if kind == "facet" else True
-            subdomains[getattr(fem.IntegralType, integral_type)] = [
-                (tag, np.argwhere(grid.tagged(kind, tag) & allowed).ravel().astype(np.int32))
-                for tag in sorted(tags)
-            ]
-        if self._form.integrals_by_type("exterior_facet"):
-            grid.mesh.topology.create_connectivity(grid.dim - 1, grid.dim)
-        constants = {constant: constant for constant in self._form.constants()}
-        return fem.create_form(self._compiled, spaces, grid.mesh, subdomains, functions, constants)
+    def __call__(self, choice: Choice) -> fem.Form:
+        """What DOLFINx can assemble, until the next call."""
+        form, grid = self._form, self._grid
+        if self._bound is None:
+            present = set(form.form.coefficients())
+            for k in (k for k, symbol in form.symbols.items() if symbol in present):
+                degree = simplex.basis_of_size(grid.dim, choice.values[k].shape[1]).degree
+                element = simplex.element(grid.dim, degree, broken=True)
+                self._inputs[k] = CellPolynomials(grid, element)
+            functions = {k: each.function for k, each in self._inputs.items()}
+            self._bound = form.bind(grid, self._spaces, functions, self._finer)
+        for k, each in self._inputs.items():
+            each.set(choice.values[k])
+        for k, switch in form.switches.items():
+            switch.value = float(k not in choice.varied)
+        return self._bound
 
-
-def templates(build: Callable[..., ufl.Form], name: str, grid: Grid) -> Callable[..., FormTemplate]:
-    """The elements that `FormTemplate` takes -> their template, compiled on first use."""
-    return functools.cache(functools.partial(FormTemplate, build, name, grid))
-
-
-def _stand_in(function: Any, grid: Grid) -> ufl.Coefficient:
-    basis = simplex.basis_of_size(grid.dim, polynomials(function, grid).shape[1])
-    element = simplex.element(grid.dim, basis.degree, function.ufl_shape, broken=True)
-    return symbol(ufl.Coefficient, grid, element)
-
-
-def _tags_used(form: ufl.Form, name: str, grid: Grid) -> dict[str, set[int]]:
-    used: dict[str, set[int]] = {}
-    for integral in form.integrals():
-        if (kind := _KINDS.get(integral.integral_type())) is None:
-            raise InputError(f"{name} may integrate over cells (dx) and the boundary (ds) only")
-        given = integral.subdomain_data()
-        known = getattr(grid.origin, f"{kind}_tags")
-        if given is not None and given is not known:
-            raise InputError(
-                f"{name} uses {kind} tags that the mesh lacks; pass them in a TaggedMesh"
-            )
-        for tag in np.atleast_1d(integral.subdomain_id()).tolist():
-            if tag != "everywhere":
-                look_up(grid.groups[kind], tag, kind)
-                used.setdefault(integral.integral_type(), set()).add(tag)
-    return used
-
-
-def assemble_vector(form: fem.Form) -> Floats:
-    """This rank's cells' share of a vector, over its owned and ghost unknowns."""
-    return fem.assemble_vector(form).array.copy()
+    def vector(self, choice: Choice) -> Floats:
+        """This rank's cells' share of a linear form, over its owned and ghost unknowns."""
+        return fem.assemble_vector(self(choice)).array.copy()
 
 
 class MatrixAssembler:
-    """Assembles one bilinear form for many coefficients. Making one is collective.
+    """Assembles one bilinear form for many choices of its inputs. All is collective.
 
     The matrices hold this rank's cells' share, over its owned and ghost unknowns; they share
     their pattern and its arrays.
     """
 
-    def __init__(self, template: FormTemplate, test: Space, trial: Space, element: Any) -> None:
-        self._coefficient = CellPolynomials(test.grid, element)
-        spaces = [test.function_space, trial.function_space]
-        self._form = template.bind(test.grid, spaces, self._coefficient.function)
-        self._matrix = matrix = fem.create_matrix(self._form)
-        self._shape = (test.halo.size, trial.halo.size)
+    def __init__(self, form: Multiaffine, test: Space, trial: Space, finer: bool = False) -> None:
+        self._bound = BoundForm(form, test.grid, [test.function_space, trial.function_space], finer)
+        self._test, self._trial, self._matrix = test, trial, None
+
+    def _prepare(self, form: fem.Form) -> Any:
+        test, trial, matrix = self._test, self._trial, fem.create_matrix(form)
         # DOLFINx stores dense blocks, and leaves room for columns that other ranks add to.
-        block, indices = test.block, matrix.indices
-        self._pattern = (indices.copy(), matrix.indptr.astype(np.int32))
+        self._pattern = (matrix.indices.copy(), matrix.indptr.astype(np.int32))
         self._positions: Any = slice(None)
-        if block > 1 or test.grid.comm.size > 1:
-            width = max(trial.halo.size, block * (indices.max(initial=0) + 1))
-            places = np.arange(1, matrix.data.size + 1).reshape(-1, block, block)
+        if test.block > 1 or test.grid.comm.size > 1:
+            width = max(trial.halo.size, trial.block * (matrix.indices.max(initial=0) + 1))
+            places = np.arange(1, matrix.data.size + 1).reshape(-1, test.block, trial.block)
             pattern = sparse.bsr_array((places, *self._pattern), (test.halo.size, width))
             pattern = pattern.tocsr()[:, : trial.halo.size]
             self._pattern, self._positions = (pattern.indices, pattern.indptr), pattern.data - 1
+        return matrix
 
-    def __call__(self, coefficient: Floats) -> sparse.csr_array:
-        """The matrix for a coefficient given by its nodal values on each cell."""
-        self._coefficient.set(coefficient)
-        self._matrix.data[:] = 0
-        fem.assemble_matrix(self._matrix, self._form)
-        data = self._matrix.data[self._positions].copy()
-        return sparse.csr_array((data, *self._pattern), self._shape)
+    def __call__(self, choice: Choice) -> sparse.csr_array:
+        """The matrix."""
+        form = self._bound(choice)
+        self._matrix = matrix = self._matrix or self._prepare(form)
+        matrix.data[:] = 0
+        fem.assemble_matrix(matrix, form)
+        shape = (self._test.halo.size, self._trial.halo.size)
+        return sparse.csr_array((matrix.data[self._positions].copy(), *self._pattern), shape)
+
+
+def summed(assemble: Callable[[Choice], sparse.csr_array], choices: Sequence[Choice]) -> Any:
+    """The sum of the matrices for several choices, on their common pattern."""
+    result = assemble(choices[0])
+    for choice in choices[1:]:
+        result.data += assemble(choice).data
+    return result

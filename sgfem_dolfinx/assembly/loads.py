@@ -1,68 +1,131 @@
 """A functional's vectors on a space and its detail space."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from ..arrays import Floats
+from ..data.boundary import BoundaryPart, FixedValues
 from ..data.functional import Term
+from ..data.uncertain import Named
 from ..errors import InputError
 from ..mesh import simplex
-from ..mesh.grid import Grid
 from ..mesh.refinement import CellCache
 from ..parallel import announce, collective
-from ..stochastic.distributions import Distribution
+from ..stochastic.monomials import Monomial, added, centring, last, merged
 from .detail import Detail, Subdivision
-from .forms import assemble_vector, templates
+from .form_reader import FormReader
+from .form_terms import BoundTerm, FormTerm, Weight
+from .forms import Choice
 from .space import CellPolynomials, Space
-from .terms import EXTRAS, DataTerm, FormTerm
+from .terms import EXTRAS, POWERS, DataTerm
 
 
 @dataclass
 class LoadVectors:
-    """This rank's cells' share of L_m(v), by parameter m; L_0 is there always."""
+    """This rank's cells' share of L_t(v), with the forms' inputs at their means."""
 
-    coarse: dict[int, Floats]
-    detail: dict[int, Floats]
+    #: On X and on its detail space, by monomial t; `()` is there always.
+    vectors: list[dict[Monomial, Floats]]
     #: By cell, the quadrature error per unit of v, and per unit of its variation over the cell.
     defects: Floats
     #: By cell, |T| times the squared L2 norm of what its children's polynomials miss of the data.
     roughness: Floats
-
-    def centred(self, laws: Sequence[Distribution]) -> "LoadVectors":
-        """The same functional in the factors y_m - E y_m."""
-
-        def shifted(vectors: dict[int, Floats]) -> dict[int, Floats]:
-            shift = sum(laws[m - 1].mean() * vectors[m] for m in vectors if m)
-            return {**vectors, 0: vectors[0] + shift}
-
-        return replace(self, coarse=shifted(self.coarse), detail=shifted(self.detail))
+    forms: list[BoundTerm]
 
 
 class Load:
-    """A functional checked against a grid, ready for it and its refinements. Collective."""
+    """A functional checked against a grid, ready for it and its refinements. Collective.
+
+    Args:
+        terms: Its terms, of which none is an outflow.
+        name: What messages call it.
+        reader: That of the problem's forms.
+        named: The parameters that its data may hold.
+        number: The number of the parameter that a term's own `parameter` stands for.
+        fixed: The values of its solution on the boundary, if they are not zero.
+    """
 
     def __init__(
-        self, terms: Sequence[Term], name: str, grid: Grid, shape: tuple[int, ...]
+        self,
+        terms: Sequence[Term],
+        name: str,
+        reader: FormReader,
+        named: Named,
+        number: Callable[[int], int],
+        fixed: Sequence[FixedValues] = (),
     ) -> None:
-        self.name, self._grid = name, grid
-        integrals = [DataTerm(t, name, grid, shape) for t in terms if t.kind != "form"]
-        self.integrals = [term for term in integrals if not term.integrand.function.is_zero]
-        self.forms = [FormTerm(t, name, grid, shape) for t in terms if t.kind == "form"]
-        self._template = templates(_density_form, name, grid)
-        #: The parameters whose L_m is there, with 0.
-        self.parameters = sorted({0, *(term.parameter for term in terms)})
-        self.is_zero = not (self.forms or self.integrals)
+        self.name, self.fixed, self._reader, self._named = name, fixed, reader, named
+        self.integrals: list[DataTerm] = []
+        self.forms: list[FormTerm] = []
+        #: What it has beside its linear part, as a functional to apply to v = 1.
+        self.offset: Load | None = None
+        #: The last parameter that it holds outside its forms' inputs.
+        self.last = 0
+
+        def holder(is_offset: bool) -> "Load":
+            if is_offset and self.offset is None:
+                self.offset = Load([], name, reader, named, number)
+            return self.offset if is_offset and self.offset else self
+
+        terms = [replace(t, kind="form") if self._is_form(t) else t for t in terms]
+        for term in sorted(terms, key=lambda t: t.kind in ("form", "average")):
+            own = (number(term.parameter),) if term.parameter else ()
+            self.last = max(self.last, last(own))
+            if term.kind not in ("form", "average"):
+                holder(term.is_offset).integrals += self._data_terms(term, own, named)
+                continue
+            is_average = term.kind == "average"
+            weight = Weight(term, name, reader.grid) if is_average else None
+            for is_offset, form in enumerate(reader.linear(term.data, name, is_average)):
+                if form is not None and form.inputs and own:
+                    raise InputError("a mode of an affine functional cannot hold the coefficient")
+                if form is not None:
+                    holder(bool(is_offset)).forms.append(FormTerm(form, term.weight, own, weight))
+
+    def _is_form(self, term: Term) -> bool:
+        is_plain = callable(term.data) and not isinstance(term.data, ufl.core.expr.Expr)
+        return term.kind == "density" and is_plain and self._reader.makes_form(term.data)
+
+    def _data_terms(self, term: Term, own: Monomial, named: Named) -> list[DataTerm]:
+        grid, found = self._reader.grid, []
+        if term.kind.startswith("boundary") and not isinstance(term.on, BoundaryPart):
+            term = replace(term, on=BoundaryPart(term.on, self.name, grid))
+        for raw, data in named.split(term.data, self.name).items():
+            monomial, shape = merged([raw, own]), self._reader.shape
+            found.append(DataTerm(replace(term, data=data), monomial, self.name, grid, shape))
+        return [each for each in found if not each.integrand.function.is_zero]
+
+    @property
+    def parts(self) -> list["Load"]:
+        """Itself and, if it has one, its offset."""
+        return [self] if self.offset is None else [self, self.offset]
+
+    @cached_property
+    def monomials(self) -> dict[Monomial, dict[Monomial, float]]:
+        """The `centring` of those that it holds outside its forms' inputs."""
+        return centring(
+            (term.monomial for term in (*self.integrals, *self.forms)), self._named.mean
+        )
 
     def assemble(
-        self, space: Space, detail: Detail | None, parts: Subdivision, cache: CellCache
+        self,
+        space: Space,
+        detail: Detail | None,
+        parts: Subdivision,
+        cache: CellCache,
+        inputs: tuple[Choice, Choice] = (Choice({}), Choice({})),
     ) -> LoadVectors:
-        """The vectors on `space` and, if given, `detail`. Collective."""
+        """The vectors on `space` and, if given, `detail`. Collective.
+
+        `inputs` has their means, and typical values.
+        """
         grid, size, block = space.grid, space.basis.size, space.block
         order = None if detail is None else detail.order
         with collective(grid.comm):
@@ -71,27 +134,35 @@ class Load:
                 lambda terms, cells: [term.integrate(grid, cells, parts, order) for term in terms],
             )
         layouts = [space] if detail is None else [space, detail.layout]
-        vectors = [{m: np.zeros(layout.halo.size) for m in self.parameters} for layout in layouts]
+        raw: list[list[dict[Monomial, Floats]]] = [[] for _ in layouts]
         extras = np.zeros((EXTRAS, grid.num_cells))
         for term, array in zip(self.integrals, arrays, strict=True):
             functions = (array.shape[1] - EXTRAS) // block
             elements = array[:, :-EXTRAS].reshape(len(array), functions, block)
             factor = term.factor(grid, elements[:, :size])
-            m = term.term.parameter
-            vectors[0][m] += factor * self._coarse_vector(space, elements[:, :size])
+            raw[0].append({term.monomial: factor * self._coarse_vector(space, elements[:, :size])})
             if detail is not None:
-                vectors[1][m] += factor * detail.layout.add_up(elements[:, size:])
-            extras += array[:, -EXTRAS:].T * np.abs([[factor], [factor], [factor**2]])
-        for form in self.forms:
-            for layout, by_parameter in zip(layouts, vectors, strict=True):
+                raw[1].append({term.monomial: factor * detail.layout.add_up(elements[:, size:])})
+            factor *= self._named.size(term.monomial)
+            extras += array[:, -EXTRAS:].T * abs(factor) ** POWERS
+        forms = [BoundTerm(term, space, cache) for term in self.forms]
+        for form in forms:
+            for layout, found in zip(layouts, raw, strict=True):
                 assert isinstance(layout, Space)  # `Scheme` sees to it
-                by_parameter[form.term.parameter] += form.vector(layout)
+                found.append({form.term.monomial: form.vector(layout, inputs[0])})
             if detail is not None:
-                extras += form.extras(space)
+                extras += form.extras(inputs[1]) * self._named.size(form.term.monomial) ** POWERS
+        vectors = [
+            {
+                term: sum((c * sums[own] for own, c in factors.items()), np.zeros(layout.halo.size))
+                for term, factors in self.monomials.items()
+            }
+            for layout, sums in zip(layouts, map(added, raw), strict=True)
+        ]
         with collective(grid.comm):
             if not all(np.isfinite(v).all() for each in vectors for v in each.values()):
                 raise InputError(f"{self.name} is not finite")
-        return LoadVectors(vectors[0], vectors[-1], extras[:2], extras[2])
+        return LoadVectors(vectors, extras[:2], extras[2], forms)
 
     def _coarse_vector(self, space: Space, elements: Floats) -> Floats:
         """Assemble the polynomial density that has these moments on each cell."""
@@ -99,14 +170,16 @@ class Load:
         element = simplex.element(grid.dim, space.basis.degree, space.shape, broken=True)
         values = np.tensordot(elements, space.basis.inverse_mass, (1, 0)).transpose(0, 2, 1)
         density = CellPolynomials(grid, element).set(values / grid.volumes[:, None, None])
-        template = self._template((space.function_space.ufl_element(),), element)
-        return assemble_vector(template.bind(grid, [space.function_space], density))
+        form = self._reader.density.bind(grid, [space.function_space], {0: density})
+        return fem.assemble_vector(form).array.copy()
 
-    def check_seen(self, vectors: LoadVectors, *, required: bool) -> None:
+    def check_seen(self, found: LoadVectors, *, required: bool) -> None:
         """Complain of data that vanishes at every quadrature point. Collective."""
-        comm = self._grid.comm
-        arrays = [*vectors.coarse.values(), *vectors.detail.values(), vectors.roughness]
-        if comm.allreduce(any(array.any() for array in arrays), op=MPI.LOR):
+        grid = self._reader.grid
+        if (required and self.fixed) or self.offset or any(term.form.inputs for term in self.forms):
+            return
+        arrays = [*(v for each in found.vectors for v in each.values()), found.roughness]
+        if grid.comm.allreduce(any(array.any() for array in arrays), op=MPI.LOR):
             return
         message = (
             f"{self.name} is zero at every quadrature point: its support misses the domain, "
@@ -114,9 +187,6 @@ class Load:
         )
         if required:
             raise InputError(message)
-        if not self.is_zero:
-            announce(comm, message, self._grid.warnings)
-
-
-def _density_form(density: Any, v: Any) -> ufl.Form:
-    return ufl.inner(density, v) * ufl.dx
+        # Scripts write no source as a Constant that is zero.
+        if self.integrals or not all(term.form.form.constants() for term in self.forms):
+            announce(grid.comm, message, grid.warnings)

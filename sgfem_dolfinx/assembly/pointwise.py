@@ -1,9 +1,7 @@
 """A bilinear form as a small matrix at each quadrature point."""
 
-import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -16,7 +14,7 @@ from ..arrays import Floats
 from ..errors import InputError
 from ..mesh import simplex
 from ..mesh.grid import Grid
-from .forms import FormTemplate
+from .forms import Multiaffine
 
 #: Points are padded to a multiple of this, which the kernel takes at once.
 LANES = 4
@@ -25,12 +23,16 @@ LANES = 4
 class PointwiseForm:
     """b(a; u, v) - b(0; u, v) = the sum over cells and points of a (Dv)^T C (Du). Collective.
 
+    a is the form's input k, which no other input may multiply.
+
     D gives, for each component, the value and the reference gradient; the value is left out if the
     form does not use it. DOLFINx finds C: a linear function is fixed by its D at one point, so C is
     the form's element matrix on broken P1, with a coefficient that is 1 at that point alone.
     """
 
-    def __init__(self, grid: Grid, degree: int, shape: tuple[int, ...], form: Callable) -> None:
+    def __init__(
+        self, grid: Grid, degree: int, shape: tuple[int, ...], form: Multiaffine, k: int
+    ) -> None:
         #: The quadrature points, (q, dim + 1).
         self.points, weights = simplex.rule(grid.dim, 2 * degree)
         self._weights, self._block = weights, math.prod(shape)
@@ -40,8 +42,7 @@ class PointwiseForm:
             points=np.ascontiguousarray(self.points[:, 1:]),
             weights=weights / math.factorial(grid.dim),
         )
-        build, pair = functools.partial(_part_with_coefficient, form), (self._linear,) * 2
-        self._template = FormTemplate(build, "the form", grid, pair, self._at_points)
+        self._form, self._input = _part_with(form, k), k
         self._first = 0
         sizes = np.abs(self._matrices(grid, np.ones((grid.num_cells, len(weights)))))
         of_values = sizes[:, :, :: grid.dim + 1].max(axis=(1, 2, 3), initial=0)
@@ -66,7 +67,9 @@ class PointwiseForm:
     def _matrices(self, grid: Grid, a: Floats) -> Floats:
         space, block, nodes = grid.function_space(self._linear), self._block, grid.dim + 1
         coefficient = fem.Function(grid.function_space(self._at_points))
-        form = self._template.bind(grid, [space, space], coefficient)
+        form = self._form.bind(grid, [space, space], {self._input: coefficient})
+        for switch in self._form.switches.values():
+            switch.value = 1.0
         matrix, places = fem.create_matrix(form), coefficient.function_space.dofmap.list
         # A row of this matrix holds its own cell's nodes, in rising order.
         rows = space.dofmap.list
@@ -94,19 +97,16 @@ def _grouped(values: Floats) -> Floats:
     return np.ascontiguousarray(np.moveaxis(groups, 2, -1))
 
 
-def _part_with_coefficient(form: Callable, a: Any, u: Any, v: Any) -> ufl.Form:
-    """The form's part that is linear in a."""
-    whole = ufl.algorithms.expand_derivatives(form(a, u, v))
-    integrals = [i for i in whole.integrals() if a in ufl.algorithms.extract_coefficients(i)]
-    gradients = ufl.algorithms.extract_type(ufl.Form(integrals), ufl.classes.Grad)
+def _part_with(whole: Multiaffine, k: int) -> Multiaffine:
+    """The form's part that is linear in input k."""
+    a = whole.symbols[k]
+    part = whole.derivative(k, a)
+    integrals = part.form.integrals()
+    gradients = ufl.algorithms.extract_type(part.form, ufl.classes.Grad)
     operands = {gradient.ufl_operands[0] for gradient in gradients}
-    if any(i.integral_type() != "cell" for i in integrals) or operands & {
-        a,
-        ufl.grad(u),
-        ufl.grad(v),
-    }:
+    wrong = {a, *map(ufl.grad, part.form.arguments())}
+    if any(i.integral_type() != "cell" for i in integrals) or operands & wrong:
         raise InputError(
             "a log-normal coefficient may only multiply u, v and their first derivatives, over dx"
         )
-    plain = ufl.Form([i.reconstruct(metadata={}) for i in integrals])
-    return ufl.algorithms.expand_derivatives(ufl.derivative(plain, a, a))
+    return replace(part, form=ufl.Form([i.reconstruct(metadata={}) for i in integrals]))

@@ -9,12 +9,13 @@ from dolfinx import fem
 from scipy import sparse
 
 from ..arrays import Floats, Ints, Mask
-from ..data.boundary import FixedValues
+from ..data.boundary import FixedValues, monomials_of
 from ..data.functions import Points
 from ..mesh import simplex
 from ..mesh.grid import Grid
 from ..mesh.refinement import Lineage
 from ..parallel import Exchange, Halo, collective
+from ..stochastic.monomials import Monomial
 
 
 class Layout:
@@ -43,6 +44,12 @@ class Layout:
         sums = np.bincount(self.unknowns(self.cell_nodes).ravel(), values.ravel(), self.halo.size)
         return sums.astype(np.float64, copy=False)
 
+    def on_facets(self, facets: Mask) -> tuple[Ints, Ints]:
+        """The cell, and the position in it, of each node of each of these facets."""
+        cells, sides = np.nonzero(facets)
+        rows, nodes = np.nonzero(np.abs(self.nodes.T[sides]) < 1e-12)
+        return cells[rows], nodes
+
     def around(self, by_cell: Floats) -> Floats:
         """For each owned unknown, the sum of a value over its cells. Collective."""
         values = np.broadcast_to(by_cell[:, None, None], (*self.cell_nodes.shape, self.block))
@@ -56,11 +63,13 @@ class Layout:
 
 
 class Space(Layout):
-    """A continuous DOLFINx space with scalar or vector values. Making one is collective."""
+    """A DOLFINx space with scalar or vector values, continuous unless `broken`. Collective."""
 
-    def __init__(self, grid: Grid, basis: simplex.Basis, shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, grid: Grid, basis: simplex.Basis, shape: tuple[int, ...], broken: bool = False
+    ) -> None:
         self.basis, self.shape = basis, shape
-        element = simplex.element(grid.dim, basis.degree, shape)
+        element = simplex.element(grid.dim, basis.degree, shape, broken)
         self.function_space = fem.functionspace(grid.mesh, element)
         dofmap, block = self.function_space.dofmap, math.prod(shape)
         halo = Halo(grid.comm, dofmap.index_map, block)
@@ -108,24 +117,26 @@ class CellPolynomials:
         return self.function
 
 
-def fixed_unknowns(layout: Layout, conditions: Sequence[FixedValues]) -> tuple[Mask, Floats]:
+def fixed_unknowns(
+    layout: Layout, conditions: Sequence[FixedValues]
+) -> tuple[Mask, dict[Monomial, Floats]]:
     """Which local unknowns are fixed, and their values. Where parts meet, the later one holds.
 
     Collective.
     """
     grid, halo = layout.grid, layout.halo
-    fixed, values = np.zeros(halo.size, dtype=bool), np.zeros(halo.size)
+    fixed = np.zeros(halo.size, dtype=bool)
+    values = {term: np.zeros(halo.size) for term in monomials_of(conditions)}
     for condition in conditions:
-        cells, sides = np.nonzero(condition.part.facets(grid))
-        rows, nodes = np.nonzero(np.abs(layout.nodes.T[sides]) < 1e-12)
-        cells = cells[rows]
+        cells, nodes = layout.on_facets(condition.part.facets(grid))
         x = np.zeros((3, 1, len(cells)))
         x[: grid.dim, 0] = np.einsum("ni,nij->jn", layout.nodes[nodes], grid.vertices[cells])
         with collective(grid.comm):
-            data = condition.value(Points(grid, cells, x))[:, 0].T
+            data = [condition.values(Points(grid, cells, x), t)[:, 0].T.ravel() for t in values]
         unknowns = layout.unknowns(layout.cell_nodes[cells, nodes])[:, condition.components].ravel()
-        local = [np.bincount(unknowns, weights, halo.size) for weights in (None, data.ravel())]
-        counts, sums = halo.summed(np.array(local))
-        here = counts > 0
-        fixed[here], values[here] = True, sums[here] / counts[here]
+        local = [np.bincount(unknowns, weights, halo.size) for weights in (None, *data)]
+        counts, *sums = halo.summed(np.array(local))
+        fixed |= (here := counts > 0)
+        for own, whole in zip(values.values(), sums, strict=True):
+            own[here] = whole[here] / counts[here]
     return fixed, values

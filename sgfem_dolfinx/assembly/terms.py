@@ -1,4 +1,4 @@
-"""The integrals of one term of a functional, cell by cell."""
+"""The integrals of a term that is given as data, cell by cell."""
 
 import math
 
@@ -13,60 +13,33 @@ from ..mesh import simplex
 from ..mesh.grid import Grid
 from ..mesh.simplex import facet_corners, rotated, subdivided
 from ..parallel import collective, largest
+from ..stochastic.monomials import Monomial
 from .detail import Subdivision
-from .forms import assemble_vector, called_once, quadrature_error, templates
 from .quadrature import Ball, Integrand
-from .space import Space
 
 #: The two defects and the roughness of a cell; see `LoadVectors`.
 EXTRAS = 3
+#: How each of them scales with the data.
+POWERS = np.array([[1], [1], [2]])
 _BATCH = 16_384
 
 
-class FormTerm:
-    """A term given as a UFL form. All is collective."""
-
-    def __init__(self, term: Term, name: str, grid: Grid, shape: tuple[int, ...]) -> None:
-        self.term, build = term, called_once(term.data)
-        self._template = templates(build, name, grid)
-        self._gap = templates(lambda v: quadrature_error(build(v)), name, grid)
-        # The Functions in the form must be known before the grid is refined.
-        self._template((simplex.element(grid.dim, 1, shape),))
-
-    def vector(self, space: Space) -> Floats:
-        """This rank's cells' share, over owned and ghost unknowns."""
-        template = self._template((space.function_space.ufl_element(),))
-        return self.term.weight * assemble_vector(template.bind(space.grid, [space.function_space]))
-
-    def extras(self, space: Space) -> Floats:
-        """(EXTRAS, cells), from the gap between the form's quadrature and a much finer one."""
-        grid = space.grid
-        element = simplex.element(grid.dim, space.basis.degree, space.shape, broken=True)
-        broken = grid.function_space(element)
-        gaps = assemble_vector(self._gap((element,)).bind(grid, [broken])).reshape(-1, space.block)
-        # The finer rule is not exact either: hence 2.
-        gaps = 2 * self.term.weight * gaps[broken.dofmap.list]
-        whole = np.abs(gaps).sum(axis=(1, 2))
-        return np.array([np.abs(gaps.sum(axis=1)).sum(axis=1), whole / 2, whole**2])
-
-
 class DataTerm:
-    """A term given as data. It needs adaptive quadrature, which no compiled form has."""
+    """A term times a raw `monomial`. It needs adaptive quadrature, which no compiled form has."""
 
-    def __init__(self, term: Term, name: str, grid: Grid, shape: tuple[int, ...]) -> None:
-        self.term, self._name = term, name
+    def __init__(
+        self, term: Term, monomial: Monomial, name: str, grid: Grid, shape: tuple[int, ...]
+    ) -> None:
+        self.term, self.monomial, self._name = term, monomial, name
         self._block = math.prod(shape)
-        self._part: BoundaryPart | None = None
-        if term.kind.startswith("boundary"):
-            known = isinstance(term.on, BoundaryPart)
-            self._part = term.on if known else BoundaryPart(term.on, name, grid)
+        self._part: BoundaryPart | None = term.on
         data, ball = term.data, None
         if term.kind in ("point", "boundary_mean"):
-            direction = _direction(term.component, name, shape)
+            direction = np.eye(self._block)[component_of(term, name, shape)].reshape(shape)
             data = direction
             if term.kind == "point":
-                ball = _ball(term, name, grid)
-                data = lambda x: np.multiply.outer(direction, _bump(x, ball))  # noqa: E731
+                ball = ball_of(term, name, grid)
+                data = lambda x: np.multiply.outer(direction, bump(x, ball))  # noqa: E731
         label = f"the {term.kind} of {name}" if term.kind in ("density", "flux") else name
         data_shape = (*shape, grid.dim) if term.kind == "flux" else shape
         function = SpatialFunction(data, label, grid, data_shape)
@@ -98,12 +71,7 @@ class DataTerm:
         if self.term.kind not in ("point", "boundary_mean"):
             return self.term.weight
         mass = grid.comm.allreduce(float(elements.sum()))
-        if mass <= 0:
-            raise InputError(
-                f"{self._name} misses the domain: no cell lies within {self.term.radius:g} "
-                f"of {place(self.term.data)}"
-            )
-        return self.term.weight / mass
+        return self.term.weight / checked_mass(mass, self.term, self._name)
 
     def integrate(self, grid: Grid, cells: Ints, parts: Subdivision, order: Ints | None) -> Floats:
         """For each of `cells`, the element vectors of X and Y, then the `EXTRAS`."""
@@ -156,25 +124,41 @@ class DataTerm:
         return np.vstack([(elements * size).transpose(1, 0, 2).reshape(-1, n), extras]).T
 
 
-def _direction(component: int | None, name: str, shape: tuple[int, ...]) -> Floats:
+def component_of(term: Term, name: str, shape: tuple[int, ...]) -> int:
+    """The component that a term names; 0 for a scalar."""
     if not shape:
-        if component is not None:
+        if term.component is not None:
             raise InputError(f"{name} names a component, but the solution is a scalar")
-        return np.array(1.0)
-    if component is None:
+        return 0
+    if term.component is None:
         raise InputError(f"{name} must name a component of the vector solution")
-    return np.eye(shape[0])[integer(f"{name}: component", component, 0, shape[0] - 1)]
+    return integer(f"{name}: component", term.component, 0, shape[0] - 1)
 
 
-def _ball(term: Term, name: str, grid: Grid) -> Ball:
-    centre = np.array(term.data)
-    if len(centre) < grid.dim or len(centre) > 3 or centre[grid.dim :].any():
+def checked_mass(mass: float, term: Term, name: str) -> float:
+    """The integral of a mean's weight, which must be positive."""
+    if mass > 0:
+        return mass
+    if term.centre is None:
+        raise InputError(f"{name} averages over a region that the starting mesh does not see")
+    raise InputError(
+        f"{name} misses the domain: no cell lies within {term.radius:g} of {place(term.centre)}"
+    )
+
+
+def ball_of(term: Term, name: str, grid: Grid) -> Ball:
+    """The support of a mean round a point."""
+    centre = np.array(term.centre)
+    height = grid.origin.mesh.geometry.x[:1, 2].tolist()
+    is_off = len(centre) == 3 > grid.dim and centre[2] not in (0, *grid.comm.allreduce(height))
+    if len(centre) < grid.dim or len(centre) > 3 or is_off:
         raise InputError(f"the point of {name} must have {grid.dim} coordinates, not {len(centre)}")
     if term.radius < (least := 1e-9 * np.abs(grid.box()).max()):
         raise InputError(f"the radius of {name} must be at least {least:g} on this mesh")
     return Ball(centre[: grid.dim], term.radius)
 
 
-def _bump(x: Floats, ball: Ball) -> Floats:
+def bump(x: Floats, ball: Ball) -> Floats:
+    """Its weight."""
     gap = 1 - np.sum(((x[: len(ball.centre)] - ball.centre[:, None]) / ball.radius) ** 2, axis=0)
     return np.exp(-1 / np.maximum(gap, 1e-2)) * (gap > 1e-2)  # e^-100 is as good as 0

@@ -1,18 +1,23 @@
 """Boundary conditions, and the parts of the boundary that they apply to."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Mask
-from ..errors import InputError, integer, place
+from ..arrays import Floats, Ints, Mask
+from ..errors import InputError, place
 from ..mesh import simplex
 from ..mesh.grid import Grid
 from ..mesh.simplex import facet_corners
 from ..parallel import announce, collective
+from ..stochastic.indices import MAX_PARAMETERS
+from ..stochastic.monomials import Monomial, last
 from .functions import Data, Points, SpatialFunction
+from .uncertain import Uncertain
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +27,8 @@ class Dirichlet:
     #: A function of space.
     value: Data = 0.0
     _: KW_ONLY
-    #: A facet tag, or a callable of x or an inequality that is true there. None: everywhere.
+    #: A facet tag; a callable of x or an inequality that is true there; a NumPy array of this
+    #: rank's facet numbers; or a list of these. None: everywhere.
     on: Any = None
     #: Fix only this component of a vector; `value` is then a scalar.
     component: int | None = None
@@ -35,7 +41,20 @@ class Neumann:
     #: A function of space.
     value: Data = 0.0
     _: KW_ONLY
-    #: A facet tag, or a callable of x or an inequality that is true there. None: everywhere.
+    #: As for `Dirichlet`.
+    on: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Robin:
+    """-a du/dn = `coefficient` (u - `ambient`) on a part of the boundary."""
+
+    #: A scalar function of space.
+    coefficient: Data
+    #: A function of space.
+    ambient: Data = 0.0
+    _: KW_ONLY
+    #: As for `Dirichlet`.
     on: Any = None
 
 
@@ -43,25 +62,53 @@ class BoundaryPart:
     """Boundary facets, chosen once on `grid` and followed through refinement. Collective."""
 
     def __init__(self, on: Any, name: str, grid: Grid) -> None:
-        exterior = grid.data["exterior"]
-        is_formula = isinstance(on, str) and {"<", ">"} & set(on) and on not in grid.groups["facet"]
-        if on is None:
-            mask = exterior
-        elif isinstance(on, str | Integral) and not is_formula:
-            mask = grid.tagged("facet", on if isinstance(on, str) else int(on))
-            if grid.comm.allreduce(np.count_nonzero(mask & ~exterior)):
-                raise InputError(f"{name}: the tag {on!r} has facets inside the domain")
-        elif callable(on) or is_formula:
-            mask = _located(SpatialFunction(on, f"the place of {name}", grid), name, grid)
-        else:
-            raise InputError(f"{name}: give a facet tag or a callable of x, not {on!r:.60}")
-        if not grid.comm.allreduce(np.count_nonzero(mask)):
-            raise InputError(f"{name} selects no facet of the boundary")
-        grid.data[self] = mask
+        grid.data[self] = facets_of(on, name, grid)
 
     def facets(self, grid: Grid) -> Mask:
         """The part's facets, as a mask (cells, dim + 1)."""
         return grid.data[self]
+
+
+def is_formula(place: Any, grid: Grid, kind: str) -> bool:
+    """Whether a place is given by an inequality, and not by a "cell" or "facet" tag."""
+    return (
+        isinstance(place, str) and bool({"<", ">"} & set(place)) and place not in grid.groups[kind]
+    )
+
+
+def facets_of(on: Any, name: str, grid: Grid) -> Mask:
+    """The boundary facets that `on` stands for, as a mask (cells, dim + 1). Collective."""
+    exterior, given = grid.data["exterior"], f"the tag {on!r}"
+    if on is None:
+        mask = exterior
+    elif isinstance(on, list | tuple | set | frozenset | range) and on:
+        parts = sorted(on, key=str) if isinstance(on, set | frozenset) else on
+        mask = np.logical_or.reduce([facets_of(part, name, grid) for part in parts])
+    elif isinstance(on, np.ndarray):
+        mask, given = _numbered(on, name, grid), "the array"
+    elif callable(on) or is_formula(on, grid, "facet"):
+        mask = _located(SpatialFunction(on, f"the place of {name}", grid), name, grid)
+    elif isinstance(on, str | Integral):
+        mask = grid.tagged("facet", on if isinstance(on, str) else int(on))
+    else:
+        raise InputError(
+            f"{name}: give a facet tag, a callable of x or an array of facets, not {on!r:.60}"
+        )
+    if grid.comm.allreduce(np.count_nonzero(mask & ~exterior)):
+        raise InputError(f"{name}: {given} has facets inside the domain")
+    if not grid.comm.allreduce(np.count_nonzero(mask)):
+        raise InputError(f"{name} selects no facet of the boundary")
+    return mask
+
+
+def _numbered(facets: Ints, name: str, grid: Grid) -> Mask:
+    if facets.dtype == bool and facets.shape == grid.data["exterior"].shape:
+        return facets  # the package's own way to name facets
+    with collective(grid.comm):
+        if facets.ndim != 1 or (facets.size and facets.dtype.kind not in "iu"):
+            raise InputError(f"{name}: an array must hold the numbers of facets")
+    tags = SimpleNamespace(dim=grid.dim - 1, indices=facets.astype(np.int64), values=1)
+    return grid.values_of(tags, "facet", f"the array of {name}") == 1
 
 
 def _located(marker: SpatialFunction, name: str, grid: Grid) -> Mask:
@@ -86,13 +133,22 @@ def _located(marker: SpatialFunction, name: str, grid: Grid) -> Mask:
     return mask
 
 
-class FixedValues:
-    """A `Dirichlet` condition checked against a grid. Making one is collective."""
+class FixedValues(NamedTuple):
+    """Dirichlet values of some components on a part of the boundary."""
 
-    def __init__(self, given: Dirichlet, name: str, grid: Grid, shape: tuple[int, ...]) -> None:
-        self.components = np.arange(shape[0] if shape else 1)
-        if given.component is not None:
-            chosen = integer(f"{name}: component", given.component, 0, self.components[-1])
-            self.components, shape = np.array([chosen]), ()
-        self.part = BoundaryPart(given.on, name, grid)
-        self.value = SpatialFunction(given.value, name, grid, shape)
+    part: BoundaryPart
+    components: Ints
+    value: Uncertain
+
+    def values(self, points: Points, term: Monomial) -> Floats:
+        """The coefficient of a monomial, (components, q, n). Raises on this rank alone."""
+        shape = (len(self.components), *points.x.shape[1:])
+        if term not in self.value.terms(last(term)):
+            return np.zeros(shape)
+        return np.reshape(next(self.value.values(points, [term])), shape)
+
+
+def monomials_of(conditions: Sequence[FixedValues]) -> list[Monomial]:
+    """`()`, and all others that these values have."""
+    found = (term for each in conditions for term in each.value.terms(MAX_PARAMETERS))
+    return list(dict.fromkeys([(), *found]))

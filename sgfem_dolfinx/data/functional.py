@@ -14,13 +14,17 @@ from .functions import Data
 class Term:
     """One summand: `weight` times an integral, times y_`parameter` unless that is 0."""
 
-    kind: str  # density, flux, boundary, boundary_mean, point or form
+    kind: str  # density, flux, boundary, boundary_mean, point, form, average or outflow
     data: Data = None
     on: Any = None
     radius: float = 0.0
     component: int | None = None
     weight: float = 1.0
     parameter: int = 0
+    #: The point of a mean round one.
+    centre: Sequence[float] | None = None
+    #: Whether it is applied to the constant 1, and not to the solution.
+    is_offset: bool = False
 
 
 class Functional:
@@ -46,32 +50,63 @@ class Functional:
         The weight is exp(-r^2 / (r^2 - d^2)) at the distance d < r = `radius`, scaled to integrate
         to 1 over the domain.
         """
-        if isinstance(point, str) or not hasattr(point, "__iter__"):
-            raise InputError(f"the point must be a list of coordinates, not {point!r:.60}")
-        centre = [number("a coordinate of the point", value) for value in point]
-        return _sum_of(Term("point", centre, None, positive("radius", radius), component))
+        return sum_of(Term("point", component=component, **_ball(point, radius)))
+
+    @staticmethod
+    def average(
+        expression: Any,
+        *,
+        over: Any = None,
+        around: Sequence[float] | None = None,
+        radius: float | None = None,
+    ) -> "Functional":
+        """The mean of a scalar that is linear in the solution, such as a stress or a flux.
+
+        Args:
+            expression: A UFL expression in the test function; or a callable that makes one from v,
+                or from the coefficient and v.
+            over: A cell tag; a list of them; or a callable of x or an inequality that is true
+                there. None: the whole domain.
+            around: In place of that, a point. The weight is that of `point_value`.
+            radius: That weight's.
+        """
+        if not (callable(expression) or isinstance(expression, ufl.core.expr.Expr)):
+            raise InputError(
+                f"expected a UFL expression or a callable of v, not {expression!r:.60}"
+            )
+        if (around is None) != (radius is None) or not (around is None or over is None):
+            raise InputError("an average takes either over, or around and radius")
+        ball = {} if around is None else _ball(around, radius)
+        return sum_of(Term("average", expression, over, **ball))
+
+    @staticmethod
+    def outflow(on: Any = None, *, component: int | None = None) -> "Functional":
+        """The integral of -a du/dn over the boundary part `on`; for other forms, of minus their
+        natural flux. So in elasticity it is one `component` of the force on the support.
+
+        On a Dirichlet part it is F(w) - b(u, w), with w = 1 there and 0 on the other such parts.
+        """
+        return sum_of(Term("outflow", on=on, component=component))
 
     @staticmethod
     def boundary(density: Data, *, on: Any = None) -> "Functional":
         """The integral of `density` v over the boundary part `on`, given as for `Dirichlet`."""
-        return _sum_of(Term("boundary", density, on))
+        return sum_of(Term("boundary", density, on))
 
     @staticmethod
     def boundary_mean(on: Any = None, *, component: int | None = None) -> "Functional":
         """The mean of v, or of one `component` of it, over the boundary part `on`."""
-        return _sum_of(Term("boundary_mean", on=on, component=component))
+        return sum_of(Term("boundary_mean", on=on, component=component))
 
     @staticmethod
-    def from_form(form: ufl.Form | Callable[[Any], ufl.Form]) -> "Functional":
-        """A linear UFL form on the starting mesh, or a callable that makes one from v."""
-        if isinstance(form, ufl.Form):
-            if len(form.arguments()) != 1:
-                raise InputError("a source or goal must be a linear form, with one test function")
-            (argument,) = form.arguments()
-            return _sum_of(Term("form", lambda v: ufl.replace(form, {argument: v})))
-        if not callable(form):
+    def from_form(form: ufl.Form | Callable[..., ufl.Form]) -> "Functional":
+        """A linear UFL form on the starting mesh; or a callable that makes one from v, or from the
+        coefficient and v. A goal may have a part without v, as `h * (v - air) * ds` has."""
+        if not (isinstance(form, ufl.Form) or callable(form)):
             raise InputError(f"expected a UFL form or a callable of v, not {form!r:.60}")
-        return _sum_of(Term("form", form))
+        if isinstance(form, ufl.Form) and len(form.arguments()) > 1:
+            raise InputError("a source or goal must be a linear form, with one test function")
+        return sum_of(Term("form", form))
 
     @staticmethod
     def affine(base: Any, modes: Sequence[Any]) -> "Functional":
@@ -82,19 +117,19 @@ class Functional:
         """
         terms = list(terms_of(base))
         for m, mode in enumerate(modes, 1):
-            if any(term.parameter for term in terms_of(mode)):
+            if any(term.parameter or term.kind == "outflow" for term in terms_of(mode)):
                 raise InputError("a mode of an affine functional cannot depend on the parameters")
             terms += [replace(term, parameter=m) for term in terms_of(mode)]
-        return _sum_of(*terms)
+        return sum_of(*terms)
 
     def __add__(self, other: "Functional") -> "Functional":
         if not isinstance(other, Functional):
             return NotImplemented
-        return _sum_of(*self._terms, *terms_of(other))
+        return sum_of(*self._terms, *terms_of(other))
 
     def __mul__(self, factor: float) -> "Functional":
         factor = number("the factor of a functional", factor)
-        return _sum_of(*(replace(t, weight=factor * t.weight) for t in self._terms))
+        return sum_of(*(replace(t, weight=factor * t.weight) for t in self._terms))
 
     __rmul__ = __mul__
 
@@ -112,7 +147,15 @@ def terms_of(given: Any) -> tuple[Term, ...]:
     return (given if isinstance(given, Functional) else Functional(given))._terms  # noqa: SLF001
 
 
-def _sum_of(*terms: Term) -> Functional:
+def _ball(point: Any, radius: Any) -> dict[str, Any]:
+    if isinstance(point, str) or not hasattr(point, "__iter__"):
+        raise InputError(f"the point must be a list of coordinates, not {point!r:.60}")
+    centre = [number("a coordinate of the point", value) for value in point]
+    return {"centre": centre, "radius": positive("radius", radius)}
+
+
+def sum_of(*terms: Term) -> Functional:
+    """The functional with these terms."""
     result = Functional()
     result._terms = terms  # noqa: SLF001
     return result

@@ -37,6 +37,13 @@ def in_batches(grid: Grid, cells: Ints, reference: Floats) -> Iterator[Points]:
         yield Points(grid, batch, simplex.positions(grid.vertices[batch], reference))
 
 
+class Product(NamedTuple):
+    """Data: a scalar `factor` times other `data`."""
+
+    factor: Data
+    data: Data
+
+
 class SpatialFunction:
     """User data of a known shape, checked against a grid.
 
@@ -88,8 +95,13 @@ def _as_callable(evaluate: Evaluator | Floats) -> Evaluator:
 def _evaluator(data: Data, grid: Grid, shape: tuple[int, ...]) -> Evaluator | Floats:
     """A flat array for constant data, else a function that broadcasts to (size, q, n)."""
     size = math.prod(shape)
+    if isinstance(data, Product):
+        parts = _evaluator(data.factor, grid, ()), _evaluator(data.data, grid, shape)
+        if not any(map(callable, parts)):
+            return np.multiply(*parts)  # type: ignore[arg-type]
+        return lambda points: np.multiply(*(_as_callable(part)(points) for part in parts))
     if isinstance(data, fem.Constant):
-        data = data.value
+        data = value_of(data, grid)
     if isinstance(data, np.ndarray):
         data = data.tolist()
     if isinstance(data, str):
@@ -110,7 +122,10 @@ def _evaluator(data: Data, grid: Grid, shape: tuple[int, ...]) -> Evaluator | Fl
         polynomials(data, grid)
         return lambda points: _polynomial_values(points.grid.data[data], points)
     if isinstance(data, ufl.core.expr.Expr):
-        raise InputError("a UFL expression is not a function of space; use a callable of x")
+        raise InputError(
+            "a UFL expression is not a function of space; use a callable of x, or multiply it by "
+            "v and a measure"
+        )
     if callable(data) and not isinstance(data, Formula):
         return lambda points: _call(data, points, shape)
     if shape:
@@ -173,18 +188,41 @@ def _call(function: Callable[[Floats], Any], points: Points, shape: tuple[int, .
     return values.astype(np.float64, copy=False).reshape(size, *points.x.shape[1:])
 
 
+def value_of(constant: fem.Constant, grid: Grid) -> Floats:
+    """The value that a Constant has for this run."""
+    _check_certain(constant, grid)
+    return grid.readings.read(constant, lambda: constant.value)
+
+
+def _check_certain(given: Any, grid: Grid) -> None:
+    if given in grid.readings.uncertain:
+        raise InputError(
+            f"this uncertain {type(given).__name__} can only stand in the problem's own forms, "
+            "goals and Dirichlet values"
+        )
+
+
 def polynomials(function: fem.Function, grid: Grid) -> Floats:
     """A Function as cell data that follows refinement: (cells, nodes, components). Collective."""
     if function not in grid.data:
-        mesh = function.function_space.mesh
-        is_given = compat.same_mesh(mesh, grid.origin.mesh)
-        if not (is_given or compat.same_mesh(mesh, grid.mesh)):
+        _check_certain(function, grid)
+        space, own, readings = function.function_space, function.ufl_element(), grid.readings
+        is_given = compat.same_mesh(space.mesh, grid.origin.mesh)
+        if not (is_given or compat.same_mesh(space.mesh, grid.mesh)):
             raise InputError("the Function must live on the problem's starting mesh")
-        degree = function.ufl_element().embedded_superdegree
-        element = simplex.element(grid.dim, degree, function.ufl_shape, broken=True)
-        broken = fem.Function(fem.functionspace(mesh, element))
-        function.x.scatter_forward()
-        broken.interpolate(function)
+        if own.is_quadrature or own.is_mixed:
+            raise InputError(
+                f"the Function '{function.name}' has a {'mixed' if own.is_mixed else 'quadrature'} "
+                "element, which cannot follow the refinement; interpolate it into a DG space"
+            )
+        element = simplex.element(grid.dim, own.embedded_superdegree, function.ufl_shape, True)
+        broken, copy = fem.Function(fem.functionspace(space.mesh, element)), function
+        values = readings.read(function, lambda: function.x.array, readings.follows_functions)
+        if not space.component():
+            copy = fem.Function(space)
+            copy.x.array[:] = values
+        copy.x.scatter_forward()
+        compat.interpolate(broken, copy)
         nodes = broken.function_space.dofmap.list[grid.origin_cells if is_given else slice(None)]
         grid.data[function] = broken.x.array.reshape(-1, math.prod(function.ufl_shape))[nodes]
     return grid.data[function]

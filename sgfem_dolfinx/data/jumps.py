@@ -5,13 +5,13 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..mesh import simplex
 from ..mesh.grid import Grid
-from .functions import Points, SpatialFunction
+from .functions import Evaluator, Points
 
 _HALVINGS = 6
 _BATCH = 8192
 
 
-def jumps(function: SpatialFunction, grid: Grid, cells: Ints, margin: float) -> Floats:
+def jumps(function: Evaluator, grid: Grid, cells: Ints, margin: float) -> Floats:
     """The height of the jump in each of `cells`, or 0. Raises on this rank alone.
 
     A jump within `margin` of a cell's corner counts as lying on the cell's boundary.
@@ -20,7 +20,7 @@ def jumps(function: SpatialFunction, grid: Grid, cells: Ints, margin: float) -> 
     return np.concatenate([_heights(function, grid, part, margin) for part in parts])
 
 
-def _heights(function: SpatialFunction, grid: Grid, cells: Ints, margin: float) -> Floats:
+def _heights(function: Evaluator, grid: Grid, cells: Ints, margin: float) -> Floats:
     dim, vertices = grid.dim, grid.vertices[cells]
     x = simplex.positions(vertices, np.vstack([np.eye(dim + 1), simplex.rule(dim, 5)[0]]))
     corners = x[:, : dim + 1]

@@ -1,4 +1,4 @@
-"""Where, and how far, an affine coefficient can fall below its mean: b = a / a_0."""
+"""Where, and how far, the form's margins can fall below their means; for diffusion, b = a / a_0."""
 
 import functools
 import math
@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..galerkin.blocks import Blocks
+from ..stochastic.monomials import Monomial
 from ..stochastic.reciprocal import Reciprocal
 
 MODES = 8  # on a cell, the strongest modes; the others stay at their means
@@ -14,16 +15,32 @@ _MILD = 0.99  # past this least b the factors hardly change, but rounding would 
 _reciprocal = functools.lru_cache(maxsize=1024)(Reciprocal)
 
 
-class Dips:
-    """How far each mode in view can lower b, on each of this rank's cells."""
+def dips_of(blocks: Blocks, parameters: int) -> "Dips | None":
+    """Those of the first `parameters` parameters, if any acts on a margin. Collective."""
+    found = [margin.means(blocks.samples, parameters) for margin in blocks.affine_margins]
+    found = [means for means in found if any(len(term) == 1 for term in means)]
+    return Dips(blocks, found) if found else None
 
-    def __init__(self, blocks: Blocks, parameters: int) -> None:
-        mean, *modes = (blocks.scheme.means(a.projected) for a in blocks.samples(parameters))
-        self._comm = blocks.comm
-        self.mean, self.laws = mean, blocks.model.distributions(parameters)[: len(modes)]
+
+class Dips:
+    """How far each parameter can lower b. Its columns are this rank's cells, for each margin.
+
+    Products of parameters are left out: each factor's own dip stands for them.
+    """
+
+    def __init__(self, blocks: Blocks, margins: list[dict[Monomial, Floats]]) -> None:
+        count = max(term[0] for means in margins for term in means if len(term) == 1)
+        self._comm, self.margins = blocks.comm, len(margins)
+        #: The first margin's mean on each cell.
+        self.mean = np.maximum(margins[0][()], 1e-200)
+        self.laws = blocks.model.distributions(count)[:count]
         ranges = np.array([law.reach() for law in self.laws])
-        ratios = np.array(modes) / mean
-        #: (modes, cells); negative where it is the upper end of y_m that lowers b.
+        ratios = np.zeros((count, len(margins), len(self.mean)))
+        for i, means in enumerate(margins):
+            for (m,), values in (pair for pair in means.items() if len(pair[0]) == 1):
+                np.divide(values, means[()], out=ratios[m - 1, i], where=means[()] > 0)
+        ratios = ratios.reshape(count, -1)
+        #: (parameters, columns); negative where it is the upper end of y_m that lowers b.
         self.signed = np.where(ratios > 0, -ranges[:, :1], ranges[:, 1:]) * ratios
         self.least = 1 - np.abs(self.signed).sum(axis=0)
 

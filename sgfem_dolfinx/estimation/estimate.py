@@ -1,6 +1,7 @@
 """The error estimate of a level: the paper's estimators, and then the safeguards."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -15,7 +16,7 @@ from ..stochastic.indices import MAX_PARAMETERS, Index
 from .estimators import hierarchical, parametric, two_level
 from .far_modes import with_far_modes
 from .quantity import Correction, deviation_lost
-from .residuals import Indicators, Residuals
+from .residuals import Indicators, Residuals, SolvedLevel
 from .safeguards import SAFEGUARDS
 from .view import View
 
@@ -53,6 +54,7 @@ class Evidence:
 
     view: View
     #: See `Residuals`.
+    own: list[int]
     energies: Floats
     #: See `Indicators`.
     strides: Ints
@@ -71,7 +73,7 @@ class Evidence:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """What `estimate` returns. The dual and the goal's entries are None without a goal."""
+    """What `estimate` returns. The dual and the goal's entries are the first goal's, or None."""
 
     solution: Solution
     primal: EnergyEstimate
@@ -80,6 +82,8 @@ class Estimate:
     detail_indices: list[Index] = field(repr=False)
     #: The part of the goal's error that comes from Dirichlet data and quadrature.
     data_error: float
+    #: The mean of the quantity.
+    goal_value: float | None
     #: The goal value plus the signed estimate of its error.
     corrected_goal_value: float | None
     #: The shares of this rank's owned edges in `data_error`.
@@ -87,6 +91,14 @@ class Estimate:
     #: The safeguards that acted, each with its share of `error_estimate`.
     safeguards: dict[str, float]
     _evidence: Evidence = field(repr=False)
+    _goals: dict[str, "Estimate"] = field(default_factory=dict, repr=False)
+
+    @property
+    def goals(self) -> dict[str, "Estimate"]:
+        """The same for each goal, by name."""
+        if self._goals or self.dual is None:
+            return dict(self._goals)
+        return {list(self.solution.quantities)[self._evidence.own[1] - 1]: self}
 
     @property
     def error_estimate(self) -> float:
@@ -102,6 +114,15 @@ class Estimate:
 def evidence_of(found: Estimate) -> Evidence:
     """What stands behind an estimate."""
     return found._evidence  # noqa: SLF001
+
+
+def together(found: Sequence[Estimate]) -> Estimate:
+    """The estimate that has those of these goals."""
+    if len(found) == 1:
+        return found[0]
+    return replace(
+        found[0], _goals={name: own for each in found for name, own in each.goals.items()}
+    )
 
 
 def parts_of(found: Estimate) -> list[EnergyEstimate]:
@@ -131,9 +152,14 @@ def estimate(
             counts the rest. Modes that come as a list are all looked at in any case.
         estimator: `"hierarchical"` solves with B_0 on the detail space instead of its diagonal.
     """
-    spatial, solved = ESTIMATORS[choice("estimator", estimator, ESTIMATORS)], solved_of(solution)
-    r = Residuals(solution, look_ahead(extra_parameters), spatial is hierarchical)
-    seen = parametric(r) + spatial(r) + Indicators(algebraic=np.square(solved.algebraic_errors))
+    spatial = ESTIMATORS[choice("estimator", estimator, ESTIMATORS)]
+    level = SolvedLevel(solution, look_ahead(extra_parameters), spatial is hierarchical)
+    goals = range(len(solution.quantities) or 1)
+    return together([_estimate(Residuals(level, goal), spatial) for goal in goals])
+
+
+def _estimate(r: Residuals, spatial: Callable[[Residuals], Indicators]) -> Estimate:
+    seen = parametric(r) + spatial(r) + Indicators(algebraic=np.square(r.algebraic_errors))
     sizes = [_sizes(r, seen)]
     for added in SAFEGUARDS.values():
         seen += (more := added(r, seen)) or Indicators()
@@ -144,20 +170,20 @@ def estimate(
     *space, error, signed = total(r.comm, [*edges.sum(axis=1), data.sum(), seen.signed]).tolist()
     norms = np.sqrt([space, seen.indices.sum(axis=1), seen.algebraic, each + seen.floor]).tolist()
     u, *z = map(EnergyEstimate, edges, seen.indices, *norms, own)
-    details = r.view.candidates
+    details, solution = r.view.candidates, r.level.solution
     strides = np.broadcast_to(seen.strides, len(details))
-    evidence = Evidence(r.view, r.energies, strides, each + seen.rates)
-    if (goal := solution.goal_value) is None:
-        return Estimate(solution, u, None, details, 0.0, None, data, u.safeguards, evidence)
-    whole, correction = float(sizes[-1][-1]), r.correction
-    if correction is not None and np.any(seen.harmful):
+    evidence = Evidence(r.view, r.own, r.energies, strides, each + seen.rates)
+    if (correction := r.correction) is None:
+        return Estimate(solution, u, None, details, 0.0, None, None, data, u.safeguards, evidence)
+    whole, goal = float(sizes[-1][-1]), correction.plain.mean()
+    if np.any(seen.harmful):
         correction = correction.only(seen.harmful == 0)
     evidence = replace(evidence, rounding=seen.goal_floor, correction=correction, error=whole)
-    return Estimate(solution, u, z[0], details, error, goal + signed, data, shares, evidence)
+    return Estimate(solution, u, z[0], details, error, goal, goal + signed, data, shares, evidence)
 
 
 def completed(found: Estimate) -> Estimate:
-    """The estimate of a last level: its quantity takes in the modes past the view that matter, and
+    """One goal's estimate on a last level: its quantity takes in the modes past the view that matter, and
     its error what the others would add to the deviation. Collective."""
     evidence, solved = evidence_of(found), solved_of(found.solution)
     if (
@@ -170,19 +196,28 @@ def completed(found: Estimate) -> Estimate:
     # The rates hold a factor of at least 1 / 3, which a bound must not have.
     relative = 3 * evidence.view.counted * evidence.rates / np.maximum(energies.sum(axis=1), 1e-300)
     sizes = energies * math.sqrt(relative.max())
-    correction, noise = with_far_modes(evidence.correction, solved, sizes, before)
+    correction, noise, is_coarse = with_far_modes(
+        evidence.correction, solved, evidence.own[1], sizes, before
+    )
     lost = deviation_lost(correction, noise)
     shares = {name: share * before / (before + lost) for name, share in found.safeguards.items()}
     shares["unseen modes"] = shares.get("unseen modes", 0.0) + lost / (before + lost)
     evidence = replace(evidence, correction=correction, error=before + lost, lost=lost)
-    return replace(found, safeguards=shares, _evidence=evidence)
+    found = replace(found, safeguards=shares, _evidence=evidence)
+    if not is_coarse:
+        return found
+    grid = solved.stage.blocks.grid
+    sizes = grid.sum_on_edges(grid.volumes[:, None] ** 2)
+    more = lost * sizes / grid.comm.allreduce(sizes.sum())
+    return replace(
+        found, data_error=found.data_error + lost, data_indicators=found.data_indicators + more
+    )
 
 
 def _sizes(r: Residuals, seen: Indicators) -> list[float]:
     """mu and zeta, and then the goal's estimate."""
-    space = np.sum(seen.details, axis=1) + np.sum(np.atleast_2d(seen.edges), axis=1)
-    *squares, data = total(r.comm, [*space, np.sum(seen.data)])
-    norms = np.sqrt(squares + seen.indices.sum(axis=1) + seen.algebraic + seen.floor)
+    norms = np.sqrt(seen.squares(r.comm) + seen.algebraic + seen.floor)
+    data = r.comm.allreduce(float(np.sum(seen.data)))
     return [*norms, norms.prod() + data + seen.goal_floor]
 
 

@@ -15,7 +15,7 @@ from .residuals import Indicators, Residuals
 
 def two_level(r: Residuals) -> Indicators:
     """mu_j^2 = the sum over the indices nu of r(phi_j P_nu)^2 / B_0(phi_j, phi_j)."""
-    residuals, weights = r.on_details, r.active / r.diagonal
+    residuals, weights = r.on_details, r.active / r.level.diagonal
     squares = np.array([_summed(each, each) * weights for each in residuals])
     return Indicators(details=squares, signed=_summed(residuals[0], residuals[-1]) @ weights)
 
@@ -26,7 +26,7 @@ def hierarchical(r: Residuals) -> Indicators:
     The detail functions share it in proportion to e_j^2 B_0(phi_j, phi_j).
     """
     errors = _solved_on_details(r)
-    shares = np.array([_summed(e, e) * r.diagonal for e in errors])
+    shares = np.array([_summed(e, e) * r.level.diagonal for e in errors])
     energies = total(r.comm, list(map(np.vdot, r.on_details, errors)))
     scales = energies / np.maximum(total(r.comm, shares.sum(axis=1)), 1e-300)
     return Indicators(details=shares * scales[:, None], signed=np.vdot(errors[0], r.on_details[-1]))
@@ -46,7 +46,7 @@ def _summed(left: Floats, right: Floats) -> Floats:
 
 def _solved_on_details(r: Residuals) -> list[Floats]:
     halo = r.detail.layout.halo
-    matrix = single_matrix(halo, halo.spread(r.active.astype(float)) > 0, r.stiffness)
+    matrix = single_matrix(halo, halo.spread(r.active.astype(float)) > 0, r.level.stiffness)
     ksp = PETSc.KSP().create(halo.comm)
     ksp.setOperators(matrix)
     ksp.setType(PETSc.KSP.Type.CG)

@@ -32,6 +32,7 @@ class Correction:
     #: r_k(z_n).
     pairings: sparse.coo_array
     laws: Sequence[Distribution]
+    names: Sequence[str]
     #: See `checked_parameters`.
     required: int
 
@@ -74,7 +75,8 @@ class Correction:
         ):
             if index:  # the goal value has the correction's mean already
                 terms[index] = terms.get(index, 0.0) + value
-        return Expansion(list(terms), list(terms.values()), self.laws, self.required, error)
+        values = list(terms.values())
+        return Expansion(list(terms), values, self.laws, self.required, error, self.names)
 
 
 def deviation_lost(correction: Correction, noise: float) -> float:

@@ -1,65 +1,62 @@
 """What the estimators and their safeguards read, and what they return."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
+import numpy as np
 from scipy import sparse
 
 from ..arrays import Floats
 from ..assembly.space import fixed_unknowns
 from ..galerkin.operator import IndexErrors
 from ..galerkin.solver import Solution, solved_of
-from .dips import Dips
+from ..parallel import total
+from .dips import Dips, dips_of
 from .quantity import Correction
 from .view import view_of
 
 
-class Residuals:
-    """A solved level, and its residuals on what one enrichment would add. All is collective.
+class SolvedLevel:
+    """What all goals share of a level's residuals on one enrichment. All is collective.
 
-    Lists and first axes run over the solutions: the primal one, then the dual one.
+    Lists and first axes run over the solutions: the primal one, then each dual one.
     """
 
     def __init__(self, solution: Solution, extra: int | None, hierarchical: bool) -> None:
+        self.solution, self.hierarchical = solution, hierarchical
         self.solved = solved = solved_of(solution)
-        self._plain, self.hierarchical = solution.quantity, hierarchical
         self.operator, self.blocks = solved.stage.operator, solved.stage.blocks
-        self.comm, self.detail = self.blocks.comm, self.blocks.detail
         #: The solutions, (indices, local unknowns).
         self.local = [self.blocks.space.halo.spread(values) for values in solved.fields]
         #: See `Operator.energies`.
         self.energies = self.operator.energies(self.local)
         self.view = view_of(solved.stage, self.energies, extra)
-        #: Which of the detail space's local unknowns are fixed, and their values.
-        self.fixed, self.fixed_values = fixed_unknowns(self.detail.layout, self.blocks.model.fixed)
+        detail = self.blocks.detail
+        #: Which of the detail space's local unknowns are fixed, and u's values there.
+        self.fixed, self.fixed_values = fixed_unknowns(detail.layout, self.blocks.model.fixed)
         #: Which of its owned unknowns belong to detail functions phi_j.
-        self.active = self.detail.is_new & ~self.fixed[: self.detail.layout.halo.owned]
+        self.active = detail.is_new & ~self.fixed[: detail.layout.halo.owned]
+        self._found: dict[Callable, Any] = {}
+
+    def once(self, compute: Callable[["SolvedLevel"], Any]) -> Any:
+        """`compute(self)`, which is kept."""
+        if compute not in self._found:
+            self._found[compute] = compute(self)
+        return self._found[compute]
 
     @cached_property
-    def on_indices(self) -> IndexErrors:
+    def on_indices(self) -> list[IndexErrors]:
         """What the residuals on the detail indices tell."""
         return self.operator.index_errors(self.local, self.view.candidates)
 
     @cached_property
-    def correction(self) -> Correction | None:
-        """The corrected quantity, if there is a goal."""
-        if self._plain is None:
-            return None
-        model, indices = self.blocks.model, self.operator.indices
-        more, terms = self.on_indices.terms
-        parts = [sparse.coo_array(self.solved.pairings), terms]
-        rows, pairings = [*indices, *more], sparse.coo_array(sparse.vstack(parts))
-        laws = model.distributions(self.view.parameters)
-        return Correction(self._plain, rows, indices, pairings, laws, model.in_view(0))
-
-    @cached_property
     def dips(self) -> Dips | None:
-        """Those of the modes in view; None if no mode can bring the coefficient near zero."""
-        a = self.blocks.model.coefficient
-        if a.is_relative or len(a.modes(self.view.parameters)) == 1:
-            return None
-        return Dips(self.blocks, self.view.parameters)
+        """Those of the parameters in view; None if none can bring a margin near zero."""
+        return dips_of(self.blocks, self.view.parameters)
 
     @cached_property
     def on_details(self) -> list[Floats]:
@@ -69,15 +66,54 @@ class Residuals:
     @cached_property
     def stiffness(self) -> sparse.csr_array:
         """This rank's cells' share of B_0(phi_i, phi_j)."""
-        return self.detail.stiffness(self.blocks.samples(0)[0].projected)
+        return self.blocks.detail.stiffness(self.blocks.samples.mean)
 
     @cached_property
     def diagonal(self) -> Floats:
         """B_0(phi_j, phi_j), for the owned unknowns."""
-        halo = self.detail.layout.halo
+        detail = self.blocks.detail
         if self.hierarchical or self.blocks.scheme.needs_solve:
-            return halo.collect(self.stiffness.diagonal())
-        return halo.collect(self.detail.diagonal(self.blocks.samples(0)[0].projected))
+            return detail.layout.halo.collect(self.stiffness.diagonal())
+        return detail.layout.halo.collect(detail.diagonal(self.blocks.samples.mean))
+
+
+class Residuals:
+    """A level as one goal sees it: lists and first axes have u and, if there is a goal, its z."""
+
+    def __init__(self, level: SolvedLevel, goal: int) -> None:
+        self.level, self._goal = level, goal
+        self.operator, self.blocks, self.view = level.operator, level.blocks, level.view
+        self.comm, self.detail, self.active = level.blocks.comm, level.blocks.detail, level.active
+        #: The positions of its solutions among the level's.
+        self.own = [0, goal + 1][: len(level.local)]
+        self.local, self.loads, self.algebraic_errors = (
+            [each[i] for i in self.own]
+            for each in (level.local, level.blocks.loads, level.solved.algebraic_errors)
+        )
+        self.energies = level.energies[self.own]
+
+    @property
+    def on_indices(self) -> IndexErrors:
+        """See `SolvedLevel`."""
+        return self.level.on_indices[self._goal]
+
+    @property
+    def on_details(self) -> list[Floats]:
+        """See `SolvedLevel`."""
+        return [self.level.on_details[i] for i in self.own]
+
+    @cached_property
+    def correction(self) -> Correction | None:
+        """The corrected quantity, if there is a goal."""
+        model, indices, level = self.blocks.model, self.operator.indices, self.level
+        if not model.goals:
+            return None
+        more, terms = self.on_indices.terms
+        parts = [sparse.coo_array(level.solved.pairings[self._goal]), terms]
+        rows, pairings = [*indices, *more], sparse.coo_array(sparse.vstack(parts))
+        plain, count = level.solution.quantities[model.goals[self._goal]], self.view.parameters
+        laws, names = model.distributions(count), model.names(count)
+        return Correction(plain, rows, indices, pairings, laws, names, model.in_view(0))
 
 
 @dataclass(frozen=True)
@@ -106,6 +142,11 @@ class Indicators:
     harmful: Any = False
     #: The signed estimate of the goal's error.
     signed: Any = 0.0
+
+    def squares(self, comm: MPI.Comm) -> Floats:
+        """By solution, the sum of the squared indicators of the mesh and the indices. Collective."""
+        space = np.sum(self.details, axis=1) + np.sum(np.atleast_2d(self.edges), axis=1)
+        return total(comm, space) + self.indices.sum(axis=1)
 
     def __add__(self, other: "Indicators") -> "Indicators":
         return Indicators(**{k: value + getattr(other, k) for k, value in vars(self).items()})

@@ -35,14 +35,15 @@ def view_of(stage: Stage, energies: Floats, extra: int | None) -> View:
     nu + e_m is then skipped, and counted as unseen, if u_nu and a_m are both small.
     """
     model, indices, widened = stage.blocks.model, stage.indices, stage.operator.widened
-    spectrum, active = model.spectrum, indices.num_parameters
+    spectrum, listed = model.spectrum, model.parameters.listed
+    active = max(indices.num_parameters, listed)
     if extra is not None or not spectrum.is_series:
-        parameters = model.in_view(active + (extra or 0))
+        parameters = model.in_view(active + (extra or 0) * max(len(spectrum.own), 1))
         tails = spectrum.tails(parameters)
         ignored = float(tails[-1] + spectrum.cut)
         return View(widened(neighbours(indices, parameters)), parameters, tails, 0.0, ignored)
-    most = model.in_view(min(2 * active + _FAR, spectrum.last))
-    parameters = min(model.in_view(active + _NEAR), most)
+    most = model.in_view(min(2 * active - listed + _FAR, spectrum.last))
+    parameters = min(model.in_view(active + _NEAR * len(spectrum.own)), most)
     # In steps, since each further mode may have to be computed first.
     while parameters < most and (tails := spectrum.tails(parameters))[-1] > tails[active] / 2:
         parameters = min(parameters + 1 + parameters // 16, most)
@@ -50,7 +51,7 @@ def view_of(stage: Stage, energies: Floats, extra: int | None) -> View:
     shares = energies / np.maximum(energies.sum(axis=1, keepdims=True), 1e-300)
     sizes = np.outer(shares.max(axis=0), np.maximum(-np.diff(tails), 0))
     kept = significant(np.sqrt(sizes), math.sqrt(_SKIPPED * tails[-1])) | (tails[-1] == 0)
-    kept[0] = True
+    kept[0] = kept[:, :listed] = True
     raised = [(np.flatnonzero(row) + 1).tolist() for row in kept]
     counted = float(tails[-1] + sizes[~kept].sum())
     return View(widened(neighbours(indices, raised)), parameters, tails, counted, spectrum.cut)

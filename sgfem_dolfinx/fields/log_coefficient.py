@@ -1,44 +1,67 @@
 """A log-normal field checked against a mesh."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, Mask
 from ..data.functions import Points, SpatialFunction, in_batches
+from ..data.uncertain import Named
 from ..errors import InputError, place
 from ..mesh import simplex
 from ..mesh.grid import Grid
 from ..parallel import collective, largest
+from ..stochastic.monomials import Monomial
 from .base import Series
 from .coefficient import Coefficient
 from .lognormal import MAX_LOG_STD, LogNormalField, logarithmic
+from .parameters import Parameters
 
 
 class LogCoefficient(Coefficient):
-    """a = exp(g_0 + sum of y_m t_m). Its mode 0 is a_0 = E[a], and the others are the t_m.
+    """a = exp(g_0 + sum of y_m t_m). Its term `()` is a_0 = E[a], and the others are the t_m.
 
     Making one is collective. The methods raise on this rank alone.
     """
 
     is_relative = True
 
-    def __init__(self, field: LogNormalField, grid: Grid) -> None:
-        super().__init__(field.exponent, grid)
+    def __init__(
+        self,
+        field: LogNormalField,
+        name: str,
+        grid: Grid,
+        parameters: Parameters,
+        k: int,
+        named: Named,
+    ) -> None:
+        super().__init__(field.exponent, name, grid, parameters, k, named)
+        held = [term for key, data in field.stated.items() for term in named.split(data, key)]
+        if any(held) or any(len(term) > 1 for term in self._start.raw):
+            raise InputError(f"{name} is a log-normal field, so it cannot hold named parameters")
         self._stated = {
-            k: SpatialFunction(v, f"the field's {k}", grid) for k, v in field.stated.items()
+            key: SpatialFunction(v, f"the field's {key}", grid) for key, v in field.stated.items()
         }
         #: The modes whose variance makes up that of log a; None for a series that is not cut.
         self._all = None
         if not isinstance(self.field, Series) or self.field.is_cut:
-            self._all = self.modes(self.limit or 0)[1:]
-        self._functions[0] = _Mean(
-            self, all(f.constant is not None for f in self._stated.values()) and not self.listed
-        )
+            self._all = [self.term(mode) for mode in range(1, (self.limit or 0) + 1)]
+        self.is_uniform &= all(f.constant is not None for f in self._stated.values())
+        self.is_zero = False
         batches = in_batches(grid, np.arange(grid.num_cells), simplex.rule(grid.dim, 4)[0])
         with collective(grid.comm):
             variances = [self.moments(points, whole=True)[1].max(initial=0) for points in batches]
         self.log_variance = largest(grid.comm, np.array(variances))
+
+    def given(self, parameters: int) -> dict[Monomial, tuple[Any, float]]:
+        def mean(points: Points) -> Floats:
+            centre, variance = self.moments(points, whole=True)
+            return np.exp(centre + variance / 2)[None]
+
+        modes = super().given(parameters)
+        varies = modes or any(f.constant is None for f in self._stated.values())
+        return {(): (mean, 1.0), **modes} if varies else {}
 
     def variance(self, of_field: Floats) -> Floats:
         return np.expm1(self.log_variance * of_field)
@@ -70,24 +93,13 @@ class LogCoefficient(Coefficient):
         _demand(np.abs(centre) <= 200, centre, points, "log_mean must lie within -200 and 200")
         return centre, variance
 
-    def values(self, points: Points, modes: Sequence[int]) -> Iterator[Floats]:
-        if 0 in modes:
+    def values(self, points: Points, terms: Sequence[Monomial]) -> Iterator[Floats]:
+        if () in terms:
             centre, variance = self.moments(points)
             yield np.exp(centre + variance / 2)
         spread = self._pair(points)[1]
-        for mode in super().values(points, [m for m in modes if m]):
+        for mode in super().values(points, [term for term in terms if term]):
             yield spread * mode
-
-
-class _Mean:
-    """E[a] as the search for jumps takes it."""
-
-    def __init__(self, a: LogCoefficient, is_constant: bool) -> None:
-        self._a, self.constant = a, np.ones(1) if is_constant else None
-
-    def __call__(self, points: Points) -> Floats:
-        centre, variance = self._a.moments(points, whole=True)
-        return np.exp(centre + variance / 2)[None]
 
 
 def _demand(holds: Mask, values: Floats, points: Points, need: str) -> None:

@@ -10,21 +10,21 @@ from mpi4py import MPI
 
 from .. import domains, fields
 from ..adaptivity.settings import Settings
-from ..data.boundary import Dirichlet, Neumann
+from ..data.boundary import Dirichlet, Neumann, Robin
 from ..data.formula import Formula
-from ..data.functional import Functional
 from ..errors import InputError, choice, integer, number, unknown
 from ..parallel import on_root
 from ..problem import Problem
 from ..results.statistics import Requests
 from ..stochastic.indices import IndexSet
+from . import functionals
 from .mesh_files import read_mesh
-from .tables import checked, override, parse, unquoted
+from .parameters import parameters
+from .tables import checked, override, parse
 from .text import read_bytes
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
-_STATISTICS = ("quantiles", "thresholds")
 # For each kind of coefficient, the keys that it needs and those that it may have.
 _KINDS = {
     "fourier": (["mean", "amplitude", "decay"], []),
@@ -98,47 +98,47 @@ def read_problem(
 
 def build(
     document: dict[str, Any], folder: Path, comm: MPI.Comm
-) -> tuple[Problem, dict[str, Any], Requests]:
-    """The problem, the settings and the requests in the tables. Collective."""
-    optional = ["source", "goal", "boundary", "space", "adapt"]
+) -> tuple[Problem, dict[str, Any], dict[str, Requests], int | None]:
+    """The problem, the settings, each goal's requests and the solves to verify with. Collective."""
+    optional = ["parameters", "source", "goal", "boundary", "space", "adapt"]
     checked(document, "the problem file", optional, ["mesh", "coefficient"])
     space = checked(document.get("space", {}), "[space]", ["degree", "indices"])
-    settings = _settings(document.get("adapt"))
+    source = functionals.source(document.get("source", {"density": 0}))
+    goals, requests, tolerances = functionals.goals(document.get("goal"))
+    settings = _settings(document.get("adapt"), list(goals), tolerances)
     if "indices" in space:
         settings["indices"] = _indices(space["indices"])
-    source = _functional(document.get("source", {"density": 0}), "[source]")
-    goal = _functional(document["goal"], "[goal]", _STATISTICS) if "goal" in document else None
-    requests = _requests(document.get("goal"), settings.pop("verify", None))
-    boundary = _boundary(document.get("boundary", []))
+    if (verify := settings.pop("verify", None)) is not None:
+        if not goals:
+            raise InputError("[adapt] verify needs a [goal]")
+        verify = integer("[adapt] verify", verify, 8, 2**20)
+    named, boundary = (
+        parameters(document.get("parameters", {})),
+        _boundary(document.get("boundary", [])),
+    )
     mesh = _mesh(document["mesh"], folder, comm)
-    coefficient = _coefficient(document["coefficient"], mesh)
-    degree = space.get("degree", 1)
-    problem = Problem(mesh, coefficient, source, goal, boundary=boundary or None, degree=degree)
-    return problem, settings, requests
+    problem = Problem(
+        mesh,
+        _coefficient(document["coefficient"], mesh),
+        source,
+        goals or None,
+        boundary=boundary or None,
+        degree=space.get("degree", 1),
+        parameters=named,
+    )
+    return problem, settings, requests, verify
 
 
-def _settings(table: Any) -> dict[str, Any]:
-    if table is None:
-        return {}
+def _settings(table: Any, goals: list[str], tolerances: dict[str, dict]) -> dict[str, Any]:
     keys = [item.name for item in dataclass_fields(Settings)]
-    settings = checked(table, "[adapt]", [*keys, "verify"])
+    settings = checked({} if table is None else table, "[adapt]", [*keys, "verify"])
+    for key, own in tolerances.items():
+        settings[key] = dict.fromkeys(goals if key in settings else (), settings.get(key)) | own
     of_one_solve = {"estimator", "extra_parameters", "verify"}
     run = Settings(**{key: settings[key] for key in keys if key in settings})
-    if not (run.tolerances or (settings and settings.keys() <= of_one_solve)):
+    if table is not None and not (run.tolerances or (settings and settings.keys() <= of_one_solve)):
         raise InputError("[adapt] needs the key 'tol', 'rtol' or 'std_rtol'")
     return settings
-
-
-def _requests(goal: dict[str, Any] | None, verify: Any) -> Requests:
-    def numbers(key: str, *limits: float) -> list[float]:
-        given = unquoted((goal or {}).get(key, []))
-        listed = given if isinstance(given, list) else [given]
-        return [number(f"each of [goal] {key}", value, *limits) for value in listed]
-
-    if verify is not None and goal is None:
-        raise InputError("[adapt] verify needs a [goal]")
-    samples = None if verify is None else integer("[adapt] verify", verify, 8, 2**20)
-    return Requests(numbers("quantiles", 0, 1), numbers("thresholds"), samples)
 
 
 def _indices(given: Any) -> IndexSet:
@@ -164,7 +164,11 @@ def _mesh(given: Any, folder: Path, comm: MPI.Comm) -> Any:
 
 def _coefficient(given: Any, mesh: Any) -> fields.AffineField | fields.LogNormalField:
     every = dict.fromkeys(key for keys in _KINDS.values() for key in (*keys[0], *keys[1]))
-    table = checked(given, "[coefficient]", ["distribution", *every], ["kind"])
+    table = checked(given, "[coefficient]", ["value", "kind", "distribution", *every])
+    if table.keys() == {"value"}:
+        return fields.affine(table["value"], [])
+    if "value" in table or "kind" not in table:
+        raise InputError("[coefficient] needs the key 'kind', or else 'value' and no other")
     kind = choice("kind of coefficient", table.pop("kind"), _KINDS)
     required, optional = _KINDS[kind]
     if kind == "lognormal":
@@ -194,50 +198,16 @@ def _distribution(given: Any) -> Any:
     return list(map(_distribution, given)) if isinstance(given, list) else given
 
 
-def _place(table: dict[str, Any], name: str) -> Any:
-    if "tag" in table and "where" in table:
-        raise InputError(f"{name} takes 'tag' or 'where', not both")
-    if "where" in table:
-        if not isinstance(table["where"], str):
-            raise InputError(f"{name}: 'where' must be a formula, such as \"x < 1e-9\"")
-        return Formula(table["where"])
-    tag = table.get("tag")
-    return int(tag) if isinstance(tag, float) and tag.is_integer() else tag
-
-
-def _functional(given: Any, name: str, others: Sequence[str] = ()) -> Functional:
-    known = ["density", "flux", "point", "radius", "tag", "where"]
-    table = checked(given, name, [*known, "factor", *others])
-    functional = _unscaled({key: value for key, value in table.items() if key in known}, name)
-    return (
-        number(f"{name} factor", table["factor"]) * functional if "factor" in table else functional
-    )
-
-
-def _unscaled(table: dict[str, Any], name: str) -> Functional:
-    keys = table.keys()
-    if keys == {"point", "radius"}:
-        return Functional.point_value(table["point"], radius=table["radius"])
-    if keys and keys <= {"density", "flux"}:
-        return Functional(**table)
-    if keys & {"tag", "where"} and keys <= {"tag", "where", "density"}:
-        on = _place(table, name)
-        if "density" in table:
-            return Functional.boundary(table["density"], on=on)
-        return Functional.boundary_mean(on)
-    raise InputError(
-        f"{name} needs 'density' or 'flux'; or 'point' and 'radius'; or 'tag' or 'where' for a "
-        f"part of the boundary. It has {', '.join(keys) or 'no key'}"
-    )
-
-
-def _boundary(given: Any) -> list[Dirichlet | Neumann]:
-    conditions: list[Dirichlet | Neumann] = []
+def _boundary(given: Any) -> list[Dirichlet | Neumann | Robin]:
+    kinds = {"dirichlet": Dirichlet, "neumann": Neumann, "robin": Robin}
+    conditions = []
     for position, entry in enumerate(given if isinstance(given, list) else [given], 1):
         name = f"[[boundary]] number {position}"
-        table = checked(entry, name, ["tag", "where", "dirichlet", "neumann"])
-        if ("dirichlet" in table) == ("neumann" in table):
-            raise InputError(f"{name} needs either 'dirichlet' or 'neumann', and not both")
-        kind, key = (Dirichlet, "dirichlet") if "dirichlet" in table else (Neumann, "neumann")
-        conditions.append(kind(table[key], on=_place(table, name)))
+        table = checked(entry, name, ["tag", "where", *kinds, "ambient"])
+        if len(chosen := [key for key in kinds if key in table]) != 1:
+            raise InputError(f"{name} needs either 'dirichlet', 'neumann' or 'robin', and only one")
+        if ("ambient" in table) != (chosen == ["robin"]):
+            raise InputError(f"{name} takes 'robin' and 'ambient' together")
+        values = [table[key] for key in (*chosen, "ambient") if key in table]
+        conditions.append(kinds[chosen[0]](*values, on=functionals.place(table, name)))
     return conditions

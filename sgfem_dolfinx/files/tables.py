@@ -12,7 +12,7 @@ MAX_BYTES = 2_000_000
 
 
 def parse(content: bytes, name: str) -> dict[str, Any]:
-    """The document, with its keys in lower case."""
+    """The document, with its keys in lower case, but for the names of parameters."""
     if len(content) > MAX_BYTES:
         raise InputError(
             f"{name} is too large for a problem file: the limit is {MAX_BYTES:,} bytes"
@@ -24,14 +24,14 @@ def parse(content: bytes, name: str) -> dict[str, Any]:
         found = re.search(r"at line (\d+)", str(error))
         line = f": {text.splitlines()[int(found[1]) - 1].strip()[:80]!r}" if found else ""
         raise InputError(f"{name} is not valid TOML: {error}{line}") from None
-    return _normalised(document)
+    return _normalised(document, depth=0)
 
 
 def _key(key: str) -> str:
     return key.strip().lower().replace("-", "_")
 
 
-def _normalised(value: Any) -> Any:
+def _normalised(value: Any, depth: int = 1) -> Any:
     if isinstance(value, list):
         return [_normalised(item) for item in value]
     if isinstance(value, dict):
@@ -39,7 +39,10 @@ def _normalised(value: Any) -> Any:
         for key, item in value.items():
             if _key(key) in result:
                 raise InputError(f"the key '{_key(key)}' is given twice, in different spellings")
-            result[_key(key)] = _normalised(item)
+            if depth == 0 and _key(key) == "parameters" and isinstance(item, dict):
+                result["parameters"] = {name.strip(): _normalised(v) for name, v in item.items()}
+            else:
+                result[_key(key)] = _normalised(item)
         return result
     if isinstance(value, str) and "\ufffd" in value:
         raise InputError(
@@ -58,11 +61,22 @@ def override(document: dict[str, Any], assignment: str) -> list[str]:
     except ValueError:
         value = text.strip()  # the shell has eaten the quotes
     keys, table = [_key(key) for key in target.split(".")], document
+    if keys[0] == "parameters" and len(keys) > 1:
+        spellings = {_key(name): name for name in document.get("parameters", ())}
+        keys[1] = spellings.get(keys[1], target.split(".")[1].strip())
     for key in keys[:-1]:
         table = table.setdefault(key, {})
+        if isinstance(table, list) and all(
+            isinstance(own, dict) and "name" in own for own in table
+        ):
+            table = {_key(str(own["name"])): own for own in table}
+            if len(keys) < 3 or keys[1] not in table:
+                raise InputError(f"--set {target}: name one of them, as in {key}.NAME.KEY=VALUE")
         if not isinstance(table, dict):
             raise InputError(f"--set {target}: '{key}' is not a table; set it whole")
-    table[keys[-1]] = _normalised(value)
+    table.update(
+        _normalised({keys[-1]: value}, 0) if len(keys) == 1 else {keys[-1]: _normalised(value)}
+    )
     return keys
 
 
@@ -79,7 +93,10 @@ def checked(
     for key in required:
         if key not in table:
             raise InputError(f"{name} needs the key '{key}'")
-    return {k: value if k in ("tag", "file") else unquoted(value) for k, value in table.items()}
+    return {
+        k: value if k in ("tag", "file", "name", "region") else unquoted(value)
+        for k, value in table.items()
+    }
 
 
 def unquoted(value: Any) -> Any:

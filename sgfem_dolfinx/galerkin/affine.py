@@ -1,54 +1,53 @@
-"""The operator of an affine coefficient: the sum of G_m (x) A_m."""
+"""The operator of a form that is affine in each parameter: the sum of G_t (x) A_t."""
 
 import itertools
 from collections.abc import Container, Iterator
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
 from ..arrays import Floats
-from ..assembly.loads import LoadVectors
+from ..assembly.forms import summed
 from ..linalg.kronecker import by_unknown, residual
 from ..linalg.matrices import Constrainer
 from ..model import Model
 from ..parallel import total
-from ..stochastic.coupling import Coupling
-from ..stochastic.indices import Index, IndexSet, shifted
+from ..stochastic.coupling import Coupling, reached
+from ..stochastic.indices import Index, IndexSet
+from ..stochastic.monomials import last
 from ..stochastic.products import NEGLIGIBLE, product_norms, significant
-from .blocks import Blocks
-from .operator import IndexErrors, Operator, Terms
-from .positivity import NEGLIGIBLE_CHANCE, SAFE_DISTANCE, risk_of_zero
+from .loads import LevelLoad
+from .operator import IndexErrors, Operator, Pair, Terms
 
 _COLUMNS_AT_ONCE = 24
-_HARMLESS_DEGREE = 6  # its Gauss nodes lie within the 4 deviations that `Risk.check` demands
 
 
 class AffineOperator(Operator):
     """A MatNest, preconditioned by I (x) A_0^-1. Residuals come from one compiled kernel."""
 
-    def __init__(self, blocks: Blocks, indices: IndexSet) -> None:
-        super().__init__(blocks, indices)
-        self._coupling = Coupling(indices, indices, blocks.model.field.distribution)
+    @cached_property
+    def _coupling(self) -> Coupling:
+        model, own = self.blocks.model, self.indices
+        terms = model.expansions(model.form.products, range(own.num_parameters + 1))
+        return Coupling(own, own, model.law, [(), *terms])
 
     def matrix(self) -> PETSc.Mat:
         blocks, size = self.blocks, len(self.indices)
-        blocks.check_positive(self.indices.num_parameters)
-        if blocks.risk is not None and max(map(sum, self.indices)) > _HARMLESS_DEGREE:
-            blocks.risk.check_operator(self._coupling)
-        shares = blocks.stiffness(self.indices.num_parameters)
+        self._check_positive(self._coupling)
+        shares = list(blocks.stiffness(self.indices.num_parameters).values())
         _ = blocks.mean_solver  # it may refuse the problem, so it comes before PETSc's objects
         terms: dict[tuple[int, int], list[tuple[int, float]]] = {}
-        for i, m, j, value in zip(*(a.tolist() for a in self._coupling.entries), strict=True):
-            if m in shares:
-                terms.setdefault((i, j), []).append((m, value))
-        constrainer = Constrainer(blocks.space.halo, blocks.free, list(shares.values()))
-        # Blocks with the same combination of the A_m are one and the same matrix.
+        for i, t, j, value in zip(*(a.tolist() for a in self._coupling.entries), strict=True):
+            terms.setdefault((i, j), []).append((t, value))
+        constrainer = Constrainer(blocks.space.halo, blocks.free, shares)
+        # Blocks with the same combination of the A_t are one and the same matrix.
         distinct: dict[tuple[tuple[int, float], ...], PETSc.Mat] = {}
         nest: list[list[PETSc.Mat | None]] = [[None] * size for _ in range(size)]
         for (i, j), combination in terms.items():
             if (key := tuple(combination)) not in distinct:
-                data = sum(value * shares[m].data for m, value in key)
+                data = sum(value * shares[t].data for t, value in key)
                 distinct[key] = constrainer.matrix(np.asarray(data), float(i == j))
             nest[i][j] = distinct[key]
         matrix = PETSc.Mat().createNest(nest, comm=blocks.comm)
@@ -59,10 +58,10 @@ class AffineOperator(Operator):
     def precondition(self, loads: Floats, out: Floats) -> None:
         self.blocks.mean_solver.solve(loads, out)
 
-    def residual(self, load: LoadVectors, owned: Floats) -> Floats:
+    def residual(self, load: LevelLoad, owned: Floats) -> Floats:
         halo, matrices = self.blocks.space.halo, self.blocks.stiffness(self.indices.num_parameters)
-        local = residual(self._coupling, load.coarse, matrices, by_unknown(halo.spread(owned)))
-        return np.ascontiguousarray(halo.collect(local))
+        local = residual(self._coupling, matrices.values(), by_unknown(halo.spread(owned)))
+        return np.ascontiguousarray(halo.collect(load.add_to(local, self.indices)))
 
     def measure(self, residual: Floats) -> float:
         halo = self.blocks.space.halo
@@ -76,101 +75,88 @@ class AffineOperator(Operator):
     def energies(self, local: list[Floats]) -> Floats:
         return self.blocks.mean_energies(local)
 
-    def sensitivities(self, local: list[Floats]) -> tuple[Floats, Floats]:
-        """The integral of E[grad u . grad z] / a_0."""
-        columns, comm = [by_unknown(values) for values in local], self.blocks.comm
-        weighted = [self.blocks.reciprocal @ each for each in columns]
-        whole = total(comm, [[np.vdot(c, w) for c in columns] for w in weighted])
-        return whole, total(
-            comm, [c[:, 0] @ w[:, 0] for c, w in zip(columns, weighted, strict=True)]
-        )
-
     def space_residuals(self, local: list[Floats]) -> list[Floats]:
-        detail, samples = self.blocks.detail, self.blocks.samples(self.indices.num_parameters)
-        matrices = {m: detail.matrix(m, a.projected) for m, a in enumerate(samples)}
+        blocks, detail, own = self.blocks, self.blocks.detail, self.indices
+        choices = blocks.samples.choices(blocks.model.form.products, range(own.num_parameters + 1))
+        matrices = [detail.matrix(blocks.samples.mean)]
+        matrices += [summed(detail.matrix, each) for _, each in choices]
         trials = (detail.trial_data(by_unknown(values)) for values in local)
+        shares = (residual(self._coupling, matrices, trial) for trial in trials)
         return [
-            detail.layout.halo.collect(residual(self._coupling, load.detail, matrices, trial))
-            for load, trial in zip(self.blocks.loads, trials, strict=True)
+            detail.layout.halo.collect(load.add_to(share, own, fine=True))
+            for load, share in zip(blocks.loads, shares, strict=True)
         ]
 
-    def index_errors(self, local: list[Floats], candidates: list[Index]) -> IndexErrors:
+    def index_errors(self, local: list[Floats], candidates: list[Index]) -> list[IndexErrors]:
         """r_k^T A_0^-1 r_k; and the primal r_k(z_n), as far as it matters beside those."""
-        count, dual, blocks, indices = len(local), local[-1], self.blocks, self.indices
-        products, pairings = [np.zeros((count, count, 0))], [sparse.coo_array((0, len(dual)))]
-        # No detail index has a higher degree in any parameter than this one.
-        top = tuple(max(degrees) + 1 for degrees in itertools.zip_longest(*indices, fillvalue=0))
+        count, blocks, indices = len(local), self.blocks, self.indices
+        products = [np.zeros((count, count, 0))]
+        pairings = [[sparse.coo_array((0, len(indices)))] for _ in local]
+        top = tuple(map(max, itertools.zip_longest((), *candidates, fillvalue=0)))
         pairs = np.indices((1, len(indices))).reshape(2, -1)
-        norms = product_norms([top], indices, pairs, blocks.model.field.distribution)
-        for batch in self._index_residuals(local, candidates):
-            paired = total(
-                blocks.comm, batch[0] @ dual.T if count == 2 else np.zeros((0, len(dual)))
-            )
+        norms = product_norms([top], indices, pairs, blocks.model.law)
+        direct = [goal.beyond(local[0], indices, candidates) for goal in blocks.loads[1:]]
+        for rows, batch in self._index_residuals(local, candidates):
+            paired = [total(blocks.comm, batch[0] @ z.T) for z in local[1:]]
             products.append(blocks.mean_solver.products(batch))
-            error = np.prod(np.abs(np.einsum("iik->i", products[-1]))) ** 0.5
-            kept = significant(paired * norms, NEGLIGIBLE * error)
-            pairings.append(sparse.coo_array(paired * kept))
-        whole, terms = np.concatenate(products, axis=2), sparse.coo_array(sparse.vstack(pairings))
+            sizes = np.abs(np.einsum("iik->i", products[-1])) ** 0.5
+            for g, (terms, more) in enumerate(zip(paired, direct, strict=True), 1):
+                terms[:, 0] += more[rows]
+                kept = significant(terms * norms, NEGLIGIBLE * sizes[0] * sizes[g])
+                pairings[g].append(sparse.coo_array(terms * kept))
+        whole = np.concatenate(products, axis=2)
         squares = np.maximum(np.einsum("iik->ik", whole), 0)
-        return IndexErrors(squares, whole[0, -1].sum(), (candidates, terms))
+        return [
+            IndexErrors(
+                squares[sorted({0, g})],
+                whole[0, g].sum(),
+                (candidates, sparse.coo_array(sparse.vstack(pairings[g]))),
+            )
+            for g in range(1, count) or [0]
+        ]
 
-    def far_terms(
-        self, local: list[Floats], modes: range, heavy: int, seen: Container[Index], budget: float
-    ) -> Iterator[Terms]:
-        """Each mode is assembled once and not kept."""
-        (u, z), blocks = local, self.blocks
-        kept = blocks.stiffness(blocks.assembled)
-        far = blocks.samples.unkept([m for m in modes if m not in kept])
-        for m in modes:
-            matrix = kept[m] if m in kept else blocks.assemble(*next(far))
-            paired = np.zeros((len(u), len(z)))
-            paired[:heavy] = (z @ (matrix @ u[:heavy].T)).T
-            paired[heavy:, :heavy] = u[heavy:] @ (matrix @ z[:heavy].T)
-            raised = [shifted(nu, m, 1) for nu in self.indices]
-            beta = blocks.model.field.distribution(m).beta
-            scales = np.array([-beta[k[m - 1] - 1] * (k not in seen) for k in raised])
-            paired = scales[:, None] * total(blocks.comm, paired)
-            paired *= significant(paired, budget)
-            used = np.flatnonzero(paired.any(axis=1))
-            yield [raised[i] for i in used], sparse.coo_array(paired[used])
-
-    def _index_residuals(self, local: list[Floats], candidates: list[Index]) -> Iterator[Floats]:
-        """This rank's cells' share, in batches (solutions, candidates, local unknowns)."""
+    def _index_residuals(
+        self, local: list[Floats], candidates: list[Index]
+    ) -> Iterator[tuple[slice, Floats]]:
+        """This rank's cells' share, in batches (solutions, some candidates, local unknowns)."""
         blocks, columns = self.blocks, [by_unknown(values) for values in local]
-        matrices = blocks.stiffness(max(map(len, candidates), default=0))
+        matrices = blocks.stiffness(max(map(len, [*candidates, *self.indices])))
         step = max(_COLUMNS_AT_ONCE // len(local), len(self.indices) // 2)
         for start in range(0, len(candidates), step):
             rows = candidates[start : start + step]
-            coupling = Coupling(rows, self.indices, blocks.model.field.distribution)
+            coupling = Coupling(rows, self.indices, blocks.model.law, list(matrices))
             batch = np.empty((len(local), len(rows), blocks.space.halo.size))
             for load, values, out in zip(blocks.loads, columns, batch, strict=True):
-                residual(coupling, load.coarse, matrices, values, out)
-            yield batch
+                load.add_to(residual(coupling, matrices.values(), values, out), rows)
+            yield slice(start, start + step), batch
 
-    def foresee(self, parameters: int) -> None:
-        blocks = self.blocks
-        deviation = blocks.model.spectrum.tails(0)[0] ** 0.5
-        is_near = blocks.samples(0)[0].extreme < SAFE_DISTANCE * deviation
-        if blocks.comm.allreduce(np.count_nonzero(is_near)):
-            blocks.check_positive(parameters)
+    def far_terms(self, pair: Pair, modes: range, seen: Container[Index]) -> Iterator[Terms]:
+        """Each mode is assembled once and not kept."""
+        (u, z, _, heavy, budget), blocks, law = pair, self.blocks, self.blocks.model.law
 
-    def warnings(self, in_view: int | None) -> list[str]:
-        blocks, risk = self.blocks, self.blocks.risk
-        if in_view is not None:
-            rest = blocks.model.spectrum.tails(in_view)[-1]
-            risk = risk_of_zero(blocks.samples, in_view, rest) or risk
-        if risk is not None and risk.chance >= NEGLIGIBLE_CHANCE:
-            return [
-                f"with all its modes the coefficient is not positive near {risk.where}, with a "
-                f"chance of about {risk.chance:.1g}; the results leave that out. {risk.advice()}"
+        def terms(rows: list[Index], paired: Floats) -> Terms:
+            paired = total(blocks.comm, paired)
+            paired *= significant(paired, budget)
+            used = np.flatnonzero(paired.any(axis=1))
+            return [rows[i] for i in used], sparse.coo_array(paired[used])
+
+        for term, matrix in blocks.matrices(modes, keep=False):
+            paired = np.zeros((len(u), len(z)))
+            paired[:heavy] = (z @ (matrix @ u[:heavy].T)).T
+            paired[heavy:, :heavy] = u[heavy:] @ (matrix @ z[:heavy].T)
+            rows = [k for k in reached([term], self.indices, law) if k not in seen]
+            yield terms(rows, -(Coupling(rows, self.indices, law, [term]).matrix(term) @ paired))
+        if (source := blocks.loads[0]).is_endless:
+            own = [
+                t
+                for t in blocks.model.monomials(blocks.model.loads[0], modes[-1])
+                if last(t) in modes
             ]
-        if risk is None or blocks.risk is None:
-            return []
-        chance = f"about {risk.chance:.1g}" if risk.chance > 1e-20 else "below 1e-20"
-        return [
-            "the coefficient's modes can bring it down to zero, but even at the worst point the "
-            f"chance of that is {chance}"
-        ]
+            rows = [k for k in reached([*own, *((m,) for m in modes)], [()], law) if k not in seen]
+            paired = np.zeros((len(rows), len(z)))
+            for i, vector in source.rows(rows, keep=False):
+                paired[i] += z @ vector
+            yield terms(rows, paired)
 
     @staticmethod
     def bytes_per_cell(model: Model, indices: IndexSet, mean: float, matrix: float) -> float:

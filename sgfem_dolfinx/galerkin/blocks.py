@@ -1,6 +1,6 @@
-"""The spatial matrices A_m and load vectors of a problem on one grid."""
+"""The spatial matrices A_t and load vectors of a problem on one grid."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..arrays import Floats, Mask
 from ..assembly.detail import Detail
-from ..assembly.loads import LoadVectors
+from ..assembly.forms import Choice, summed
 from ..assembly.space import Space, fixed_unknowns
 from ..errors import InputError, LimitError
 from ..linalg.cholesky import NOT_COERCIVE, Cholesky
@@ -21,7 +21,10 @@ from ..mesh.grid import Grid
 from ..mesh.refinement import CellCache
 from ..model import Model
 from ..parallel import largest, total
-from .positivity import Risk, risk_of_zero
+from ..stochastic.monomials import Monomial, last
+from .loads import LevelLoad
+from .margins import Margin, margins
+from .positivity import Risk, risks_of_zero
 from .samples import Sampler
 
 
@@ -38,15 +41,17 @@ class Blocks:
         self.model, self.grid, self.comm, self.options = model, grid, grid.comm, options
         self.scheme = model.scheme(degree)
         self.space = self.scheme.space(grid)
-        fixed, self.boundary_values = fixed_unknowns(self.space, model.fixed)
-        self.free: Mask = ~fixed
+        self.free: Mask = ~fixed_unknowns(self.space, model.fixed)[0]
         self.num_free: int = grid.comm.allreduce(int(self.free[: self.space.halo.owned].sum()))
         self.cache: CellCache = cache or CellCache(grid.num_cells)
-        self.samples = Sampler(model.coefficient, grid, self.scheme, self.cache)
-        #: That of the parameters which `check_positive` has passed.
-        self.risk: Risk | None = None
+        self.samples = Sampler(model, grid, self.scheme, self.cache)
+        #: Those of the parameters which `check_positive` has passed.
+        self.risks: list[Risk] = []
+        #: The last parameter whose matrices are kept.
+        self.assembled = 0
         self._checked = -1
-        self._stiffness: dict[int, sparse.csr_array] = {}
+        self._stiffness: dict[Monomial, sparse.csr_array] = {}
+        self._reciprocals: dict[int, sparse.csr_array] = {}
 
     @cached_property
     def detail(self) -> Detail:
@@ -54,55 +59,74 @@ class Blocks:
         return self.scheme.detail(self.space)
 
     @cached_property
-    def assemble(self) -> Callable[[int, Floats], sparse.csr_array]:
+    def assemble(self) -> Callable[[Choice], sparse.csr_array]:
         """See `Scheme.assembler`."""
         return self.scheme.assembler(self.space, self.space)
 
-    def stiffness(self, parameters: int) -> dict[int, sparse.csr_array]:
-        """m -> A_m, for m = 0 and the modes of the first `parameters` parameters."""
-        modes = self.model.coefficient.modes(parameters)
-        if modes[-1] not in self._stiffness:
-            for m, samples in enumerate(self.samples(parameters)):
-                if m not in self._stiffness:
-                    self._stiffness[m] = self.assemble(m, samples.projected)
-        return {m: self._stiffness[m] for m in modes}
+    @cached_property
+    def mean(self) -> sparse.csr_array:
+        """A_0."""
+        return self.assemble(self.samples.mean)
 
-    @property
-    def assembled(self) -> int:
-        """The last mode whose matrix is kept."""
-        return max(self._stiffness, default=0)
+    def _assembled(self, parameters: range, keep: bool) -> Iterator[tuple[Monomial, Any]]:
+        for term, choices in self.samples.choices(self.model.form.products, parameters, keep):
+            yield term, summed(self.assemble, choices)
+
+    def matrices(self, parameters: range, keep: bool = True) -> Iterator[tuple[Monomial, Any]]:
+        """Each t and A_t whose last parameter is among these. A log-normal field has none."""
+        if keep and parameters.stop > self.assembled + 1:
+            self._stiffness.update(
+                self._assembled(range(self.assembled + 1, parameters.stop), True)
+            )
+            self.assembled = parameters.stop - 1
+        yield from (pair for pair in self._stiffness.items() if last(pair[0]) in parameters)
+        yield from self._assembled(
+            range(max(parameters.start, self.assembled + 1), parameters.stop), False
+        )
+
+    def stiffness(self, parameters: int) -> dict[Monomial, sparse.csr_array]:
+        """t -> A_t, for `()` and the monomials in the first `parameters` parameters."""
+        return {(): self.mean, **dict(self.matrices(range(1, parameters + 1)))}
 
     def mean_energies(self, local: list[Floats]) -> Floats:
         """u_nu^T A_0 u_nu, (solutions, indices), for arrays (indices, local unknowns)."""
-        mean = self.stiffness(0)[0]
-        by_index = [np.einsum("nk,nk->k", c, mean @ c) for c in map(by_unknown, local)]
+        by_index = [np.einsum("nk,nk->k", c, self.mean @ c) for c in map(by_unknown, local)]
         return total(self.comm, by_index)[:, : len(local[0])]
 
+    @cached_property
+    def margins(self) -> list[Margin]:
+        """Those of the form's inputs."""
+        return margins(self.samples, self.cache)
+
+    @property
+    def affine_margins(self) -> list[Margin]:
+        """All but that of a log-normal field, which is positive anyway."""
+        return [margin for margin in self.margins if margin.input != self.model.exponential]
+
     def check_positive(self, parameters: int) -> None:
-        """Refuse an affine coefficient that these parameters may well bring down to zero."""
+        """Refuse a form whose margins these parameters may well bring down to zero."""
         if parameters > self._checked:
-            # Modes that the last level had are sampled together, which shares their work.
-            self.samples(max([parameters, *(k for k in self.cache.arrays if isinstance(k, int))]))
-            if (risk := risk_of_zero(self.samples, parameters)) is not None:
-                spectrum = self.model.spectrum
-                replace(risk, rest=spectrum.tails(len(risk.laws))[-1]).check()
-            self.risk, self._checked = risk, parameters
+            _ = self.samples.mean
+            risks = []
+            for margin in self.affine_margins:
+                for risk in risks_of_zero(self.samples, margin, parameters):
+                    replace(risk, rest=self.model.spectrum.left(margin.input, parameters)).check()
+                    risks.append(risk)
+            self.risks, self._checked = risks, parameters
 
     @cached_property
-    def loads(self) -> list[LoadVectors]:
-        """The source and, if there is one, the goal, for centred parameters."""
-        result = []
-        for is_goal, load in enumerate(self.model.loads):
-            vectors = load.assemble(self.space, self.detail, self.scheme.subdivision, self.cache)
-            if self.grid is self.model.grid:
-                load.check_seen(vectors, required=bool(is_goal))
-            result.append(vectors.centred(self.model.distributions(0)))
+    def loads(self) -> list[LevelLoad]:
+        """The source, and then the goals."""
+        shared = (self.space, self.detail, self.scheme.subdivision, self.cache, self.model.law)
+        result = [LevelLoad(load, *shared, self.samples) for load in self.model.loads]
+        for is_goal, load in enumerate(self.model.loads if self.grid is self.model.grid else ()):
+            load.check_seen(result[is_goal].found, required=bool(is_goal))
         return result
 
     @cached_property
     def mean_solver(self) -> Cholesky | Multigrid:
         """Solves with A_0, for the preconditioner and the parametric estimator."""
-        return self.solver(self.space, self.stiffness(0)[0], self.free)
+        return self.solver(self.space, self.mean, self.free)
 
     def solver(
         self, space: Space, share: sparse.csr_array, free: Mask, careful: bool = False
@@ -114,13 +138,22 @@ class Blocks:
             if str(error) != NOT_COERCIVE or not (cause := self.extreme_contrast()):
                 raise
         # A problem that is singular whatever the coefficient fails again here.
-        typical = np.full(self.grid.num_cells, np.prod(self._range() ** 0.5))
-        even = self.assemble(0, self.scheme.uniform(typical))
+        (k, *_), ends = self._own_inputs, self._range()
+        typical = self.scheme.uniform(np.full(self.grid.num_cells, np.prod(ends**0.5)))
+        even = self.assemble(Choice({**self.samples.mean.values, k: typical}))
         mean_solver(self.space, even, self.free, self.options).destroy()
         raise LimitError(f"rounding makes the matrix singular: {cause}")
 
+    @property
+    def _own_inputs(self) -> list[int]:
+        """The fields that are their own margins."""
+        own = (margin.input for margin in self.margins if margin.weights is None)
+        return [k for k in own if k not in self.model.numbers]
+
     def _range(self) -> Floats:
-        means = self.scheme.means(self.samples(0)[0].projected)
+        if not self._own_inputs:
+            return np.ones(2)
+        means = self.scheme.means(self.samples.mean.values[self._own_inputs[0]])
         return np.array([1 / largest(self.comm, 1 / means), largest(self.comm, means)])
 
     def extreme_contrast(self) -> str | None:
@@ -134,16 +167,18 @@ class Blocks:
             "at 1e6 times its neighbours' it already acts as a perfect conductor or a rigid body"
         )
 
-    @cached_property
-    def reciprocal(self) -> sparse.csr_array:
-        """The matrix of the mode 1 / a_0."""
-        mean = self.scheme.means(self.samples(0)[0].projected)
-        return self.assemble(1, self.scheme.uniform(1 / mean))
+    def reciprocal(self, k: int) -> sparse.csr_array:
+        """The matrix for a change of field k by 1 over its margin's mean; for diffusion, 1 / a_0."""
+        if k not in self._reciprocals:
+            margin = next(margin for margin in self.margins if margin.input == k)
+            change = self.scheme.uniform(margin.slope / margin.means(self.samples, 0)[()])
+            self._reciprocals[k] = self.assemble(self.samples.mean.varying({k: change}))
+        return self._reciprocals[k]
 
     def release(self) -> None:
         """Free the solver and the matrices; they come back if they are needed again."""
         if "mean_solver" in vars(self):
             self.mean_solver.destroy()
-        self._stiffness = {}
-        for name in ("assemble", "detail", "loads", "mean_solver", "reciprocal"):
+        self._stiffness, self._reciprocals, self.assembled = {}, {}, 0
+        for name in ("assemble", "detail", "loads", "mean", "mean_solver"):
             vars(self).pop(name, None)

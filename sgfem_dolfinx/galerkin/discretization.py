@@ -21,8 +21,8 @@ class Discretization:
 
     Args:
         problem: What is to be solved.
-        indices: The multi-indices. The default is the zero index and e_1. A log-normal field
-            adds their predecessors.
+        indices: The multi-indices. The default is the zero index and e_1. Uncertain Dirichlet
+            values add their own, and a log-normal field adds all predecessors.
         petsc_options: Options of the CG solver, as in DOLFINx's `LinearProblem`. Any that start
             with `mean_` replace the built-in solver of A_0 by a KSP, such as `mean_pc_type`.
         petsc_options_prefix: Their prefix in PETSc's database.
@@ -40,7 +40,8 @@ class Discretization:
         if indices is None:
             indices = [] if problem.num_parameters == 0 else [(1,)]
         options = PetscOptions.of(petsc_options, petsc_options_prefix)
-        self.problem, self.indices = problem, operator_kind(model).admissible(IndexSet(indices))
+        self.problem = problem
+        self.indices = operator_kind(model).admissible(model, IndexSet(indices))
         if (used := self.indices.num_parameters) > (available := model.in_view(used)):
             raise InputError(f"the indices use {used} parameters; the problem has {available}")
         check_memory(model, model.grid, model.degree, self.indices)

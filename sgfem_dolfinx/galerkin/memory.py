@@ -37,7 +37,9 @@ def bytes_per_cell(model: Model, degree: int, indices: IndexSet) -> float:
     }[dim, degree]
     own = operator_kind(model).bytes_per_cell(model, indices, base, 12 * coarse * dim**2)
     matrices = base + own + enriched * model.scheme(degree).needs_solve
-    return block**2 * matrices + block * len(indices) * (100 * coarse + 30 * fine)
+    return block**2 * matrices + block * len(indices) * max(len(model.loads), 2) * (
+        50 * coarse + 15 * fine
+    )
 
 
 def check_memory(

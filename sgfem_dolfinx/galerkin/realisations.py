@@ -1,6 +1,6 @@
-"""Deterministic solves at given parameters, which use neither indices nor the G_m.
+"""Deterministic solves at given parameters, which use neither indices nor the G_t.
 
-A realisation is given by its *factors*: 1, and then y_m - E y_m for m = 1, 2, ...
+A realisation is given by its *factors*: y_m - E y_m for m = 1, 2, ...
 """
 
 import itertools
@@ -9,56 +9,66 @@ from contextlib import closing
 import numpy as np
 
 from ..arrays import Floats
+from ..assembly.forms import Choice
 from ..errors import InputError
 from ..fields.log_coefficient import LogCoefficient
 from ..linalg.krylov import BlockCG
 from ..linalg.matrices import single_matrix
-from ..parallel import collective
+from ..parallel import collective, total
 from .blocks import Blocks
+from .loads import evaluated
 
 
-def realisations(blocks: Blocks, factors: Floats) -> Floats:
-    """The coefficient's samples for each row of factors. Collective."""
-    if isinstance(a := blocks.model.coefficient, LogCoefficient):
-        return _exponentials(blocks, a, factors)
-    result = np.tile(blocks.samples(0)[0].projected, (len(factors), 1, 1))
-    modes = blocks.model.coefficient.modes(factors.shape[1] - 1)
-    far = blocks.samples.unkept(modes[1:])
-    while chunk := dict(itertools.islice(far, 16)):
-        result += np.tensordot(factors[:, list(chunk)], list(chunk.values()), 1)
-    if blocks.comm.allreduce(np.count_nonzero(blocks.scheme.means(result) <= 0)):
-        raise InputError(
-            f"the coefficient must stay positive, but with {modes[-1]} modes some of its "
-            "realisations do not; lower its deviation"
-        )
-    return result
+def realisations(blocks: Blocks, factors: Floats) -> list[Choice]:
+    """The inputs' samples for each row of factors. Collective."""
+    found = {k: _samples(blocks, k, factors) for k in blocks.model.sampled}
+    for margin in (margin for margin in blocks.affine_margins if margin.weights is None):
+        if blocks.comm.allreduce(np.count_nonzero(blocks.scheme.means(found[margin.input]) <= 0)):
+            modes = blocks.model.inputs[margin.input].modes(factors.shape[1])
+            raise InputError(
+                f"{margin.name} must stay positive, but with {modes} modes some of its "
+                "realisations do not; lower its deviation"
+            )
+    return [Choice({k: each[i] for k, each in found.items()}) for i in range(len(factors))]
 
 
-def _exponentials(blocks: Blocks, a: LogCoefficient, factors: Floats) -> Floats:
-    count, width = blocks.scheme.projection.shape
-    result, modes = (
-        np.empty((len(factors), blocks.grid.num_cells, width)),
-        a.modes(factors.shape[1] - 1),
+def _samples(blocks: Blocks, k: int, factors: Floats) -> Floats:
+    a, mean = blocks.model.inputs[k], blocks.samples.mean.values[k]
+    terms, result = a.terms(factors.shape[1])[1:], np.tile(mean, (len(factors), 1, 1))
+    columns = {term: factors[:, np.subtract(term, 1)].prod(axis=1) for term in terms}
+    if not isinstance(a, LogCoefficient):
+        far = blocks.samples.unkept(k, terms)
+        while chunk := dict(itertools.islice(far, 16)):
+            result += np.tensordot([columns[term] for term in chunk], list(chunk.values()), (0, 0))
+        return result
+    rows, count = (
+        np.column_stack([np.ones(len(factors)), *columns.values()]),
+        len(blocks.scheme.points),
     )
     with collective(blocks.comm):
-        for rows, points in blocks.samples.batches(np.arange(blocks.grid.num_cells)):
-            parts = np.array([a.moments(points)[0], *a.values(points, modes[1:])])[:, :count]
-            for out, row in zip(result, factors, strict=True):
-                values = np.exp(np.tensordot(row[: len(modes)], parts, 1))
-                out[rows] = values.T @ blocks.scheme.projection
+        for cells, points in blocks.samples.batches(np.arange(blocks.grid.num_cells)):
+            parts = np.array([a.moments(points)[0], *a.values(points, terms)])[:, :count]
+            for out, row in zip(result, rows, strict=True):
+                out[cells] = np.exp(np.tensordot(row, parts, 1)).T @ blocks.scheme.projection
     return result
 
 
-def goal_of_realisation(blocks: Blocks, factors: Floats, coefficient: Floats) -> float:
-    """Q(u(y)) for one row of factors and its coefficient. Collective."""
-    halo, free = blocks.space.halo, blocks.free
-    source, goal = (sum(factors[m] * v for m, v in L.coarse.items()) for L in blocks.loads)
-    share = blocks.assemble(0, coefficient)
-    load = halo.collect(source - share @ blocks.boundary_values) * free[: halo.owned]
+def goals_of_realisation(blocks: Blocks, factors: Floats, inputs: Choice) -> Floats:
+    """Each Q(u(y)), for one row of factors and its inputs. Collective."""
+    halo, free, y = blocks.space.halo, blocks.free, dict(enumerate(factors.tolist(), 1))
+    (source, *goals), share = blocks.loads, blocks.assemble(inputs)
+    vector, u = source.realised(y, inputs), np.zeros(halo.size) + evaluated(source.boundary, y)
+    load = halo.collect(vector - share @ u) * free[: halo.owned]
     solver, matrix = blocks.solver(blocks.space, share, free), single_matrix(halo, free, share)
     try:
         with closing(BlockCG(matrix, solver.solve, (1, halo.owned), blocks.options)) as cg:
-            u = halo.spread(cg.solve(load[None], 0.0)[0]) + blocks.boundary_values
+            u += halo.spread(cg.solve(load[None], 0.0)[0])
     finally:
         solver.destroy()
-    return blocks.comm.allreduce(float(goal @ u))
+    values = [
+        goal.realised(y, inputs) @ u
+        + np.sum((vector - share @ u) * evaluated(goal.boundary, y))
+        + (goal.offset.realised(y, inputs).sum() if goal.offset else 0)
+        for goal in goals
+    ]
+    return total(blocks.comm, values)

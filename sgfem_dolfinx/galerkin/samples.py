@@ -1,43 +1,56 @@
-"""A coefficient's samples on the cells of one grid."""
+"""The samples of a problem's inputs on the cells of one grid."""
 
+import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..assembly.affinity import Products
+from ..assembly.forms import Choice
 from ..assembly.scheme import Scheme
 from ..data.functions import Points
-from ..fields.coefficient import Coefficient
 from ..mesh import simplex
 from ..mesh.grid import Grid
 from ..mesh.refinement import CellCache
-from ..parallel import collective
+from ..model import Model
+from ..parallel import collective, total
+from ..stochastic.monomials import Monomial, last
 
 _POINTS_AT_ONCE = 32_768  # stays in the processor's cache
 _MODES_AT_ONCE = 16
+_RESOLVED = 0.03  # a mode that quadrature cannot follow at all has about 0.2
 
 
 class Samples(NamedTuple):
-    """What is kept of one mode on each cell."""
+    """What is kept of one term of an input on each cell."""
 
     #: See `Scheme`.
     projected: Floats
-    #: The least value of a_0, or the largest of |a_m|.
+    #: The least value of a_0, or the largest of |a_t|.
     extreme: Floats
     #: See `Scheme.misfit`.
     misfit: Floats
+    #: See `Scheme.aliasing`; zero unless a load holds the input.
+    aliasing: Floats
+
+
+class _Key(NamedTuple):
+    input: int
+    term: Monomial
 
 
 class Sampler:
-    """Samples the modes, on the cells that `cache` does not know yet. All is collective."""
+    """Samples the inputs, on the cells that `cache` does not know yet. All is collective."""
 
-    def __init__(self, a: Coefficient, grid: Grid, scheme: Scheme, cache: CellCache) -> None:
-        self.coefficient, self.grid, self._scheme, self._cache = a, grid, scheme, cache
+    def __init__(self, model: Model, grid: Grid, scheme: Scheme, cache: CellCache) -> None:
+        self.model, self.grid, self.scheme, self._cache = model, grid, scheme, cache
 
     def batches(self, cells: Ints) -> Iterator[tuple[slice, Points]]:
         """Parts of `cells`, with their quadrature points and then their corners. Not collective."""
-        grid, scheme = self.grid, self._scheme
+        grid, scheme = self.grid, self.scheme
         reference = np.vstack([scheme.points, simplex.near_corners(grid.dim, 1e-11)])
         step = _POINTS_AT_ONCE // len(reference)
         for start in range(0, len(cells), step):
@@ -45,29 +58,91 @@ class Sampler:
             x = simplex.positions(scheme.oriented(np.take(grid.vertices, batch, axis=0)), reference)
             yield slice(start, start + step), Points(grid, batch, x)
 
-    def _compute(self, modes: list[int], cells: Ints, extras: bool = True) -> list[Floats]:
-        count, width = self._scheme.projection.shape
-        results = [np.empty((len(cells), width + 2)) for _ in modes]
+    def _compute(self, k: int, keys: list[_Key], cells: Ints, extras: bool = True) -> list[Floats]:
+        a, terms = self.model.inputs[k], [key.term for key in keys]
+        if k in self.model.numbers:
+            anywhere = Points(self.grid, cells[:1], np.zeros((3, 1, 1)))
+            rows = ([v.item(), v.item(), 0, 0] for v in a.values(anywhere, terms))
+            return [np.tile(row, (len(cells), 1)) for row in rows]
+        count, width = self.scheme.projection.shape
+        results = [np.zeros((len(cells), width + 3)) for _ in terms]
         for rows, points in self.batches(cells):
-            on_cells = self.coefficient.values(points, modes)
-            for m, result, values in zip(modes, results, on_cells, strict=True):
-                result[rows, :-2] = values[:count].T @ self._scheme.projection
+            for term, result, values in zip(terms, results, a.values(points, terms), strict=True):
+                result[rows, :-3] = values[:count].T @ self.scheme.projection
                 if extras:
-                    result[rows, -2] = np.abs(values).max(axis=0) if m else values.min(axis=0)
-                    result[rows, -1] = self._scheme.misfit(values[:count])
+                    result[rows, -3] = np.abs(values).max(axis=0) if term else values.min(axis=0)
+                    result[rows, -2] = self.scheme.misfit(values[:count])
+                if extras and k in self.model.in_loads:
+                    result[rows, -1] = self.scheme.aliasing(values[:count])
         return results
 
-    def __call__(self, parameters: int) -> list[Samples]:
-        """The samples of a_0 and of the modes of the first `parameters` parameters."""
+    def __call__(self, k: int, parameters: int) -> dict[Monomial, Samples]:
+        """Those of input k's terms in the first `parameters` parameters."""
+        terms = self.model.inputs[k].terms(parameters)
         with collective(self.grid.comm):
-            arrays = self._cache.get(self.coefficient.modes(parameters), self._compute)
-        return [Samples(a[:, :-2], a[:, -2], a[:, -1]) for a in arrays]
+            arrays = self._cache.get([_Key(k, term) for term in terms], partial(self._compute, k))
+        return {t: Samples(a[:, :-3], *a[:, -3:].T) for t, a in zip(terms, arrays, strict=True)}
 
-    def unkept(self, modes: Sequence[int]) -> Iterator[tuple[int, Floats]]:
-        """Each of these modes, which may be very many, with samples that are not kept."""
-        cells = np.arange(self.grid.num_cells)
-        for start in range(0, len(modes), _MODES_AT_ONCE):
-            chosen = list(modes[start : start + _MODES_AT_ONCE])
+    @cached_property
+    def mean(self) -> Choice:
+        """The inputs' means."""
+        # Modes that the last level had are sampled together, which shares their work.
+        known = max(
+            (last(key.term) for key in self._cache.arrays if isinstance(key, _Key)), default=0
+        )
+        return Choice({k: self(k, known)[()].projected for k in self.model.sampled})
+
+    def size(self, term: Monomial) -> float:
+        """The root of its mean square."""
+        return math.prod(self.model.law(m).std() for m in term)
+
+    @cached_property
+    def typical(self) -> Choice:
+        """Values that are not zero by chance, as the means may be."""
+        model, values = self.model, dict(self.mean.values)
+        for k in (k for k in values if k != model.exponential):
+            own = self(k, model.in_view(model.spectrum.start + len(model.spectrum.own)))
+            values[k] = sum(self.size(term) * each.projected for term, each in own.items())
+        return Choice(values)
+
+    def choices(
+        self, products: Products, parameters: range, keep: bool = True
+    ) -> Iterator[tuple[Monomial, list[Choice]]]:
+        """`Model.expansions`, with samples. If there may be very many, do not `keep` the samples."""
+        step = max(len(parameters), 1) if keep else _MODES_AT_ONCE
+        for start in range(0, len(parameters), step):
+            chunk = parameters[start : start + step]
+            found = self.model.expansions(products, chunk)
+            wanted = {pick for each in found.values() for picks in each for pick in picks.items()}
+            values = {}
+            for k in sorted({k for k, _ in wanted}):
+                own = sorted((term for j, term in wanted if j == k), key=last)
+                if keep:
+                    values |= {(k, t): each.projected for t, each in self(k, chunk[-1]).items()}
+                else:
+                    values |= {(k, term): samples for term, samples in self.unkept(k, own)}
+            for term, each in found.items():
+                yield (
+                    term,
+                    [self.mean.varying({k: values[k, t] for k, t in p.items()}) for p in each],
+                )
+
+    def resolves(self, parameters: int) -> bool:
+        """Whether quadrature still follows the loads' last modes among so many parameters."""
+        model, cells = self.model, np.arange(self.grid.num_cells)
+        for k in sorted(model.in_loads & model.spectrum.own.keys()):
             with collective(self.grid.comm):
-                arrays = self._compute(chosen, cells, extras=False)
-            yield from ((m, array[:, :-2]) for m, array in zip(chosen, arrays, strict=True))
+                (found,) = self._compute(k, [_Key(k, model.inputs[k].terms(parameters)[-1])], cells)
+            size, error = total(self.grid.comm, self.grid.volumes @ np.abs(found[:, [-3, -1]]))
+            if error > _RESOLVED * size:
+                return False
+        return True
+
+    def unkept(self, k: int, terms: Sequence[Monomial]) -> Iterator[tuple[Monomial, Floats]]:
+        """Each of these terms of input k, which may be very many, with samples that are not kept."""
+        cells = np.arange(self.grid.num_cells)
+        for start in range(0, len(terms), _MODES_AT_ONCE):
+            keys = [_Key(k, term) for term in terms[start : start + _MODES_AT_ONCE]]
+            with collective(self.grid.comm):
+                arrays = self._compute(k, keys, cells, extras=False)
+            yield from ((key.term, array[:, :-3]) for key, array in zip(keys, arrays, strict=True))

@@ -1,6 +1,6 @@
 """A solution as a function of space and parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import dolfinx
@@ -10,17 +10,26 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Floats
 from ..assembly.detail import subdivision
-from ..assembly.loads import Load, LoadVectors
+from ..assembly.form_reader import FormReader
+from ..assembly.loads import Load
 from ..assembly.space import Space
+from ..data.formula import Parameter
 from ..data.functional import terms_of
-from ..errors import InputError, integer
+from ..data.uncertain import Named
+from ..errors import InputError, plain_name
 from ..mesh.grid import Grid
 from ..mesh.refinement import CellCache
-from ..parallel import Halo, total
-from ..stochastic.coupling import Coupling
 from ..stochastic.distributions import Distribution
-from ..stochastic.expansion import Expansion, basis_values, checked_parameters, sobol_members
-from ..stochastic.indices import Index, IndexSet, shifted, trimmed
+from ..stochastic.expansion import (
+    Expansion,
+    all_names,
+    basis_values,
+    checked_parameters,
+    number_of,
+    sobol_members,
+)
+from ..stochastic.indices import IndexSet, trimmed
+from .loads import LevelLoad
 
 
 class SolutionField:
@@ -37,6 +46,7 @@ class SolutionField:
         distributions: Sequence[Distribution],
         values: Floats,
         required: int,
+        names: Sequence[str] = (),
     ) -> None:
         self._space, self._values = space, values  # (indices, owned unknowns)
         self._required = required  # see `checked_parameters`
@@ -48,6 +58,8 @@ class SolutionField:
         self.indices = indices
         #: The distribution of each parameter.
         self.distributions = tuple(distributions)
+        #: Their names.
+        self.names = all_names(names, len(distributions))
 
     def mean(self) -> fem.Function:
         """E[u] = u_0."""
@@ -71,27 +83,29 @@ class SolutionField:
         position = self.indices.index(trimmed(index))
         return self._space.function(self._values[position], "coefficient")
 
-    def at(self, y: ArrayLike) -> fem.Function:
+    def at(self, y: ArrayLike | Mapping[str, float]) -> fem.Function:
         """The realisation u(., y) for one vector of parameters, as `Expansion` takes them."""
-        point = checked_parameters(y, self.distributions, self._required)
+        point = checked_parameters(y, self.distributions, self._required, self.names)
         if point.ndim != 1:
             raise InputError(f"y must be one vector of parameters, not an array {point.shape}")
         weights = np.concatenate(list(basis_values(self.indices, self.distributions, point[None])))
         return self._space.function(weights @ self._values, "realisation")
 
-    def sobol_first(self, m: int) -> fem.Function:
-        """The share of Var u that y_m causes alone, m = 1, 2, ...; 0 where Var u = 0."""
+    def sobol_first(self, m: int | str) -> fem.Function:
+        """The share of Var u that y_m causes alone, for m = 1, 2, ... or a name; 0 where Var u = 0."""
         return self._sobol(m, "first")
 
-    def sobol_total(self, m: int) -> fem.Function:
-        """The share of Var u in which y_m takes part, m = 1, 2, ...; 0 where Var u = 0."""
+    def sobol_total(self, m: int | str) -> fem.Function:
+        """The share of Var u in which y_m takes part, for m as in `sobol_first`."""
         return self._sobol(m, "total")
 
-    def _sobol(self, m: int, kind: str) -> fem.Function:
-        m = integer("m", m, 1)
+    def _sobol(self, parameter: int | str, kind: str) -> fem.Function:
+        m = number_of(parameter, self.names)
+        label = plain_name(parameter) if isinstance(parameter, str) else m
         part = np.sum(self._values[sobol_members(self.indices, m, kind == "total")] ** 2, axis=0)
         variance = self._variance()
-        return self._space.function(part / np.where(variance > 0, variance, 1), f"sobol_{kind}_{m}")
+        shares = part / np.where(variance > 0, variance, 1)
+        return self._space.function(shares, f"sobol_{kind}_{label}")
 
     def apply(self, functional: Any) -> Expansion:
         """The random variable L(u(., y), y), for anything that `Problem` takes as a goal.
@@ -103,38 +117,27 @@ class SolutionField:
         grid = Grid(own.mesh, own.comm, own.groups, dict(own.data))  # keeps `own.data` as it is
         grid.origin, grid.origin_cells = own.origin, own.origin_cells
         scratch = Space(grid, space.basis, space.shape)
-        load = Load(terms_of(functional), "the functional", grid, space.shape)
-        if load.parameters[-1] > len(self.distributions):
-            raise InputError(f"the solution has only {len(self.distributions)} parameters")
+        grid.readings.uncertain, terms, laws = (
+            own.readings.uncertain,
+            terms_of(functional),
+            self.distributions,
+        )
+        if any(term.kind == "outflow" for term in terms):
+            raise InputError("an outflow needs the problem's form: make it a goal of the run")
+        if max((term.parameter for term in terms), default=0) > len(laws):
+            raise InputError(f"the solution has only {len(laws)} parameters")
+        numbers = {name: Parameter(m) for m, name in enumerate(self.names[: self._required], 1)}
+        named, reader = (
+            Named(numbers, {}, lambda m: laws[m - 1]),
+            FormReader(grid, space.basis.degree, space.shape),
+        )
+        load = Load(terms, "the functional", reader, named, lambda m: m)
         parts = subdivision(grid.dim, space.basis.degree, "none")
-        vectors = load.assemble(scratch, None, parts, CellCache(grid.num_cells))
-        load.check_seen(vectors, required=True)
-        laws = self.distributions
-        found = applied(vectors.centred(laws), space.halo, self._values, self.indices, laws)
-        return Expansion(found.indices, found.coefficients, laws, self._required)
+        level = LevelLoad(load, scratch, None, parts, CellCache(grid.num_cells), named.law)
+        load.check_seen(level.found, required=True)
+        rows = level.reach(self.indices)
+        coefficients = level.whole(space.halo.spread(self._values), self.indices, rows)
+        return Expansion(rows, coefficients, laws, self._required, None, self.names)
 
     def __repr__(self) -> str:
         return f"SolutionField({self._space.grid.global_cells} cells, {len(self.indices)} indices)"
-
-
-def applied(
-    load: LoadVectors, halo: Halo, owned: Floats, own: IndexSet, laws: Sequence[Distribution]
-) -> Expansion:
-    """L_0(u) + sum of (y_m - E y_m) L_m(u), which reaches one degree past u's `own` indices."""
-    modes = list(load.coarse)
-    values = total(halo.comm, halo.collect(np.array(list(load.coarse.values()))) @ owned.T)
-    return combined(modes, values, own, laws)
-
-
-def combined(
-    modes: list[int], values: Floats, own: Sequence[Index], laws: Sequence[Distribution]
-) -> Expansion:
-    """The same from the `values` L_m(u_nu), (modes, indices)."""
-    if modes == [0]:
-        return Expansion(own, values[0], laws)
-    raised = (shifted(nu, m, 1) for m in modes if m for nu in own)
-    lowered = (shifted(nu, m, -1) for m in modes if m for nu in own if nu[m - 1 : m] > (0,))
-    indices = list(dict.fromkeys([*own, *raised, *lowered]))
-    coupling = Coupling(indices, own, lambda m: laws[m - 1])
-    coefficients = sum(coupling.matrix(m) @ row for m, row in zip(modes, values, strict=True))
-    return Expansion(indices, coefficients, laws)

@@ -1,4 +1,4 @@
-"""The primal and the dual Galerkin solution."""
+"""The primal and the dual Galerkin solutions."""
 
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -9,9 +9,10 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import SolverError, number
 from ..parallel import one_thread_per_rank, total
+from ..stochastic.coupling import chaos_rows
 from ..stochastic.expansion import Expansion
 from .discretization import Discretization, stage_of
-from .solution_field import SolutionField, applied
+from .solution_field import SolutionField
 from .stage import Stage
 
 SOLVER_TOLERANCE = 0.05
@@ -19,7 +20,7 @@ _SMALL = 500  # unknowns for which saving iterations is not worth an inexact res
 
 
 class Solved(NamedTuple):
-    """What stands behind a `Solution`. Each list has the primal entry, then the dual one."""
+    """What stands behind a `Solution`. Each list has the primal entry, then each goal's."""
 
     stage: Stage
     #: The coefficients, (indices, owned unknowns).
@@ -28,13 +29,13 @@ class Solved(NamedTuple):
     energies: list[float]
     #: The energy errors that CG left.
     algebraic_errors: list[float]
-    #: See `Operator.pairings`; without a goal, u stands for z.
-    pairings: Floats
+    #: For each goal, what `Operator.pairings` gives and its quantity lacks.
+    pairings: list[Floats]
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """What `solve` returns. The dual and the goal's entries are None without a goal."""
+    """What `solve` returns. The dual and the goal's entries are the first goal's, or None."""
 
     discretization: Discretization
     #: u, with B(u, v) = F(v).
@@ -47,8 +48,10 @@ class Solution:
     goal_value: float | None
     #: sqrt(B(u, u)).
     energy_norm: float
-    #: CG iterations of the primal and the dual solve.
+    #: CG iterations of the primal solve, and of each dual one.
     iterations: tuple[int, ...]
+    #: `quantity` for each goal, by name.
+    quantities: dict[str, Expansion]
     _solved: Solved = field(repr=False)
 
 
@@ -61,7 +64,7 @@ def solved_of(solution: Solution) -> Solved:
 def solve(
     discretization: Discretization, *, solver_tolerance: float = SOLVER_TOLERANCE
 ) -> Solution:
-    """Solve the primal problem and, if there is a goal, the dual one. Collective.
+    """Solve the primal problem and the dual one of each goal. Collective.
 
     After `refine`, CG starts from the last solutions and stops at `solver_tolerance` times their
     estimated energy errors. On a first level, or with 0, it goes on to rounding.
@@ -73,39 +76,61 @@ def solve(
     stage = stage_of(discretization)
     blocks, indices, operator = stage.blocks, stage.indices, stage.operator
     halo, loads = blocks.space.halo, blocks.loads
-    laws = blocks.model.distributions(indices.num_parameters)
     fields, iterations, algebraic = _guesses(stage), [], []
     expected = stage.expected_errors or [0.0] * len(loads)
     with closing(stage.solver()) as cg:
         for load, values, error in zip(loads, fields, expected, strict=True):
-            rounding = 1e-13 * abs(applied(load, halo, values, indices, laws).mean()) ** 0.5
+            rounding = 1e-13 * abs(load.mean_of(halo.spread(values), indices)) ** 0.5
             residual = operator.residual(load, values) * blocks.free[: halo.owned]
             values += cg.solve(residual, rounding + fraction * error)
             iterations.append(cg.ksp.getIterationNumber())
             trusted = cg.measures_energy and not blocks.options.values
             norm = cg.ksp.getResidualNorm()
             algebraic.append(norm if trusted else operator.measure(operator.residual(load, values)))
-    pairs = zip(loads, fields, strict=True)
-    energies = [applied(load, halo, values, indices, laws).mean() for load, values in pairs]
     residual = operator.residual(loads[0], fields[0])
-    pairings = operator.pairings(residual, fields[-1])
-    on_u, on_z = total(blocks.comm, [np.vdot(residual, fields[i]) for i in (0, -1)])
-    # B(u, u) = F(u) - r(u). With zero boundary data F(u) + r(u) is as good to second order.
-    sign = -1 if blocks.comm.allreduce(np.count_nonzero(blocks.boundary_values)) else 1
-    energies[0] = float(max(energies[0] + sign * on_u, 0.0))
-    if not np.isfinite([energies[0], on_u, on_z]).all():
+    energies = [
+        _energy(stage, i, values, None if i else residual) for i, values in enumerate(fields)
+    ]
+    model, count = blocks.model, indices.num_parameters
+    described = (model.distributions(count), model.in_view(0), model.names(count))
+    quantities, pairings = {}, []
+    for name, goal, z in zip(model.goals, loads[1:], fields[1:], strict=True):
+        rows = goal.reach(indices)
+        plain = goal.whole(halo.spread(fields[0]), indices, rows)
+        plain[0] += blocks.comm.allreduce(np.vdot(residual, z))
+        pairings.append(operator.pairings(residual, z))
+        if goal.boundary:  # an outflow is the residual, applied to any z with its boundary values
+            plain[1 : len(indices)] += total(blocks.comm, residual[1:] @ z[0])
+            pairings[-1][:, 0] = 0
+        quantities[name] = Expansion(rows, plain, *described[:2], None, described[2])
+    if not np.isfinite([energies[0], *(each.mean() for each in quantities.values())]).all():
         raise SolverError("the solution is not finite; scale the data to sizes nearer 1")
-    required = blocks.model.in_view(0)
-    primal = SolutionField(blocks.space, indices, laws, fields[0], required)
-    dual = quantity = goal = None
-    if len(loads) == 2:
-        dual = SolutionField(blocks.space, indices, laws, fields[1], required)
-        plain = applied(loads[1], halo, fields[0], indices, laws)
-        quantity = Expansion(plain.indices, plain.coefficients, laws, required)
-        quantity.coefficients[0] += on_z
-        goal = quantity.mean()
-    solved, norm = Solved(stage, fields, energies, algebraic, pairings), energies[0] ** 0.5
-    return Solution(discretization, primal, dual, quantity, goal, norm, tuple(iterations), solved)
+    u, *z = (
+        SolutionField(blocks.space, indices, described[0], f, *described[1:]) for f in fields[:2]
+    )
+    first = next(iter(quantities.values()), None)
+    return Solution(
+        discretization,
+        u,
+        z[0] if z else None,
+        first,
+        None if first is None else first.mean(),
+        energies[0] ** 0.5,
+        tuple(iterations),
+        quantities,
+        Solved(stage, fields, energies, algebraic, pairings),
+    )
+
+
+def _energy(stage: Stage, position: int, values: Floats, residual: Floats | None) -> float:
+    """B(u, u) = F(u) - r(u). With zero boundary data F(u) + r(u) is as good to second order."""
+    blocks, load = stage.blocks, stage.blocks.loads[position]
+    is_lifted = blocks.comm.allreduce(sum(map(np.count_nonzero, load.boundary.values())))
+    if residual is None and is_lifted:
+        residual = stage.operator.residual(load, values)
+    left = 0.0 if residual is None else blocks.comm.allreduce(np.vdot(residual, values))
+    work = load.mean_of(blocks.space.halo.spread(values), stage.indices)
+    return float(np.maximum(work + (-left if is_lifted else left), 0.0))
 
 
 def _guesses(stage: Stage) -> list[Floats]:
@@ -113,5 +138,7 @@ def _guesses(stage: Stage) -> list[Floats]:
     fields = [np.zeros((len(stage.indices), owned)) for _ in blocks.loads]
     for values, guess in zip(fields, stage.guesses, strict=False):
         np.multiply(guess, blocks.free[:owned], out=values[: len(guess)])
-    fields[0][0] += blocks.boundary_values[:owned]
+    for values, load in zip(fields, blocks.loads, strict=True):
+        for i, row in chaos_rows(load.boundary, stage.indices, blocks.model.law):
+            values[i] += row[:owned]
     return fields

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..arrays import Floats, Mask
-from ..fields.base import AffineField
-from ..fields.lognormal import LogNormalField
 from ..linalg.krylov import BlockCG
 from ..mesh.refinement import refine
 from ..model import Model
@@ -16,16 +14,10 @@ from .blocks import Blocks
 from .lognormal import LogNormalOperator
 from .operator import Operator
 
-#: For each kind of random field, its operator.
-OPERATORS: dict[type, type[Operator]] = {
-    AffineField: AffineOperator,
-    LogNormalField: LogNormalOperator,
-}
-
 
 def operator_kind(model: Model) -> type[Operator]:
-    """The operator for the model's field."""
-    return next(operator for kind, operator in OPERATORS.items() if isinstance(model.field, kind))
+    """The operator for the model's form."""
+    return LogNormalOperator if model.exponential in model.form.inputs else AffineOperator
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +26,7 @@ class Stage:
 
     blocks: Blocks
     indices: IndexSet
-    #: For the primal and the dual solution, the coefficients of the first indices.
+    #: For the primal and each dual solution, the coefficients of the first indices.
     guesses: Sequence[Floats] = ()
     #: Their estimated energy errors.
     expected_errors: Sequence[float] = ()

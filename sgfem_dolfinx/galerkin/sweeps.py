@@ -7,12 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Floats, Ints
+from ..assembly.forms import Choice
 from ..assembly.pointwise import padded
 from ..assembly.space import Space
 from ..data.functions import in_batches
 from ..linalg.pointwise import Side, apply_pointwise
 from ..parallel import collective
 from ..stochastic.indices import Index
+from ..stochastic.monomials import Monomial
 from ..stochastic.shift import inverted, shift_steps, transposed
 from .blocks import Blocks
 
@@ -24,27 +26,39 @@ class Sweeps:
     """
 
     def __init__(self, blocks: Blocks, indices: Sequence[Index]) -> None:
-        self.blocks, self.form, self.own = blocks, blocks.scheme.pointwise, range(len(indices))
-        self.shift = self.steps(indices)
+        k = blocks.model.exponential
+        assert k is not None
+        self.blocks, self.form, self.own = blocks, blocks.scheme.pointwise(k), range(len(indices))
+        #: The field's number among the inputs.
+        self.input, self._a = k, blocks.model.inputs[k]
+        self._indices = indices
+
+    @cached_property
+    def shift(self) -> np.ndarray:
+        """The steps of L."""
+        return self.steps(self._indices)
 
     def steps(self, indices: Sequence[Index]) -> np.ndarray:
         """Those of L on a set."""
-        return shift_steps(indices, self.blocks.model.coefficient.modes(max(map(len, indices)))[-1])
+        return shift_steps(indices, {m for t in self._a.terms(max(map(len, indices))) for m in t})
 
-    def _at_points(self, modes: Sequence[int], cells: Ints) -> list[Floats]:
-        """a_0 for m = 0 and else t_m, each (cells, padded points)."""
+    def _at_points(self, terms: Sequence[Monomial], cells: Ints) -> list[Floats]:
+        """a_0 for `()` and else t_m, each (cells, padded points)."""
         grid, parts = self.blocks.grid, []
         with collective(grid.comm):
             for points in in_batches(grid, cells, self.form.points):
-                values = self.blocks.model.coefficient.values(points, modes)
+                values = self._a.values(points, terms)
                 parts.append([padded(each.T) for each in values])
         return [np.ascontiguousarray(np.concatenate(each)) for each in zip(*parts, strict=True)]
 
     def modes(self, *sweeps: np.ndarray) -> list[Floats]:
-        """The t_m that these sweeps use, at the points."""
+        """By m - 1, the t_m that these sweeps use, at the points; empty for other parameters."""
         count = max(steps["mode"].max(initial=-1) for steps in sweeps) + 1
-        keys = [("at points", m) for m in range(1, count + 1)]
-        return self.blocks.cache.get(keys, lambda new, c: self._at_points([m for _, m in new], c))
+        terms = self._a.terms(count)[1:]
+        keys = [("at points", term) for term in terms]
+        found = self.blocks.cache.get(keys, lambda new, c: self._at_points([t for _, t in new], c))
+        by_term = dict(zip(terms, found, strict=True))
+        return [by_term.get((m,), np.zeros(0)) for m in range(1, count + 1)]
 
     @cached_property
     def tensors(self) -> Floats:
@@ -52,18 +66,24 @@ class Sweeps:
         grid = self.blocks.grid
 
         def compute(_: list, cells: Ints) -> list[Floats]:
-            (mean,) = self._at_points([0], np.arange(grid.num_cells))
+            (mean,) = self._at_points([()], np.arange(grid.num_cells))
             return [self.form.tensors(grid, mean)[cells]]
 
         return self.blocks.cache.get(["tensors"], compute)[0]
+
+    @property
+    def without(self) -> Choice:
+        """The inputs' means, but for a = 0."""
+        means = self.blocks.samples.mean.values
+        return Choice({**means, self.input: 0 * means[self.input]})
 
     @cached_property
     def constant(self) -> sparse.csr_array | None:
         """A_c, unless it is zero."""
         blocks = self.blocks
-        if blocks.model.form is None:
+        if len(blocks.model.form.products) == 1:
             return None
-        matrix = blocks.assemble(0, 0 * blocks.samples(0)[0].projected)
+        matrix = blocks.assemble(self.without)
         return matrix if blocks.comm.allreduce(np.count_nonzero(matrix.data)) else None
 
     def side(self, rows: range, space: Space | None = None) -> Side:

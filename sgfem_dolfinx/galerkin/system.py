@@ -1,5 +1,8 @@
 """A look at the Galerkin operator and its solver."""
 
+from collections.abc import Sequence
+
+import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -17,17 +20,22 @@ class GalerkinSystem:
     """
 
     def __init__(self, discretization: Discretization) -> None:
-        indices, field = discretization.indices, discretization.problem.coefficient
-        self._coupling = Coupling(indices, indices, field.distribution)
+        self._indices, self._law = discretization.indices, stage_of(discretization).blocks.model.law
         self._solver = stage_of(discretization).solver()
         #: The operator.
         self.matrix: PETSc.Mat = self._solver.matrix
         #: Conjugate gradients with the mean-based preconditioner.
         self.ksp: PETSc.KSP = self._solver.ksp
 
-    def stochastic_matrix(self, m: int) -> sparse.csr_array:
-        """G_0 = I, or G_m = E[(y_m - E y_m) P_nu P_mu]. Not collective."""
-        return self._coupling.matrix(integer("m", m))
+    def stochastic_matrix(self, m: int | Sequence[int]) -> sparse.csr_array:
+        """G_0 = I, or G_m = E[(y_m - E y_m) P_nu P_mu]; for several m, that of their product.
+
+        Not collective.
+        """
+        term = tuple(sorted({integer("m", each) for each in np.ravel(m).tolist()} - {0}))
+        if term and term[-1] > self._indices.num_parameters:
+            return sparse.csr_array((len(self._indices),) * 2)
+        return Coupling(self._indices, self._indices, self._law, [term]).matrix(term)
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

@@ -1,7 +1,7 @@
-"""Residuals of the sum of G_m (x) A_m, for the rows of any index set and any test space."""
+"""Residuals of the sum of G_t (x) A_t, for the rows of any index set and any test space."""
 
 import ctypes
-from collections.abc import Mapping
+from collections.abc import Collection
 
 import numpy as np
 from scipy import sparse
@@ -30,33 +30,27 @@ def by_unknown(blocks: Floats) -> Floats:
 
 def residual(
     coupling: Coupling,
-    loads: Mapping[int, Floats],
-    matrices: Mapping[int, sparse.csr_array],
+    matrices: Collection[sparse.csr_array],
     columns: Floats,
     out: Floats | None = None,
 ) -> Floats:
-    """sum_m (G_m e_0) (x) loads[m] - sum_m (G_m (x) matrices[m]) u, as (rows of G, rows of A).
+    """-sum_t (G_t (x) A_t) u, as (rows of G, rows of A).
 
-    The matrices share one pattern, and their keys are 0, 1, ... Missing m count as zero.
-    `columns` is `by_unknown(u)`.
+    The `matrices` A_t go with `coupling.terms`, and share one pattern. `columns` is `by_unknown(u)`.
     """
-    pattern, count, width = matrices[0], coupling.shape[0], columns.shape[1]
+    pattern, count, width = next(iter(matrices)), coupling.shape[0], columns.shape[1]
     result = np.empty((count, pattern.shape[0])) if out is None else out
     rows, modes, targets, values = coupling.entries
-    kept = modes < len(matrices)
-    tasks, slots, num_slots = _plan(modes[kept], targets[kept])
-    starts = np.searchsorted(rows[kept], np.arange(count + 1))
+    tasks, slots, num_slots = _plan(modes, targets)
+    starts = np.searchsorted(rows, np.arange(count + 1))
     arrays = [np.ascontiguousarray(a, dtype=np.int32) for a in (tasks, starts, slots)]
-    arrays.append(values[kept])
-    data = [np.ascontiguousarray(matrix.data) for matrix in matrices.values()]
+    arrays.append(values)
+    data = [np.ascontiguousarray(matrix.data) for matrix in matrices]
     entries = _Entries(count, len(tasks), num_slots, *(array.ctypes.data for array in arrays))
     csr = [array.astype(np.int32, copy=False) for array in (pattern.indptr, pattern.indices)]
     pointers = (ctypes.c_void_p * len(data))(*(array.ctypes.data for array in data))
     work = (width, np.ascontiguousarray(columns), np.zeros(8 * num_slots), result)
     kernels.library().kronecker(ctypes.byref(entries), pattern.shape[0], *csr, pointers, *work)
-    for entry in np.flatnonzero(targets == 0):
-        if modes[entry] in loads:
-            result[rows[entry]] += values[entry] * loads[modes[entry]]
     return result
 
 

@@ -14,6 +14,7 @@ from ..arrays import Floats, Ints, Mask
 from ..errors import InputError, LimitError, place
 from ..parallel import Halo, collective
 from . import simplex
+from .readings import Readings
 from .tags import UNTAGGED, Groups, Tag, TaggedMesh, groups_of, look_up
 
 MAX_STARTING_CELLS = 10_000_000
@@ -48,6 +49,8 @@ class Grid:
         self.origin_cells: Ints | slice = slice(None)
         #: The warnings about data that was checked against this grid.
         self.warnings: list[str] = []
+        #: The user's Constants and Functions, as they were when that data was read.
+        self.readings = Readings()
         self._spaces: dict[Any, dolfinx.fem.FunctionSpace] = {}
 
     def function_space(self, element: Any) -> dolfinx.fem.FunctionSpace:
@@ -87,6 +90,11 @@ class Grid:
     def tagged(self, kind: str, tag: Tag, cells: Ints | slice = slice(None)) -> Mask:
         """Which cells, or which facets of them, carry `tag`; `kind` is "cell" or "facet"."""
         return np.isin(self.data[f"{kind}_tag"][cells], look_up(self.groups[kind], tag, kind))
+
+    def values_of(self, tags: Any, kind: str, name: str) -> Ints:
+        """Those of MeshTags on the user's mesh, for each cell or each of its facets. Collective."""
+        dim = self.dim - (kind == "facet")
+        return tag_values(self.origin.mesh, self.comm, tags, dim, name)[self.origin_cells]
 
     def box(self) -> Floats:
         """The lower and upper corner of the mesh. Collective."""
@@ -188,28 +196,29 @@ def check_flat(box: Floats, dim: int) -> None:
 
 
 def _cell_data(tagged: TaggedMesh, comm: MPI.Comm) -> CellData:
-    topology = tagged.mesh.topology
-    dim = topology.dim
-    cell_facets = entities_of_cells(tagged.mesh, dim - 1)
-
-    def values_of(tags: Any, entity_dim: int, name: str) -> Ints:
-        halo = Halo(comm, topology.index_map(entity_dim))
-        sums = np.zeros((2, halo.size))
-        with collective(comm):
-            if tags is not None:
-                if tags.dim != entity_dim or np.any(tags.indices >= halo.size):
-                    raise InputError(
-                        f"{name} must tag this mesh's entities of dimension {entity_dim}"
-                    )
-                sums[0, tags.indices], sums[1, tags.indices] = tags.values, 1
-        # An entity may be tagged on only one of the ranks that have it.
-        values, counts = halo.summed(sums)
-        return np.where(counts > 0, values / np.maximum(counts, 1), UNTAGGED).astype(np.int32)
-
-    facets = Halo(comm, topology.index_map(dim - 1))
+    mesh, dim = tagged.mesh, tagged.mesh.topology.dim
+    cell_facets = entities_of_cells(mesh, dim - 1)
+    facets = Halo(comm, mesh.topology.index_map(dim - 1))
     sides = facets.summed(np.bincount(cell_facets.ravel(), minlength=facets.size))
     return {
-        "cell_tag": values_of(tagged.cell_tags, dim, "cell_tags")[: len(cell_facets)],
-        "facet_tag": values_of(tagged.facet_tags, dim - 1, "facet_tags")[cell_facets],
+        "cell_tag": tag_values(mesh, comm, tagged.cell_tags, dim, "cell_tags"),
+        "facet_tag": tag_values(mesh, comm, tagged.facet_tags, dim - 1, "facet_tags"),
         "exterior": sides[cell_facets] == 1,
     }
+
+
+def tag_values(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm, tags: Any, dim: int, name: str) -> Ints:
+    """The values of MeshTags, or None, for each owned cell or each of its facets. Collective."""
+    is_cell = dim == mesh.topology.dim
+    cell_facets = entities_of_cells(mesh, mesh.topology.dim - 1)
+    halo = Halo(comm, mesh.topology.index_map(dim))
+    sums = np.zeros((2, halo.size))
+    with collective(comm):
+        if tags is not None:
+            if tags.dim != dim or np.any((tags.indices >= halo.size) | (tags.indices < 0)):
+                raise InputError(f"{name} must tag this mesh's entities of dimension {dim}")
+            sums[0, tags.indices], sums[1, tags.indices] = tags.values, 1
+    # An entity may be tagged on only one of the ranks that have it.
+    values, counts = halo.summed(sums)
+    found = np.where(counts > 0, values / np.maximum(counts, 1), UNTAGGED).astype(np.int32)
+    return found[: len(cell_facets)] if is_cell else found[cell_facets]

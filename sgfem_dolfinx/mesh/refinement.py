@@ -124,6 +124,7 @@ def refine(grid: Grid, bisected: Mask) -> tuple[Grid, Lineage]:
     moved = Exchange(comm, len(parents), mesh.topology.original_cell_index)
     parents = moved.pull(parents + first_row(comm, grid.num_cells))
     refined = Grid(mesh, comm, grid.groups, {})
+    refined.readings = grid.readings
     lineage = Lineage(Exchange(comm, grid.num_cells, parents), coarse, refined.vertices)
     if grid.dim == 3:
         refined.vertices = lineage.corners @ lineage.inherit(grid.vertices)

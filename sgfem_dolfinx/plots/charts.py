@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..stochastic.expansion import Expansion
+from ..stochastic.expansion import Expansion, all_names
 
 
 def axes(ax: Any) -> Any:
@@ -97,5 +97,11 @@ def sobol(quantity: Expansion, ax: Any = None) -> Any:
     last = max([min(len(numbers), 12), *numbers[quantity.sobol_total() > 1e-3]])
     ax.set(xlabel="parameter $m$", ylabel="share of the variance", xlim=(0.4, last + 0.6))
     _whole_ticks(ax.xaxis)
+    if quantity.names != all_names((), len(numbers)):
+        shown = numbers[: last : -(-last // 30) or 1]
+        labels = [quantity.names[m - 1] for m in shown]
+        turn = 90 * (sum(map(len, labels)) > 45)
+        ax.set_xticks(shown, labels, parse_math=False, rotation=turn)
+        ax.set_xlabel("parameter")
     ax.legend()
     return ax

@@ -1,5 +1,6 @@
 """The output folder of a run."""
 
+import functools
 import json
 import math
 import platform
@@ -14,7 +15,7 @@ import scipy
 from petsc4py import PETSc
 
 from .. import plots
-from ..errors import InputError
+from ..errors import InputError, plain_name
 from ..parallel import on_root
 from ..version import __version__
 from .checkpoints.contents import CHECKPOINT_NAME
@@ -61,15 +62,14 @@ def clear(folder: Path) -> None:
             for piece in folder.glob("paraview/solution*"):
                 piece.unlink()
         elif name != CHECKPOINT_NAME:
-            (folder / name).unlink(missing_ok=True)
+            stem, suffix = name.split(".")
+            for path in [folder / name, *folder.glob(f"{stem}.goal[0-9]*-*.{suffix}")]:
+                path.unlink(missing_ok=True)
 
 
-def summary(result: Result, document: dict[str, Any], ranks: int) -> dict[str, Any]:
-    """The content of `summary.json`."""
-    last, quantity = result.history[-1], result.quantity
-    width = result.indices.num_parameters
+def _of_goal(result: Result) -> dict[str, Any]:
+    quantity = result.quantity
     return {
-        "format_version": SUMMARY_VERSION,
         "converged": result.converged,
         "status": result.status,
         "message": result.message,
@@ -78,10 +78,32 @@ def summary(result: Result, document: dict[str, Any], ranks: int) -> dict[str, A
         "error_estimate": result.error_estimate if math.isfinite(result.error_estimate) else None,
         "safeguards": result.safeguards,
         "unseen_error": result.unseen_error,
-        "energy_norm": result.energy_norm,
         "goal_variance": quantity and quantity.variance(),
         "sobol_first": quantity and quantity.sobol_first().tolist(),
         "sobol_total": quantity and quantity.sobol_total().tolist(),
+        "quantiles": [],
+        "exceedance": [],
+        "exceedance_range": [],
+        "verification": None,
+    }
+
+
+def add_to_goal(content: dict[str, Any], name: str, entries: dict[str, Any]) -> None:
+    """Put entries into a goal's part of the summary; the first goal's also stand at the top."""
+    content["goals"][name].update(entries)
+    if name == next(iter(content["goals"])):
+        content.update(entries)
+
+
+def summary(result: Result, document: dict[str, Any], ranks: int) -> dict[str, Any]:
+    """The content of `summary.json`, without the statistics that a problem file asks for."""
+    last, width = result.history[-1], result.indices.num_parameters
+    return {
+        "format_version": SUMMARY_VERSION,
+        **_of_goal(result),
+        "energy_norm": result.energy_norm,
+        "parameters": list((result.quantity or result.primal).names),
+        "goals": {name: _of_goal(goal) for name, goal in result.goals.items()},
         "warnings": list(result.warnings),
         "levels": len(result.history),
         "cells": last.cells,
@@ -106,27 +128,34 @@ def write(result: Result, content: dict[str, Any], folder: Path, comm: MPI.Comm)
     """Write all but the checkpoint, the summary's `content` first. Collective."""
     on_root(comm, lambda: clear(folder))
     on_root(comm, lambda: write_summary(content, folder))
-    result.history.save(folder / "history.csv")
     result.export(folder / "paraview" / "solution.pvd")
-    _write_pictures(result, folder, comm)
-
-
-def _write_pictures(result: Result, folder: Path, comm: MPI.Comm) -> None:
-    from matplotlib.figure import Figure
-
     drawings = {
-        "convergence": lambda ax: plots.convergence(result.history, ax),
         "mesh": lambda ax: plots.mesh(result.primal.mesh, ax),
         "mean": lambda ax: plots.field(result.primal.mean(), ax),
         "std": lambda ax: plots.field(result.primal.std(), ax),
         "indices": lambda ax: plots.indices(result, ax),
     }
-    if (quantity := result.quantity) is not None and quantity.variance() > 0:
-        drawings["density"] = lambda ax: plots.density(quantity, ax)
-        drawings["sobol"] = lambda ax: plots.sobol(quantity, ax)
     for name, draw in drawings.items():
-        figure = Figure(figsize=(6.4, 5.2), layout="constrained")
-        draw(figure.subplots())
-        if not result.converged:
-            figure.suptitle(f"Not converged: {result.status}", color="firebrick")
-        on_root(comm, lambda: figure.savefig(folder / f"{name}.png", dpi=130))  # noqa: B023
+        _write_picture(draw, result, folder / f"{name}.png", comm)
+    for position, (name, goal) in enumerate(result.goals.items() or [("", result)], 1):
+        ending = f".goal{position}-{plain_name(name)}" if position > 1 else ""
+        goal.history.save(folder / f"history{ending}.csv")
+        charts = {"convergence": functools.partial(plots.convergence, goal.history)}
+        if (quantity := goal.quantity) is not None and quantity.variance() > 0:
+            charts["density"] = functools.partial(plots.density, quantity)
+            charts["sobol"] = functools.partial(plots.sobol, quantity)
+        for kind, chart in charts.items():
+            title = name * (name != "goal")
+            _write_picture(chart, goal, folder / f"{kind}{ending}.png", comm, title)
+
+
+def _write_picture(draw: Any, result: Result, path: Path, comm: MPI.Comm, title: str = "") -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 5.2), layout="constrained")
+    ax = draw(figure.subplots())
+    if title:
+        ax.set_title(title, parse_math=False)
+    if not result.converged:
+        figure.suptitle(f"Not converged: {result.status}", color="firebrick")
+    on_root(comm, lambda: figure.savefig(path, dpi=130))

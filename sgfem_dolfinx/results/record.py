@@ -1,7 +1,7 @@
 """All that is kept of a finished level."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..arrays import Floats
@@ -16,27 +16,50 @@ Prints = dict[str, list[list[float]]]
 
 
 @dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a run has found for one goal."""
+
+    status: str
+    message: str
+    history: History
+    safeguards: Mapping[str, float]
+    unseen_error: float
+    quantity: Callable[[], Expansion | None]
+
+
+@dataclass(frozen=True, eq=False)
 class Record:
     """What stands behind a `Result`, and in a checkpoint."""
 
     status: str
     message: str
-    history: History
+    #: By the goals' names; a run without a goal has one, whose name is empty.
+    outcomes: Mapping[str, Outcome]
     settings: Mapping[str, Any]
-    safeguards: Mapping[str, float]
-    unseen_error: float
     warnings: list[str]
     space: Space
     indices: IndexSet
     distributions: Sequence[Distribution]
+    #: Those of the quantities' parameters, which may be more than the solutions have.
+    names: Sequence[str]
     #: See `checked_parameters`.
     required: int
-    #: The primal and the dual solution, each (indices, owned unknowns).
+    #: The primal solution and each dual one, each (indices, owned unknowns).
     fields: list[Floats]
-    quantity: Callable[[], Expansion | None]
     #: Squared, (cells, solutions).
     cell_indicators: Floats
     #: See `Stage`.
     expected_errors: Sequence[float]
     #: See `Fingerprint`.
     fingerprint: Callable[[int], Prints]
+
+    @property
+    def history(self) -> History:
+        """The first goal's."""
+        return next(iter(self.outcomes.values())).history
+
+    def ended(self, status: str, message: str) -> "Record":
+        """The same as a run's last, for a reason that holds for all goals."""
+        end: dict[str, Any] = {"status": status, "message": message}
+        outcomes = {name: replace(own, **end) for name, own in self.outcomes.items()}
+        return replace(self, outcomes=outcomes, **end)

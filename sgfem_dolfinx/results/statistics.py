@@ -7,21 +7,20 @@ from ..stochastic.expansion import Expansion
 
 
 class Requests(NamedTuple):
-    """The keys `quantiles` and `thresholds` of `[goal]`, and `verify` of `[adapt]`."""
+    """The keys `quantiles` and `thresholds` of a goal."""
 
     quantiles: list[float]
     thresholds: list[float]
-    verify: int | None
 
 
-def statistics(quantity: Expansion | None, requests: Requests) -> tuple[dict[str, Any], list[str]]:
+def statistics(quantity: Expansion, requests: Requests) -> tuple[dict[str, Any], list[str]]:
     """Their entries in the summary, and the warnings about them, not yet issued."""
     levels, thresholds = requests.quantiles, requests.thresholds
     found: dict[str, Any] = {"quantiles": [], "exceedance": [], "exceedance_range": []}
     with warnings.catch_warnings(record=True, action="always") as caught:
-        if quantity is not None and levels:
+        if levels:
             found["quantiles"] = quantity.quantile(levels).tolist()
-        if quantity is not None and thresholds:
+        if thresholds:
             found["exceedance"] = quantity.exceedance(thresholds).tolist()
             found["exceedance_range"] = quantity.exceedance_range(thresholds).tolist()
     return found, [str(each.message) for each in caught or ()]

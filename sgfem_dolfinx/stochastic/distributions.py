@@ -1,6 +1,7 @@
-"""Bounded and normal distributions of one parameter, and their orthonormal polynomials."""
+"""Distributions of one parameter, and their orthonormal polynomials."""
 
 import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,19 +10,22 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, choice, number, unknown
+from . import recurrences, scipy_laws
+from .recurrences import TERMS
 
-MAX_DEGREE = 200
-_TERMS = 2 * MAX_DEGREE + 2  # the quantity multiplies two polynomials, one of a degree more
-_MAX_ATOMS = 100_000
+# Polynomials in a log-normal variable are not dense. Those in its p-th root come within about
+# 1e-8 of 1 / y before they stall, if log_std^2 / p is at most this.
+_TAME_VARIANCE = 0.0625
+MAX_LOG_STD = 2.5
 
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
-    """A bounded or normal distribution, known by the recurrence of its orthonormal polynomials:
+    """A distribution, known by the recurrence of its orthonormal polynomials:
 
-    `y P_n = beta[n] P_(n+1) + alpha[n] P_n + beta[n-1] P_(n-1)`, with `P_0 = 1`.
+    `s P_n = beta[n] P_(n+1) + alpha[n] P_n + beta[n-1] P_(n-1)`, with `P_0 = 1`.
 
-    Make one with `Distribution.of`.
+    s is y itself; for a log-normal law, y = shift + median s^power. Make one with `of`.
     """
 
     #: Plain data that says which distribution this is; `quantile` is computed from it.
@@ -37,8 +41,8 @@ class Distribution:
 
         Args:
             given: `"uniform"`, `"truncated-gaussian"` or `{"name": "beta", "a": 2, "b": 5}`,
-                all on [-1, 1]; `"normal"`, the standard one; or a frozen `scipy.stats`
-                distribution that is bounded or normal, on its own support.
+                all on [-1, 1]; `"normal"`, the standard one; or a `scipy.stats` distribution of
+                the old or the new style that is bounded, normal or log-normal.
         """
         if isinstance(given, Distribution):
             return given
@@ -54,24 +58,59 @@ class Distribution:
 
     def mean(self) -> float:
         """E[y]."""
-        return float(self.alpha[0])
+        if self.spec["name"] != "lognormal":
+            return float(self.alpha[0])
+        return self.spec["shift"] + self.spec["median"] * math.exp(self.spec["log_std"] ** 2 / 2)
 
     def std(self) -> float:
         """The standard deviation of y."""
-        return float(self.beta[0])
+        return math.hypot(*self.coupled(0).values())
 
     def is_bounded(self) -> bool:
         """Whether the support is finite."""
-        return self.spec["name"] != "normal"
+        return math.isfinite(self.support[1])
 
-    def reach(self) -> Floats:
-        """The least and the greatest y - E[y]; for a normal law, those with a chance of 1e-9."""
-        if self.is_bounded():
-            return np.subtract(self.support, self.mean())
-        return np.array([-6.0, 6.0]) * self.std()
+    def reach(self, deviations: float = 6) -> Floats:
+        """The least and the greatest y - E[y]; for a law without bounds, those that are as rare as
+        so many `deviations` of a normal one."""
+        ends = self.support if self.is_bounded() else self.at_normal([-deviations, deviations])
+        return np.subtract(ends, self.mean())
+
+    def at_normal(self, z: Any) -> Floats:
+        """A normal or log-normal y, as a function of a standard normal z."""
+        if self.spec["name"] == "normal":
+            return self.mean() + self.std() * np.asarray(z)
+        return self.spec["shift"] + self.spec["median"] * np.exp(self.spec["log_std"] * np.array(z))
+
+    def of_root(self, s: Floats) -> Floats:
+        """y as a function of the recurrence's variable."""
+        if self.spec["name"] != "lognormal":
+            return s
+        return self.spec["shift"] + self.spec["median"] * np.abs(s) ** self.spec["power"]
+
+    @functools.cached_property
+    def _couplings(self) -> dict[int, dict[int, float]]:
+        return {}
+
+    def coupled(self, n: int) -> dict[int, float]:
+        """k -> E[(y - E y) P_n P_k], where that is not zero."""
+        if n not in self._couplings:
+            row = np.eye(1, TERMS, n)[0]
+            if self.spec["name"] == "lognormal":
+                for _ in range(self.spec["power"]):
+                    row = recurrences.times(row, self.alpha, self.beta)
+                row *= self.spec["median"]
+                row[n] = (row[n] - self.mean() + self.spec["shift"]) * (n > 0)
+            else:
+                row = recurrences.times(row, self.alpha - self.alpha[0], self.beta)
+            self._couplings[n] = {k: float(row[k]) for k in np.flatnonzero(row).tolist()}
+        return self._couplings[n]
 
     def polynomials(self, y: Floats, degree: int) -> Floats:
         """P_0(y), ..., P_degree(y), along a new first axis."""
+        spec = self.spec
+        if spec["name"] == "lognormal":
+            y = np.maximum((y - spec["shift"]) / spec["median"], 0) ** (1 / spec["power"])
         values = np.zeros((degree + 1, *np.shape(y)))
         values[0] = 1
         for n in range(degree):
@@ -86,7 +125,7 @@ class Distribution:
         if self.spec["name"] == "beta":  # far quicker than inverting its distribution function
             return 2 * generator.beta(self.spec["a"], self.spec["b"], size) - 1
         if not self.is_bounded():
-            return generator.normal(self.mean(), self.std(), size)
+            return self.at_normal(generator.normal(size=size))
         return self.quantile(generator.random(size))
 
     def quantile(self, p: Floats) -> Floats:
@@ -99,12 +138,13 @@ class Distribution:
                 return 2 * p - 1
             case "truncated-gaussian":
                 return special.ndtri(special.ndtr(-1) + p * special.erf(0.5**0.5))
-            case "normal":
-                return self.mean() + self.std() * special.ndtri(p)
+            case "normal" | "lognormal":
+                return self.at_normal(special.ndtri(p))
             case "beta":
                 return 2 * special.betaincinv(spec["a"], spec["b"], p) - 1
             case "scipy":
-                return _scipy_family(spec["family"])(*spec["args"], **spec["kwds"]).ppf(p)
+                law = scipy_laws.family(spec["family"])(*spec["args"], **spec["kwds"])
+                return np.clip(law.ppf(p), *self.support)
             case "atoms":
                 return np.array(spec["values"])[np.searchsorted(spec["cdf"][:-1], p)]
         return np.interp(p, spec["cdf"], spec["values"])
@@ -124,122 +164,42 @@ def _named(given: Mapping[str, Any]) -> Distribution:
     if name == "normal":
         return _normal(0.0, 1.0)
     a, b = (number(f"the beta distribution's {key}", given.get(key), 1e-6, 1e6) for key in "ab")
-    return Distribution({"name": name, "a": a, "b": b}, (-1.0, 1.0), *_jacobi(a, b))
-
-
-def _jacobi(a: float, b: float) -> tuple[Floats, Floats]:
-    """The recurrence of the density (1 + y)^(a - 1) (1 - y)^(b - 1)."""
-    n = np.arange(1, _TERMS)
-    s = 2 * n + a + b
-    alpha = (a - b) * (a + b - 2) / ((s - 2) * s)
-    squares = 4 * (n + 1) * (n + a) * (n + b) * (n + a + b - 1) / (s**2 * (s + 1) * (s - 1))
-    variance = 4 * a * b / ((a + b) ** 2 * (a + b + 1))
-    return np.append((a - b) / (a + b), alpha), np.sqrt(np.append(variance, squares))
+    return Distribution({"name": name, "a": a, "b": b}, (-1.0, 1.0), *recurrences.jacobi(a, b))
 
 
 @functools.cache
 def _uniform() -> Distribution:
-    return Distribution({"name": "uniform"}, (-1.0, 1.0), *_jacobi(1.0, 1.0))
+    return Distribution({"name": "uniform"}, (-1.0, 1.0), *recurrences.jacobi(1.0, 1.0))
 
 
 @functools.lru_cache(maxsize=256)
 def _normal(mean: float, std: float) -> Distribution:
     """Its polynomials are Hermite's."""
-    recurrence = (np.full(_TERMS, mean), std * np.sqrt(np.arange(1, _TERMS + 1)))
+    recurrence = (np.full(TERMS, mean), std * np.sqrt(np.arange(1, TERMS + 1)))
     return Distribution({"name": "normal"}, (-np.inf, np.inf), *recurrence)
+
+
+def _lognormal(shift: float, median: float, log_std: float) -> Distribution:
+    log_std = number("a log-normal law's log_std", float(f"{log_std:.13g}"), 0, MAX_LOG_STD)
+    power = math.ceil(log_std**2 / _TAME_VARIANCE - 1e-6) or 1
+    spec = {"shift": shift, "median": median, "log_std": log_std, "power": power}
+    recurrence = recurrences.stieltjes_wigert(log_std / power)
+    return Distribution({"name": "lognormal", **spec}, (shift, np.inf), *recurrence)
 
 
 @functools.cache
 def _truncated_gaussian() -> Distribution:
-    y, weights = _gauss_panels(-np.cos(np.linspace(0, np.pi, 601)))
+    y, weights = recurrences.gauss_panels(-np.cos(np.linspace(0, np.pi, 601)))
     widths = np.ptp(y, axis=1, keepdims=True)
-    recurrence = _lanczos(y.ravel(), (widths * weights * np.exp(-(y**2) / 2)).ravel())
+    recurrence = recurrences.lanczos(y.ravel(), (widths * weights * np.exp(-(y**2) / 2)).ravel())
     return Distribution({"name": "truncated-gaussian"}, (-1.0, 1.0), *recurrence)
 
 
-def _lanczos(y: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The recurrence of a discrete measure."""
-    centre, radius = (y.max() + y.min()) / 2, np.ptp(y) / 2
-    t = y - centre
-    # Only a measure with few points loses its orthogonality within these terms.
-    memory = _TERMS if len(y) < 5 * _TERMS else 2
-    basis = [np.sqrt(weights / weights.sum())]
-    alpha, beta = np.full(_TERMS, t @ basis[0] ** 2), np.zeros(_TERMS)
-    for n in range(_TERMS):
-        vector, earlier = t * basis[-1], np.array(basis)
-        alpha[n] = vector @ basis[-1]
-        for _ in range(2):
-            vector -= (earlier @ vector) @ earlier
-        if (length := np.linalg.norm(vector)) <= 1e-12 * radius:
-            break
-        beta[n], basis = length, [*basis, vector / length][-memory:]
-    # Rounding must not give a symmetric law diagonal entries, each of which costs a matrix.
-    alpha[np.abs(alpha) < 1e-12 * radius] = 0
-    return alpha + centre, beta
-
-
-def _scipy_family(name: str) -> Any:
-    from scipy import stats
-
-    family = getattr(stats, name, None)
-    return family if isinstance(family, stats.rv_continuous) else None
-
-
-def _from_scipy(law: Any) -> Distribution:
-    try:
-        low, high = map(float, law.support())
-    except TypeError as error:
-        raise InputError("freeze the scipy.stats distribution by giving its parameters") from error
-    if np.isnan([low, high]).any():
-        raise InputError("the scipy.stats distribution has invalid parameters")
-    family = getattr(law, "dist", law)
-    if type(family) is type(_scipy_family("norm")):
-        return _normal(float(law.mean()), float(law.std()))
-    if np.isinf([low, high]).any():
-        raise InputError(
-            f"the distribution is unbounded, on ({low:g}, {high:g}), and not normal. Truncate it, "
-            "as scipy.stats.truncnorm does; for a log-normal coefficient, use fields.lognormal"
-        )
-    spec: dict[str, Any]
-    if hasattr(law, "pdf"):
-        edges, y, weights = _panels(law, low, high)
-        if type(family) is type(_scipy_family(getattr(family, "name", ""))):
-            args = [float(value) for value in getattr(law, "args", ())]
-            kwds = {key: float(value) for key, value in getattr(law, "kwds", {}).items()}
-            spec = {"name": "scipy", "family": family.name, "args": args, "kwds": kwds}
-        else:
-            spec = {"name": "table", "values": edges.tolist(), "cdf": law.cdf(edges).tolist()}
-    else:
-        if not hasattr(family, "xk") and high - low > _MAX_ATOMS:
-            raise InputError(f"a discrete distribution may have at most {_MAX_ATOMS:,} values")
-        y = low + (family.xk - family.xk[0] if hasattr(family, "xk") else np.arange(high - low + 1))
-        weights = getattr(family, "pk", law.pmf(y))
-        spec = {"name": "atoms", "values": y.tolist(), "cdf": np.cumsum(weights).tolist()}
-    if low == high:
-        raise InputError("the distribution has only one value; add it to the mean instead")
-    return Distribution(spec, (low, high), *_lanczos(y, weights))
-
-
-def _panels(law: Any, low: float, high: float) -> tuple[Floats, Floats, Floats]:
-    """Panel ends, nodes and weights of a composite Gauss rule for a density.
-
-    Panels shrink toward the ends, where densities can be singular, and follow the quantiles,
-    which finds narrow peaks. Each panel gets its exact mass.
-    """
-    graded = np.append(np.sin(np.linspace(0, np.pi / 4, 300)) ** 2, 0.5 ** np.arange(2, 44))
-    width = high - low
-    quantiles = law.ppf(np.linspace(0, 1, 201)[1:-1])
-    edges = np.unique(np.concatenate([low + width * graded, high - width * graded, quantiles]))
-    y, gauss = _gauss_panels(edges)
-    weights = np.nan_to_num(gauss * law.pdf(y), posinf=1.0)
-    below = law.cdf(edges)
-    above = law.sf(edges) if hasattr(law, "sf") else 1 - below
-    mass = np.maximum(np.where(below[1:] < 0.5, np.diff(below), -np.diff(above)), 0)
-    weights *= (mass / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
-    return edges, y.ravel(), weights.ravel()
-
-
-def _gauss_panels(edges: Floats) -> tuple[Floats, Floats]:
-    """Gauss nodes (panels, 12), and the weights on a panel of length 2."""
-    t, weights = np.polynomial.legendre.leggauss(12)
-    return edges[:-1, None] + np.diff(edges)[:, None] * (t + 1) / 2, weights
+def _from_scipy(given: Any) -> Distribution:
+    law = scipy_laws.ScipyLaw(given)
+    if normal := law.as_normal():
+        return _normal(*normal)
+    if lognormal := law.as_lognormal():
+        return _lognormal(*lognormal)
+    spec, support, y, weights = law.as_bounded()
+    return Distribution(spec, support, *recurrences.lanczos(y, weights))

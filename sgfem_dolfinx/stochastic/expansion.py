@@ -1,14 +1,15 @@
 """A scalar polynomial chaos expansion: the quantity of interest as a random variable."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Mask
-from ..errors import InputError, integer, number, numbers, warn
+from ..errors import InputError, integer, number, numbers, unknown, warn
 from .distributions import Distribution
 from .evaluation import HornerTree
 from .indices import Index, factors
@@ -34,26 +35,47 @@ def basis_values(
         yield values
 
 
-def checked_parameters(y: ArrayLike, laws: Sequence[Distribution], required: int) -> Floats:
+def all_names(names: Sequence[str], count: int) -> tuple[str, ...]:
+    """The names of the first `count` parameters, given those of the first few."""
+    return (*names[:count], *(f"y_{m}" for m in range(len(names) + 1, count + 1)))
+
+
+def number_of(parameter: int | str, names: Sequence[str]) -> int:
+    """The number m = 1, 2, ... of a parameter that is given by it or by its name."""
+    if not isinstance(parameter, str):
+        return integer("m", parameter, 1)
+    if parameter not in names:
+        raise unknown("parameter", parameter, names)
+    return names.index(parameter) + 1
+
+
+def checked_parameters(
+    y: Any, laws: Sequence[Distribution], required: int, names: Sequence[str]
+) -> Floats:
     """`y` as an array (..., parameters) within the supports.
 
-    Past the `required` parameters, those that are missing are set to their means.
+    Past the `required` parameters, those that are missing are set to their means; in a dict by
+    name, any may be.
     """
+    if isinstance(y, Mapping):
+        given = {number_of(name, names): numbers(str(name), value) for name, value in y.items()}
+        columns = [given.get(m, law.mean()) for m, law in enumerate(laws, 1)]
+        y = np.stack(np.broadcast_arrays(0.0, *columns), axis=-1)[..., 1:]
     values = np.atleast_1d(numbers("y", y))
-    if (given := values.shape[-1]) < required:
+    if (count := values.shape[-1]) < required:
         raise InputError(
             f"the last axis of y must hold at least {required} parameters, "
             f"but y has shape {values.shape}"
         )
-    for m, law in enumerate(laws[:given]):
+    for m, law in enumerate(laws[:count]):
         low, high = law.support
-        slack, column = 1e-9 * (high - low), values[..., m]
+        slack, column = 1e-9 * (high - low if law.is_bounded() else 0), values[..., m]
         outside = ~((column >= low - slack) & (column <= high + slack) & np.isfinite(column))
         if outside.any():
             raise InputError(
-                f"y_{m + 1} = {column[outside][0]:g} is outside its range [{low:g}, {high:g}]"
+                f"{names[m]} = {column[outside][0]:g} is outside its range [{low:g}, {high:g}]"
             )
-    means = np.tile([law.mean() for law in laws[given:]], (*values.shape[:-1], 1))
+    means = np.tile([law.mean() for law in laws[count:]], (*values.shape[:-1], 1))
     return np.concatenate([values[..., : len(laws)], means], axis=-1)
 
 
@@ -66,8 +88,8 @@ def sobol_members(indices: Sequence[Index], m: int, total: bool) -> Mask:
 class Expansion:
     """Q(y) = sum over nu of c_nu P_nu(y), with orthonormal P_nu.
 
-    It needs no mesh, is the same on every rank, and nothing in it is collective.
-    Results hand these out; see `Result.quantity` and `SolutionField.apply`.
+    It needs no mesh, is the same on every rank, and nothing in it is collective. Numbers shift and
+    scale it, as in `1.8 * Q + 32`. See `Result.quantities` and `SolutionField.apply`.
     """
 
     def __init__(
@@ -77,6 +99,7 @@ class Expansion:
         distributions: Sequence[Distribution],
         required: int | None = None,
         error_estimate: float | None = None,
+        names: Sequence[str] = (),
     ) -> None:
         #: The multi-indices nu; the zero index is first.
         self.indices = tuple(indices)
@@ -86,6 +109,8 @@ class Expansion:
         self.distributions = tuple(distributions)
         #: The number of parameters that Q takes.
         self.num_parameters = len(self.distributions)
+        #: Their names; y_1, y_2, ... for those that were given none.
+        self.names = all_names(names, self.num_parameters)
         #: The estimate of E|Q - this|; None if no dual solution has corrected it.
         self.error_estimate = error_estimate
         self._required = self.num_parameters if required is None else required
@@ -122,13 +147,43 @@ class Expansion:
                 parts[[m - 1 for m, _ in used]] += c**2
         return parts / (self.variance() or 1.0)
 
-    def __call__(self, y: ArrayLike) -> Any:
-        """Q at `y` of shape (..., parameters); the result has shape (...).
+    def _mapped(self, factor: object, shift: object) -> "Expansion":
+        if not isinstance(factor, Real) or not isinstance(shift, Real):
+            return NotImplemented
+        scale, error = number("the factor", factor), self.error_estimate
+        coefficients = scale * self.coefficients
+        coefficients[0] += number("the shift", shift)
+        error = None if error is None else abs(scale) * error
+        laws, required = self.distributions, self._required
+        return Expansion(self.indices, coefficients, laws, required, error, self.names)
+
+    def __add__(self, shift: float) -> "Expansion":
+        return self._mapped(1, shift)
+
+    def __mul__(self, factor: float) -> "Expansion":
+        return self._mapped(factor, 0)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> "Expansion":
+        return self._mapped(-1, 0)
+
+    def __sub__(self, shift: float) -> "Expansion":
+        return self._mapped(1, -shift) if isinstance(shift, Real) else NotImplemented
+
+    def __rsub__(self, shift: float) -> "Expansion":
+        return self._mapped(-1, shift)
+
+    def __truediv__(self, divisor: float) -> "Expansion":
+        return self._mapped(1 / divisor, 0) if isinstance(divisor, Real) else NotImplemented
+
+    def __call__(self, y: ArrayLike | Mapping[str, ArrayLike]) -> Any:
+        """Q at `y` of shape (..., parameters), or a dict by name; the result has shape (...).
 
         Parameters past `num_parameters` have no effect. Those of a series may be left out, from
-        the end: they are then at their means.
+        the end, and in a dict any may: they are then at their means.
         """
-        points = checked_parameters(y, self.distributions, self._required)
+        points = checked_parameters(y, self.distributions, self._required, self.names)
         flat = points.reshape(int(np.prod(points.shape[:-1])), points.shape[-1])
         return self._at(flat.T).reshape(points.shape[:-1])[()]
 

@@ -13,7 +13,7 @@ def gauss_rule(law: Distribution, size: int) -> tuple[Floats, Floats]:
     from scipy.linalg import eigvalsh_tridiagonal
 
     size = _available(law, size)
-    nodes = eigvalsh_tridiagonal(law.alpha[:size], law.beta[: size - 1])
+    nodes = law.of_root(eigvalsh_tridiagonal(law.alpha[:size], law.beta[: size - 1]))
     with np.errstate(all="ignore"):  # unlike the eigenvectors, this is right for tiny weights too
         return nodes, np.nan_to_num(1 / np.sum(law.polynomials(nodes, size - 1) ** 2, axis=0))
 
@@ -33,6 +33,12 @@ def radau_rule(law: Distribution, side: int, size: int) -> tuple[Floats, Floats]
 
     size = _available(law, size)
     end = law.support[side > 0] if law.is_bounded() else law.mean() + law.reach()[int(side > 0)]
+    if law.spec["name"] == "lognormal":  # its nodes would span too many orders of magnitude
+        z = np.arange(-16, 36, 0.125)
+        y, roots = law.at_normal(z), np.exp(-(z**2) / 4) * (0.125 / (2 * np.pi) ** 0.5) ** 0.5
+        values = law.polynomials(y, min(size, 48) - 1) * roots
+        distances = np.maximum((end - y) / (end - law.mean()), 0)
+        return distances, values * float(side) ** np.arange(len(values))[:, None]
     alpha, beta = side * (end - law.alpha[:size]), law.beta[: size - 1]
     scale, pivot = alpha[0], alpha[0]
     for n in range(1, size - 1):

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import overload
 
 from ..errors import InputError, LimitError, integer
-from .distributions import MAX_DEGREE
+from .recurrences import MAX_DEGREE
 
 Index = tuple[int, ...]
 Factors = tuple[tuple[int, int], ...]

@@ -13,6 +13,7 @@ from ..arrays import Floats, Ints, Mask
 from .distributions import Distribution
 from .gauss_rules import gauss_rule
 from .indices import Index, factors
+from .recurrences import times
 
 #: The share of the error estimate that a group of dropped terms may have.
 NEGLIGIBLE = 0.03
@@ -83,10 +84,8 @@ class Products:
         law = self._laws[m - 1]
         table = self._tables.setdefault((law, a), [np.eye(1, len(law.alpha), a)[0]])
         for n in range(len(table) - 1, b):  # the recurrence, with y acting on the coefficients
-            last = table[n]
-            following = (law.alpha - law.alpha[n]) * last - (n and law.beta[n - 1] * table[n - 1])
-            following[1:] += law.beta[:-1] * last[:-1]
-            following[:-1] += law.beta[:-1] * last[1:]
+            following = times(table[n], law.alpha - law.alpha[n], law.beta)
+            following -= n and law.beta[n - 1] * table[n - 1]
             table.append(following / (law.beta[n] or np.inf))
         degrees = [j for j in np.flatnonzero(table[b]).tolist() if j >= a - b]
         return [((a + b - j) << (_BITS * (m - 1)), float(table[b][j])) for j in degrees]

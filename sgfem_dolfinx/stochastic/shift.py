@@ -4,7 +4,7 @@ On a set that holds the predecessors of its members, E[exp(t . y) P_n P_k] = E[e
 L(t)^-1 = L(-t). In each parameter L is a scaled Pascal matrix, and so a product of bidiagonal ones.
 """
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 
@@ -14,14 +14,14 @@ from .indices import Index, factors, shifted
 STEP = np.dtype([("target", "i4"), ("source", "i4"), ("mode", "i4"), ("factor", "f8")], align=True)
 
 
-def shift_steps(indices: Sequence[Index], modes: int) -> np.ndarray:
-    """The steps that apply L in place, if t is zero past its first `modes` entries."""
+def shift_steps(indices: Sequence[Index], modes: Container[int]) -> np.ndarray:
+    """The steps that apply L in place, if t_m is zero but for the m in `modes`."""
     place = {nu: i for i, nu in enumerate(indices)}
     links = [
         (i, place[shifted(nu, m, -1)], m - 1, n)
         for i, nu in enumerate(indices)
         for m, n in factors(nu)
-        if m <= modes
+        if m in modes
     ]
     table = np.array(links, dtype=np.int64).reshape(-1, 4)
     counts = table[:, 3]

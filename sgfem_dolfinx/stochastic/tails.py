@@ -14,7 +14,12 @@ _NODES = 48
 
 @functools.lru_cache(maxsize=2048)
 def sub_gaussian_variance(law: Distribution) -> float:
-    """The least s^2 with E exp(t (y - E y)) <= exp(s^2 t^2 / 2); for a uniform law, Var y."""
+    """The least s^2 with E exp(t (y - E y)) <= exp(s^2 t^2 / 2); for a uniform law, Var y.
+
+    A log-normal law has none; its variance stands in.
+    """
+    if not law.is_bounded():
+        return law.std() ** 2
     t = np.outer([-1, 1], np.geomspace(1e-2, 1e2, 80)).ravel() / law.std()
     return float(max(law.std() ** 2, np.max(2 * _cumulants(law, t)[0] / t**2)))
 
@@ -47,7 +52,7 @@ def chance_below_zero(
 
 def _cumulants(law: Distribution, t: Floats) -> Floats:
     """log E exp(t (y - E y)) and its first two derivatives, along a new first axis."""
-    if not law.is_bounded():
+    if law.spec["name"] == "normal":
         return law.std() ** 2 * np.array([t**2 / 2, t, 1 + 0 * t])
     nodes, weights = _rule(law)
     logs = t[..., None] * nodes

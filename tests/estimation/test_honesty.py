@@ -35,7 +35,7 @@ def assert_covered(result, truth, constant=3):
         (sg.fields.affine(1, [1.1], distribution={"name": "beta", "a": 3, "b": 2}), "reaches -0.1"),
         (sg.fields.fourier(1, 0.9, 1.1), "must stay positive"),
         ("x", r"reaches 0 at \(0, "),
-        (lambda x: np.log(x[0] - 0.2), r"mean is not finite at \(0\.\d+, .*: it is nan"),
+        (lambda x: np.log(x[0] - 0.2), r"coefficient is not finite at \(0\.\d+, .*: it is nan"),
         (sg.fields.affine(1, [np.inf]), "mode 1 of the coefficient is not finite"),
     ],
 )
@@ -221,7 +221,8 @@ def test_an_interface_that_the_mesh_does_not_follow(interface, high, degree):
 
 def test_smooth_data_and_interfaces_on_edges_are_no_jumps():
     field = sg.fields.affine("2 + (x > 0.5 + 1e-12)", ["0.3 * sin(20 * x * y)", "0.2 * (y > 0.25)"])
-    assert not contrast(sg.Discretization(sg.Problem(square(), field, 1))._stage.blocks, 2).any()
+    blocks = sg.Discretization(sg.Problem(square(), field, 1))._stage.blocks
+    assert not contrast(blocks, blocks.margins[0], 2).any()
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,7 @@ def test_unreadable_text(folder):
         ("source.density=9^9^9^9", "not finite"),
         ("goal.point=[0,0]", "'point' and 'radius'"),
         ("boundary=[{tag=3,dirichlet=0}]", "unknown facet tag 3"),
-        ("boundary=[{dirichlet=0,neumann=1}]", "not both"),
+        ("boundary=[{dirichlet=0,neumann=1}]", "only one"),
         ("adapt.std_rtol=-1", "std_rtol must be above 0"),
         ("adapt.verify=true", r"\[adapt\] verify must be a finite number"),
         ("goal.quantiles=[5, 95]", "quantiles must be at most 1"),

@@ -131,18 +131,12 @@ def test_compiled_residual_equals_the_kronecker_formula(degree, size):
         sg.Distribution.of({"name": "beta", "a": 2, "b": 5}),
     )
     indices = sg.IndexSet.total_degree(3, degree)
-    coupling = Coupling([*neighbours(indices, 4), *indices], indices, lambda m: law)
-    pattern = generator.random((size, 11)) < 0.3
-    matrices = {m: sparse.csr_array(pattern * generator.random(pattern.shape)) for m in range(3)}
-    loads, u = (
-        {0: generator.random(size), 4: generator.random(size)},
-        generator.random((len(indices), 11)),
-    )
-    expected = sum(
-        np.outer(coupling.matrix(m).toarray()[:, 0], f) for m, f in loads.items()
-    ).ravel()
-    expected -= sum(sparse.kron(coupling.matrix(m), a) for m, a in matrices.items()) @ u.ravel()
-    found = kronecker.residual(coupling, loads, matrices, kronecker.by_unknown(u))
+    terms = [(), (1,), (2,), (1, 3)]
+    coupling = Coupling([*neighbours(indices, 4), *indices], indices, lambda m: law, terms)
+    pattern, u = generator.random((size, 11)) < 0.3, generator.random((len(indices), 11))
+    matrices = {t: sparse.csr_array(pattern * generator.random(pattern.shape)) for t in terms}
+    expected = -sum(sparse.kron(coupling.matrix(t), a) for t, a in matrices.items()) @ u.ravel()
+    found = kronecker.residual(coupling, matrices.values(), kronecker.by_unknown(u))
     assert found.ravel() == pytest.approx(expected, abs=1e-13)
 
 

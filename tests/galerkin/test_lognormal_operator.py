@@ -30,7 +30,7 @@ def plain_shift(indices, t):
 def test_the_kernel_is_the_plain_formula(seed, block, derivatives, nodes):
     generator, size = np.random.default_rng(seed), block * derivatives
     indices = with_predecessors([()], sg.IndexSet(generator.integers(0, 4, (4, 3)).tolist()))
-    steps, count = shift_steps(indices, 3), len(indices)
+    steps, count = shift_steps(indices, {1, 2, 3}), len(indices)
     t, tensors = generator.normal(size=(3, 2, 8)), generator.normal(size=(2, 2, size, size, 4))
     table = generator.normal(size=(2, derivatives, nodes, 4))
     cell_nodes = np.array([generator.permutation(7)[:nodes] for _ in range(2)])

@@ -82,8 +82,10 @@ def test_named_laws_have_scipys_quantiles(given, law):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        (stats.t(3), "unbounded.*not normal"),
-        (stats.lognorm(1), "unbounded"),
+        (stats.t(3), "unbounded.*neither normal"),
+        (stats.expon(), "unbounded"),
+        (stats.lognorm(3), "log_std must be at most 2.5"),
+        (stats.norm([0, 1]), "not arrays"),
         (stats.beta, "freeze"),
         (stats.beta(-1, 1), "invalid"),
         ("unifrom", "did you mean 'uniform'"),
@@ -119,10 +121,12 @@ def test_stochastic_matrices_equal_quadrature(seed):
     columns = random_indices(seed)
     rows = [*columns, *neighbours(columns, 3)]
     left, right = (np.array(list(basis_values(nus, laws, y))) for nus in (rows, columns))
-    coupling = Coupling(rows, columns, lambda m: laws[m - 1])
-    for m, factor in enumerate([1, *(y - weights @ y).T]):
+    terms = [(), (1,), (2,), (3,), (1, 3), (1, 2, 3)]
+    coupling = Coupling(rows, columns, lambda m: laws[m - 1], terms)
+    for term in terms:
+        factor = (y - weights @ y)[:, [m - 1 for m in term]].prod(axis=1)
         expected = (left * weights * factor) @ right.T
-        assert coupling.matrix(m).toarray() == pytest.approx(expected, abs=1e-12)
+        assert coupling.matrix(term).toarray() == pytest.approx(expected, abs=1e-12)
 
 
 def test_index_sets():

@@ -9,6 +9,7 @@ from . import (
     closed_cells,
     dirichlet_data,
     enriched_solve,
+    fixed_rule,
     heavy_tail,
     joint_modes,
     near_zero,
@@ -29,6 +30,7 @@ SAFEGUARDS = {
     "joint modes": joint_modes.added,
     "thin tails": thin_tails.added,
     "blind spots": blind_spots.added,
+    "fixed rule": fixed_rule.added,
     "heavy tail": heavy_tail.added,
     "rounding": rounding.added,
 }

@@ -13,9 +13,11 @@ import numpy as np
 
 from ...arrays import Floats
 from ...data.jumps import jumps
-from ...fields.base import Series
 from ...galerkin.blocks import Blocks
+from ...galerkin.loads import LevelLoad
+from ...galerkin.margins import Margin
 from ...parallel import collective, largest, total
+from ...stochastic.monomials import Monomial
 from ..residuals import Indicators, Residuals
 
 # With this factor, |T| |f|^2 / B_0(phi, phi) is about (h / 2 pi)^2 |f|^2 / a: the squared energy
@@ -26,60 +28,93 @@ _MISPLACED = 0.03
 
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    grid = r.blocks.grid
-    parameters = r.view.parameters
-    jump = contrast(r.blocks, parameters)
+    blocks, grid, parameters = r.blocks, r.blocks.grid, r.view.parameters
+    flaws = [_flaws(blocks, load, parameters) for load in r.loads]
+    by_cell, found = _rough_loads(r, flaws), total(r.comm, seen.details.sum(axis=1))
+    jumps = [contrast(blocks, margin, parameters) for margin in blocks.margins]
     # A jump of contrast c over the fraction f gives f (1 - f) c^2 / (1 + c), and f (1 - f) is
     # 1/6 on average. An oscillation gives its relative variance.
-    excess = np.maximum(jump**2 / (6 * (1 + jump)), _oscillation(r.blocks, parameters))
-    by_cell, found = _rough_loads(r), total(r.comm, seen.details.sum(axis=1))
-    bounds = total(r.comm, by_cell.sum(axis=1)) + largest(r.comm, excess) * r.energies.sum(axis=1)
-    # The bounds spare the assembly on most levels.
-    needed = np.any(bounds > found) or (len(found) == 2 and largest(r.comm, jump))
-    kinks = _kinks(r, excess) if needed else np.zeros_like(by_cell)
-    counts = np.minimum(bounds, total(r.comm, (by_cell + kinks).sum(axis=1))) > found
+    excesses = [
+        np.maximum(jump**2 / (6 * (1 + jump)), _oscillation(blocks, margin, parameters))
+        for margin, jump in zip(blocks.margins, jumps, strict=True)
+    ]
+    worst = sum(largest(r.comm, excess) for excess in excesses)
+    bounds = total(r.comm, by_cell.sum(axis=1)) + worst * r.energies.sum(axis=1)
+    misplaced = np.zeros(grid.num_cells)
+    for margin, jump, excess in zip(blocks.margins, jumps, excesses, strict=True):
+        # The bounds spare the assembly on most levels.
+        if np.any(bounds > found) or (len(found) == 2 and largest(r.comm, jump)):
+            by_cell += (kinks := _kinks(r, margin, excess))
+            cut = np.flatnonzero(jump > 1e-12)
+            paired = np.sqrt(kinks[0, cut] * kinks[-1, cut]) / excess[cut]
+            misplaced[cut] += _MISPLACED * paired * jump[cut] / (1 + jump[cut] / 2)
+    counts = np.minimum(bounds, total(r.comm, by_cell.sum(axis=1))) > found
 
     def on_edges(values: Floats) -> Floats:
         return grid.sum_on_edges(values[:, None] / grid.cell_edges.shape[1])
 
-    edges = counts.any() and np.array([*map(on_edges, (by_cell + kinks) * counts[:, None])])
-    data = len(found) == 2 and on_edges(_quadrature_error(r, jump, excess, kinks))
+    edges = counts.any() and np.array([*map(on_edges, by_cell * counts[:, None])])
+    data = len(found) == 2 and on_edges(misplaced + _quadrature_error(r, flaws))
     return Indicators(edges=edges, data=data)
 
 
-def contrast(blocks: Blocks, parameters: int) -> Floats:
-    """By cell, the typical height of a jump inside it over the least a_0 there. Collective."""
-    a, grid = blocks.model.coefficient, blocks.grid
-    modes = [0] if isinstance(a.field, Series) else a.modes(max(parameters, a.listed))
-    keys = [("jump", m) for m in modes if a.function(m).constant is None]
-    margin = 1e-8 * np.abs(grid.box()).max() if keys else 0  # meshers place nodes no better
+def _heights(blocks: Blocks, k: int, parameters: int) -> dict[Monomial, Floats]:
+    """By cell, the typical height of a jump inside it, for the terms of input k that may jump."""
+    grid, given = blocks.grid, blocks.model.inputs[k].given(parameters)
+    margin = 1e-8 * np.abs(grid.box()).max() if given else 0  # meshers place nodes no better
     with collective(grid.comm):
         heights = blocks.cache.get(
-            keys, lambda new, cells: [jumps(a.function(m), grid, cells, margin) for _, m in new]
+            [("jump", k, term) for term in given],
+            lambda new, cells: [jumps(given[term][0], grid, cells, margin) for *_, term in new],
         )
-    result, least = np.zeros(grid.num_cells), blocks.samples(0)[0].extreme
-    for (_, m), height in zip(keys, heights, strict=True):
-        law = a.field.distribution(m) if m else None
-        height = height * (np.hypot(law.std(), law.mean() * (m <= a.listed)) if law else 1)
-        result += np.expm1(height) if m and a.is_relative else height / least
+    return {term: size * own for (term, (_, size)), own in zip(given.items(), heights, strict=True)}
+
+
+def _floor(blocks: Blocks, margin: Margin) -> tuple[Floats, Floats]:
+    """By cell, the least and the mean value of a margin's mean; infinite where it tells nothing."""
+    mean = margin.means(blocks.samples, 0)[()]
+    if margin.weights is None:
+        least = blocks.samples(margin.input, 0)[()].extreme
+        return least, np.maximum(mean, least)
+    mean = np.where((mean > 0) & (margin.slope != 0), mean, np.inf)
+    return mean, mean
+
+
+def contrast(blocks: Blocks, margin: Margin, parameters: int) -> Floats:
+    """By cell, the typical height of a jump inside it over the least margin there. Collective."""
+    result, least = np.zeros(blocks.grid.num_cells), _floor(blocks, margin)[0]
+    is_relative = margin.input == blocks.model.exponential
+    for term, height in _heights(blocks, margin.input, parameters).items():
+        result += np.expm1(height) if term and is_relative else height / least
     return result
 
 
-def _oscillation(blocks: Blocks, parameters: int) -> Floats:
-    """By cell, the expected misfit of a over its mean and its least a_0."""
-    (mean, *modes), law = blocks.samples(parameters), blocks.model.field.distribution
-    missed = sum(law(m).std() ** 2 * a.misfit for m, a in enumerate(modes, 1))
-    square = mean.extreme * np.maximum(mean.projected.mean(axis=1), mean.extreme)
-    if blocks.model.coefficient.is_relative:
-        return mean.misfit / square + np.expm1(missed)
-    return (mean.misfit + missed) / square
+def _misfits(blocks: Blocks, k: int, parameters: int) -> tuple[Floats, Floats]:
+    """By cell, the misfit of input k's mean, and the expected one of its other terms."""
+    (_, mean), *others = blocks.samples(k, parameters).items()
+    rest = sum(blocks.samples.size(term) ** 2 * each.misfit for term, each in others)
+    return mean.misfit, rest + 0 * mean.misfit
 
 
-def _kinks(r: Residuals, excess: Floats) -> Floats:
+def _oscillation(blocks: Blocks, margin: Margin, parameters: int) -> Floats:
+    """By cell, the expected misfit of the input over the margin's mean and its least value."""
+    (of_mean, missed), square = (
+        _misfits(blocks, margin.input, parameters),
+        np.prod(_floor(blocks, margin), axis=0),
+    )
+    if margin.input == blocks.model.exponential:
+        return of_mean / square + np.expm1(missed)
+    return (of_mean + missed) / square
+
+
+def _kinks(r: Residuals, margin: Margin, excess: Floats) -> Floats:
     """The energy times the excess, (solutions, cells)."""
     blocks, space, cells = r.blocks, r.blocks.space, np.flatnonzero(excess)
-    weight = excess * blocks.samples(0)[0].projected.mean(axis=1)
-    matrix = blocks.assemble(1, blocks.scheme.uniform(weight))
+    weight = excess * margin.means(blocks.samples, 0)[()]
+    change = blocks.scheme.uniform(weight * margin.slope)[
+        :, : blocks.model.width(margin.input, blocks.scheme)
+    ]
+    matrix = blocks.assemble(blocks.samples.mean.varying({margin.input: change}))
     scale = (weight * blocks.grid.volumes ** (1 - 2 / blocks.grid.dim))[cells]
     result = np.zeros((len(r.local), blocks.grid.num_cells))
     unknowns = space.unknowns(space.cell_nodes[cells].T)
@@ -95,29 +130,49 @@ def _kinks(r: Residuals, excess: Floats) -> Floats:
     return result * (r.energies.sum(axis=1) / of_mean)[:, None]
 
 
-def _rough_loads(r: Residuals) -> Floats:
+def _flaws(blocks: Blocks, load: LevelLoad, parameters: int) -> Floats:
+    """A load's two defects and its roughness, (3, cells), with those of the fields in its forms."""
+    result, samples = np.vstack([load.found.defects, load.found.roughness]), blocks.samples
+    for term in load.found.forms:
+        for k in (k for k in term.term.form.inputs if not blocks.model.inputs[k].is_uniform):
+            mean, heights = samples.mean.values[k], _heights(blocks, k, parameters)
+            unit = blocks.scheme.means(mean) if k == blocks.model.exponential else 1.0
+            height = sum(own * (unit if t else 1) for t, own in heights.items())
+            aliased = (
+                (own.aliasing * samples.size(t) * (unit if t else 1)) ** 2
+                for t, own in samples(k, parameters).items()
+            )
+            defect = np.maximum(_MISPLACED * height, np.sqrt(sum(aliased)))
+            of_mean, missed = _misfits(blocks, k, parameters)
+            sizes = np.array([defect, defect, of_mean + missed * unit**2])
+            if largest(blocks.comm, sizes):
+                result += sizes * term.exposure(samples.typical.varying({k: np.ones_like(mean)}))
+    return result
+
+
+def _rough_loads(r: Residuals, flaws: list[Floats]) -> Floats:
     """The squared energy errors of loads that the mesh is too coarse for, (solutions, cells)."""
-    blocks, space, mean = r.blocks, r.blocks.space, r.blocks.stiffness(0)[0]
+    blocks, space, mean = r.blocks, r.blocks.space, r.blocks.mean
     result = np.zeros((len(r.local), blocks.grid.num_cells))
-    for by_cell, load, values in zip(result, blocks.loads, r.local, strict=True):
+    for by_cell, (*_, roughness), values in zip(result, flaws, r.local, strict=True):
         if blocks.num_free <= space.block:
             # With one free node, all detail residuals can vanish though the error is large.
             inner = values[0] * blocks.free
             by_cell += 0.1 * r.comm.allreduce(inner @ mean @ inner) / blocks.grid.global_cells
-        if largest(r.comm, load.roughness):
+        if largest(r.comm, roughness):
             diagonal = space.halo.summed(mean.diagonal()).reshape(-1, space.block).min(axis=1)
-            by_cell += _POINCARE * load.roughness / diagonal[space.cell_nodes.T].mean(axis=0)
-    return result * np.exp(blocks.model.coefficient.log_variance)  # E[1 / a] over 1 / a_0
+            by_cell += _POINCARE * roughness / diagonal[space.cell_nodes.T].mean(axis=0)
+    return result * np.exp(blocks.model.log_variance)  # E[1 / a] over 1 / a_0
 
 
-def _quadrature_error(r: Residuals, jump: Floats, excess: Floats, kinks: Floats) -> Floats:
+def _quadrature_error(r: Residuals, flaws: list[Floats]) -> Floats:
     """By cell. The source's error meets the dual solution, and the goal's the primal one."""
-    space, by_cell, cut = r.blocks.space, np.zeros(len(jump)), np.flatnonzero(jump > 1e-12)
-    paired = np.sqrt(kinks[0, cut] * kinks[1, cut]) / excess[cut]
-    by_cell[cut] = _MISPLACED * paired * jump[cut] / (1 + jump[cut] / 2)
-    for load, other in zip(r.blocks.loads, reversed(r.local), strict=True):
-        cells = np.flatnonzero(load.defects.any(axis=0))
-        values = other[0][space.unknowns(space.cell_nodes[cells])]
-        by_cell[cells] += load.defects[0, cells] * np.abs(values).max(axis=(1, 2))
-        by_cell[cells] += load.defects[1, cells] * np.ptp(values, axis=1).max(axis=1)
+    space, by_cell = r.blocks.space, np.zeros(r.blocks.grid.num_cells)
+    for (whole, varying, _), other in zip(flaws, reversed(r.local), strict=True):
+        cells = np.flatnonzero((whole != 0) | (varying != 0))
+        values = other[:, space.unknowns(space.cell_nodes[cells])]
+        by_cell[cells] += whole[cells] * np.linalg.norm(np.abs(values).max(axis=(2, 3)), axis=0)
+        by_cell[cells] += varying[cells] * np.linalg.norm(
+            np.ptp(values, axis=2).max(axis=2), axis=0
+        )
     return by_cell

@@ -15,19 +15,18 @@ from ..residuals import Indicators, Residuals
 
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    layout, law = r.detail.layout, r.blocks.model.field.distribution
-    space = r.blocks.space
+    layout, space = r.detail.layout, r.blocks.space
     empty = _all_of(space, ~r.blocks.free)
     if not r.comm.allreduce(np.count_nonzero(empty)):
         return None
     remote = space.halo.spread(space.around(1.0 - empty)) == 0
-    closed = _all_of(layout, r.fixed) | _all_of(space, remote)
+    closed = _all_of(layout, r.level.fixed) | _all_of(space, remote)
     inside = (layout.around(1.0 * closed) > 0) & r.detail.is_new & ~r.active
     squares = np.zeros_like(seen.details)
-    for own, load in zip(squares, r.blocks.loads, strict=True):
-        for m, share in load.detail.items():
-            own += layout.halo.collect(share * (law(m).std() if m else 1.0)) ** 2
-    return Indicators(details=squares * inside / r.diagonal)
+    for own, load in zip(squares, r.loads, strict=True):
+        for term, share in load.terms(r.operator.indices, fine=True).items():
+            own += layout.halo.collect(share * r.blocks.samples.size(term)) ** 2
+    return Indicators(details=squares * inside / r.level.diagonal)
 
 
 def _all_of(layout: Layout, unknowns: Mask) -> Mask:

@@ -19,6 +19,8 @@ from ...data.functions import Points
 from ...mesh import simplex
 from ...mesh.simplex import facet_corners, subdivided
 from ...parallel import collective
+from ...stochastic.coupling import chaos_rows
+from ...stochastic.monomials import Monomial
 from ..residuals import Indicators, Residuals
 
 
@@ -26,18 +28,28 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
     conditions, detail, owned = r.blocks.model.fixed, r.detail, len(r.active)
     if all(condition.value.is_zero for condition in conditions):
         return None
-    varying = [condition for condition in conditions if condition.value.constant is None]
-    between = _unresolved(detail.layout, varying, r.blocks.space.basis.degree + 1)
-    unknowns, gaps = np.flatnonzero(detail.is_new & r.fixed[:owned]), np.zeros(owned)
-    gaps[unknowns] = r.fixed_values[unknowns] - detail.interpolate(r.local[0][0], unknowns)
-    squares, dual = np.zeros_like(seen.details), r.on_details[-1][0]
-    squares[0, unknowns] = ((gaps**2 + between) * r.diagonal)[unknowns]
-    data = detail.on_edges(2 * (np.abs(gaps) + np.sqrt(between)) * np.abs(dual))
-    return Indicators(details=squares, data=data, signed=gaps @ dual)
+    varying = [condition for condition in conditions if not condition.value.is_uniform]
+    indices, degree = r.operator.indices, r.blocks.space.basis.degree + 1
+    between = sum(
+        r.blocks.samples.size(term) ** 2 * _unresolved(detail.layout, varying, term, degree)
+        for term in r.level.fixed_values
+    )
+    unknowns = np.flatnonzero(detail.is_new & r.level.fixed[:owned])
+    gaps, signed, dual = np.zeros(owned), 0.0, r.on_details[-1][:, unknowns]
+    for i, values in chaos_rows(r.level.fixed_values, indices, r.blocks.model.law):
+        gap = values[unknowns] - detail.interpolate(r.local[0][i], unknowns)
+        gaps[unknowns] += gap**2
+        signed += gap @ dual[i]
+    squares, effects = np.zeros_like(seen.details), np.zeros(owned)
+    squares[0, unknowns] = ((gaps + between) * r.level.diagonal)[unknowns]
+    effects[unknowns] = (np.sqrt(gaps) + np.sqrt(between))[unknowns] * np.linalg.norm(dual, axis=0)
+    return Indicators(details=squares, data=detail.on_edges(2 * effects), signed=signed)
 
 
-def _unresolved(layout: Layout, varying: Sequence[FixedValues], degree: int) -> Floats:
-    """By owned unknown, the mean square on its facets of the Dirichlet data minus its interpolant
+def _unresolved(
+    layout: Layout, varying: Sequence[FixedValues], term: Monomial, degree: int
+) -> Floats:
+    """By owned unknown, the mean square on its facets of a term of the data minus its interpolant
     of the given degree. Collective."""
     grid, halo = layout.grid, layout.halo
     basis, (points, weights) = simplex.basis(grid.dim - 1, degree), _composite_rule(grid.dim - 1)
@@ -47,7 +59,9 @@ def _unresolved(layout: Layout, varying: Sequence[FixedValues], degree: int) -> 
             cells = np.flatnonzero(condition.part.facets(grid)[:, facet])
             reference = np.vstack([basis.nodes, points]) @ facet_corners(grid.dim, facet)
             x = simplex.positions(grid.vertices[cells], reference)
-            at_nodes, values = np.split(condition.value(Points(grid, cells, x)), [basis.size], 1)
+            at_nodes, values = np.split(
+                condition.values(Points(grid, cells, x), term), [basis.size], 1
+            )
             missed = weights @ (values - interpolation @ at_nodes) ** 2
             nodes = layout.cell_nodes[cells][:, np.abs(layout.nodes[:, facet]) < 1e-12]
             unknowns = layout.unknowns(nodes)[..., condition.components]

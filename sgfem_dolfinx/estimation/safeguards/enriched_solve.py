@@ -8,9 +8,10 @@ Constants: measured for diffusion on well-shaped cells, so that nothing is added
 
 import numpy as np
 
+from ...arrays import Floats
 from ...assembly.space import Space
 from ...parallel import total
-from ..residuals import Indicators, Residuals
+from ..residuals import Indicators, Residuals, SolvedLevel
 from .stretch import stretch_factors
 
 _USUAL_RATIO = 2  # of that energy to what the diagonal finds
@@ -20,21 +21,25 @@ _COMBINATIONS = 2  # the indices' residuals are much alike, so the leading two h
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
     if not r.blocks.scheme.needs_solve:
         return None
-    space = r.detail.layout
-    assert isinstance(space, Space)  # `Scheme` sees to it
-    owned, count = space.halo.owned, min(_COMBINATIONS, len(r.local[0]))
-    weights = ~r.fixed[:owned] / r.diagonal
-    shares = np.zeros((len(r.local), count, space.halo.size))
-    for share, residual in zip(shares, r.on_details, strict=True):
-        directions = np.linalg.eigh(total(r.comm, (residual * weights) @ residual.T))[1]
-        share[:, :owned] = directions[:, -count:].T @ residual
-    solver = r.blocks.solver(space, r.stiffness, ~r.fixed, careful=True)
-    try:
-        energies = np.einsum("iik->i", solver.products(shares))
-    finally:
-        solver.destroy()
-    energies = energies - np.square(r.solved.algebraic_errors)  # the residuals hold these too
-    suspects = seen.details * stretch_factors(space)
+    # The residuals hold what CG left, too.
+    energies = r.level.once(_energies)[r.own] - np.square(r.algebraic_errors)
+    suspects = seen.details * stretch_factors(r.detail.layout)
     found, whole = total(r.comm, [seen.details.sum(axis=1), suspects.sum(axis=1)])
     missing = np.maximum(energies / _USUAL_RATIO - found, 0)
     return Indicators(details=suspects * (missing / np.where(whole > 0, whole, np.inf))[:, None])
+
+
+def _energies(level: SolvedLevel) -> Floats:
+    blocks, space = level.blocks, level.blocks.detail.layout
+    assert isinstance(space, Space)  # `Scheme` sees to it
+    owned, count = space.halo.owned, min(_COMBINATIONS, len(level.local[0]))
+    weights = ~level.fixed[:owned] / level.diagonal
+    shares = np.zeros((len(level.local), count, space.halo.size))
+    for share, residual in zip(shares, level.on_details, strict=True):
+        directions = np.linalg.eigh(total(blocks.comm, (residual * weights) @ residual.T))[1]
+        share[:, :owned] = directions[:, -count:].T @ residual
+    solver = blocks.solver(space, level.stiffness, ~level.fixed, careful=True)
+    try:
+        return np.einsum("iik->i", solver.products(shares))
+    finally:
+        solver.destroy()

@@ -23,7 +23,7 @@ _LEAST = 1  # of the correction's norm: at high degrees it can be all overshoot
 
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    if not (variance := r.blocks.model.coefficient.log_variance):
+    if not (variance := r.blocks.model.log_variance):
         return None
     plain, degrees = r.on_indices.squares, np.array([sum(k) for k in r.view.candidates])
     gains = np.maximum((1 + _later(variance, degrees)) / _USUAL, 1)
@@ -31,12 +31,14 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
     if len(plain) == 1:
         return Indicators(indices=wanted - plain, algebraic=left - seen.algebraic)
     squares, space = _past_correction(r, variance, degrees), total(r.comm, seen.details.sum(axis=1))
-    whole = space + wanted.sum(axis=1)
-    if squares.any() and whole.all():
+    # A quantity that holds the field has such degrees even if u and z are exact.
+    floor = 1e-18 * r.energies.sum(axis=1) + 1e-140
+    whole = space + wanted.sum(axis=1) + floor
+    if squares.any():
         needed = math.sqrt(squares.sum()) / _USUAL + np.sqrt(space).prod()
         excess = max(needed / np.sqrt(whole).prod() - 1, 0)
         # The correction also holds what CG left, which more indices would not lower.
-        share = seen.algebraic[0] / max(seen.algebraic[0] + plain[0].sum(), 1e-300)
+        share = seen.algebraic[0] / (seen.algebraic[0] + plain[0].sum() + floor[0])
         wanted = wanted + np.outer((1 - share) * excess * whole, squares / squares.sum())
         left = left + share * excess * whole
     more = max(math.sqrt(math.expm1(variance)) - 1, 0)

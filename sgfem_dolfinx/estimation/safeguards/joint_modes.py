@@ -27,7 +27,7 @@ _MILD = 0.8  # with a least b above this, nothing adds up to `_USUAL`
 
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    if (dips := r.dips) is None:
+    if (dips := r.level.dips) is None:
         return None
     plain = r.on_indices.squares
     sizes, used = (plain[0] * plain[-1]) ** 0.25, [dict(factors(k)) for k in r.view.candidates]
@@ -45,7 +45,7 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
         # The mesh's part of the estimate covers more than the mesh's effect on the deviation.
         error -= max(_USUAL - 2 * spread, 0) * space
         wanted[rows] = np.maximum(wanted[rows], error / np.sum(sizes[rows] ** 2) / _USUAL)
-    left = np.square(r.solved.algebraic_errors) * wanted.max(initial=0)
+    left = np.square(r.algebraic_errors) * wanted.max(initial=0)
     more = np.maximum(plain * wanted - seen.indices, 0)
     return Indicators(indices=more, algebraic=np.maximum(left - seen.algebraic, 0))
 

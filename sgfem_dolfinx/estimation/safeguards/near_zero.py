@@ -23,7 +23,7 @@ _USUAL_INDEX, _USUAL_CELL = 1.8, 1.25
 
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    if (dips := r.dips) is None:
+    if (dips := r.level.dips) is None:
         return None
     found, worst = _by_index(r.view.candidates, dips)
     by_index = np.maximum(found / _USUAL_INDEX, 1)
@@ -74,5 +74,6 @@ def _by_unknown(r: Residuals, dips: Dips) -> Floats:
     keys, which = np.unique(dips.described(dips.signed[:, cells])[1], axis=0, return_inverse=True)
     found = [dips.factors(key, np.zeros((1, MODES), dtype=int))[0] for key in keys]
     by_cell[cells] = np.array(found)[which.ravel()]
+    by_cell = by_cell.reshape(dips.margins, -1).max(axis=0)
     around = r.detail.layout.around
     return np.maximum(around(dips.mean) / around(dips.mean / by_cell) / _USUAL_CELL, 1)

@@ -20,11 +20,11 @@ _MIXED = 2  # for the products of two different indices' errors
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
     if (correction := r.correction) is None or not (wild := correction.norms > _TAME).any():
         return None
-    law, parametric = r.blocks.model.field.distribution, np.sqrt(seen.indices.sum(axis=1)).prod()
+    law, parametric = r.blocks.model.law, np.sqrt(seen.indices.sum(axis=1)).prod()
     products = np.sqrt(r.on_indices.squares.prod(axis=0))
     details = r.view.candidates
     by_index = products * product_norms(details, details, [np.arange(len(details))] * 2, law)
-    left = np.prod(r.solved.algebraic_errors) * correction.norms.max()
+    left = np.prod(r.algebraic_errors) * correction.norms.max()
     rise = deviation_lost(correction, _MIXED * (by_index.sum() + left)) / _USUAL
     if rise <= parametric or not by_index.any():
         return None
@@ -33,6 +33,8 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
     is_cut = taken.sum() < rise**2
     cost, weights = (taken.sum() ** 0.5, taken[first:]) if is_cut else (rise, by_index)
     weights = weights if weights.any() else products
-    excess = max(cost / parametric - 1, 0)
-    more = np.outer(excess * seen.indices.sum(axis=1), weights / weights.sum())
+    # Both solutions' whole estimates grow by one factor, so that their product grows by the cost.
+    whole = seen.squares(r.comm)
+    excess = max(cost - parametric, 0) / np.sqrt(whole).prod()
+    more = np.outer(excess * whole, weights / weights.sum())
     return Indicators(indices=more, algebraic=excess * seen.algebraic, harmful=wild & is_cut)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...parallel import total
+from ...stochastic.monomials import last
 from ..residuals import Indicators, Residuals
 
 _DOUBT = 4  # with a quarter of the modes' variance unresolved, their response tells nothing
@@ -21,21 +22,24 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
         return None
     # A fine mode of variance s^2 adds c s^2 times these; c is 1 / dim for isotropic modes, 1 for
     # layers across the flow and 0 for layers along it. The last modes in view tell which.
-    integrals, of_means = r.operator.sensitivities(r.local)
-    last = r.blocks.model.coefficient.modes(view.parameters)[-1]
-    later, variance = range(last // 2 + 1, last + 1), view.tails[last // 2] - view.tails[last]
-    possible = variance * of_means
-    measured = _responses(r, later) / np.where(possible > 0, possible, np.inf)
+    spectrum = r.blocks.model.spectrum
+    integrals, of_means = r.operator.sensitivities(r.local, view.parameters)
+    later = spectrum.later_half(min(view.parameters, spectrum.last))
+    variance = view.tails[later.start - 1] - view.tails[later.stop - 1]
+    responses = _responses(r, later) / (variance if variance > 0 else np.inf)
+    measured = responses / np.where(of_means > 0, of_means, np.inf)
     rates = np.maximum(measured, 1 / dim) * np.abs(np.diag(integrals))
+    # Modes in a load act through no coefficient, and the later ones no more than these.
+    rates = np.maximum(rates, responses * [load.is_endless for load in r.loads])
     if not view.counted:
         return Indicators(rates=rates)
     # Only the signed estimate trusts a small c, and only if the mesh resolves those modes.
     c = max(measured.mean(), min(_DOUBT * _misfit(r, later) / max(variance, 1e-300), 1) / dim)
     signed = (c * view.counted + (c - measured.mean()) * variance) * integrals[0, -1] / r.comm.size
-    if view.parameters >= r.blocks.model.spectrum.last:
+    if view.parameters >= spectrum.last:
         return Indicators(floor=view.counted * rates, signed=signed, rates=rates)
     variances = np.append(0, np.maximum(-np.diff(view.tails), 0))
-    variances[: active + 1] = 0
+    variances[: max(active, spectrum.start) + 1] = 0
     variances[-1] += 1e-9 * view.counted  # if all modes in view are idle, the last one takes it
     shares = np.array([variances[len(k)] * (sum(k) == 1) for k in view.candidates])
     squares = np.outer(view.counted * rates, shares / shares.sum())
@@ -44,14 +48,17 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
 
 def _responses(r: Residuals, modes: range) -> Floats:
     """The energy of each solution's first-order terms in these modes, or else their indicators."""
-    indices = [*r.operator.indices, *r.view.candidates]
+    indices, start = [*r.operator.indices, *r.view.candidates], r.blocks.model.spectrum.start
     energies = np.hstack([r.energies, r.on_indices.squares])
-    return energies[:, [len(k) in modes and sum(k) == 1 for k in indices]].sum(axis=1)
+    # A mode may act only together with a listed parameter that multiplies it.
+    return energies[:, [len(k) in modes and sum(k[start:]) == 1 for k in indices]].sum(axis=1)
 
 
 def _misfit(r: Residuals, modes: range) -> float:
-    """The mean variance of these modes that the mesh does not resolve."""
-    law, volumes = r.blocks.model.field.distribution, r.blocks.grid.volumes
-    samples = r.blocks.samples(r.view.parameters)
-    misfit = sum(law(m).std() ** 2 * samples[m].misfit @ volumes for m in modes)
+    """The mean variance of these modes of the first series that the mesh does not resolve."""
+    samples, volumes = r.blocks.samples, r.blocks.grid.volumes
+    own = samples(min(r.blocks.model.spectrum.own), r.view.parameters).items()
+    misfit = sum(
+        samples.size(t) ** 2 * each.misfit @ volumes for t, each in own if last(t) in modes
+    )
     return float(np.divide(*total(r.comm, [misfit, volumes.sum()])))

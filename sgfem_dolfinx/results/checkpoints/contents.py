@@ -20,10 +20,11 @@ from ...stochastic.expansion import Expansion
 from ...stochastic.indices import IndexSet, factors, from_factors
 from ...version import __version__
 from ..history import History, Level
-from ..record import Record
+from ..record import Outcome, Record
 from . import array_file
 
 CHECKPOINT_NAME = "checkpoint.sgfem"
+_OF_A_GOAL = ("status", "message", "safeguards", "unseen_error")
 
 
 def write_record(record: Record, path: Path) -> None:
@@ -38,9 +39,9 @@ def write_record(record: Record, path: Path) -> None:
         "indicators": record.cell_indicators,
         **{f"data_{position}": values for position, values in enumerate(grid.data.values())},
     }
-    for name, values in zip(("primal", "dual"), record.fields, strict=False):
-        arrays[name] = values.T.reshape(-1, block, count)
-    quantity = record.quantity()
+    for position, values in enumerate(record.fields):
+        arrays[_field_name(position)] = values.T.reshape(-1, block, count)
+    quantity = next(iter(record.outcomes.values())).quantity()
     laws = record.distributions if quantity is None else quantity.distributions
     distinct = list(dict.fromkeys(laws))
     header = {
@@ -48,30 +49,48 @@ def write_record(record: Record, path: Path) -> None:
         "status": record.status,
         "message": record.message,
         "settings": dict(record.settings),
-        "safeguards": record.safeguards,
-        "unseen_error": record.unseen_error,
+        "goals": [_entry(name, outcome) for name, outcome in record.outcomes.items()],
         "warnings": record.warnings,
-        "history": [asdict(row) for row in record.history],
         "degree": space.basis.degree,
         "shape": space.shape,
         "indices": list(record.indices),
         "distributions": [
-            {**vars(d), "alpha": d.alpha.tolist(), "beta": d.beta.tolist()} for d in distinct
+            {
+                "spec": d.spec,
+                "support": d.support,
+                "alpha": d.alpha.tolist(),
+                "beta": d.beta.tolist(),
+            }
+            for d in distinct
         ],
+        "names": record.names,
         "parameters": [distinct.index(law) for law in laws],
         "solution_parameters": len(record.distributions),
         "required_parameters": record.required,
+        "tags": {kind: list(groups.items()) for kind, groups in grid.groups.items()},
+        "expected_errors": record.expected_errors,
+        "fingerprint": record.fingerprint(record.indices.num_parameters),
+    }
+    array_file.write(path, grid.comm, header, arrays)
+
+
+def _field_name(position: int) -> str:
+    return ("primal", "dual")[position] if position < 2 else f"dual_{position}"
+
+
+def _entry(name: str, outcome: Outcome) -> dict[str, Any]:
+    quantity = outcome.quantity()
+    return {
+        "name": name,
+        **{key: getattr(outcome, key) for key in _OF_A_GOAL},
+        "history": [asdict(row) for row in outcome.history],
         "quantity": quantity
         and {
             "factors": [factors(nu) for nu in quantity.indices],
             "coefficients": quantity.coefficients.tolist(),
             "error_estimate": quantity.error_estimate,
         },
-        "tags": {kind: list(groups.items()) for kind, groups in grid.groups.items()},
-        "expected_errors": record.expected_errors,
-        "fingerprint": record.fingerprint(record.indices.num_parameters),
     }
-    array_file.write(path, grid.comm, header, arrays)
 
 
 def read_record(path: Path, comm: MPI.Comm) -> Record:
@@ -85,14 +104,18 @@ def read_record(path: Path, comm: MPI.Comm) -> Record:
 
 def _upgraded(header: dict[str, Any]) -> dict[str, Any]:
     """The header in the present format."""
-    if header["format_version"] > 1:
-        return header
-    count, quantity = len(header["parameters"]), header["quantity"]
-    if quantity is not None:  # it was not corrected
-        terms = [factors(nu) for nu in quantity["indices"]]
-        quantity = {**quantity, "factors": terms, "error_estimate": None}
-    added = {"safeguards": {}, "unseen_error": 0.0, "warnings": [], "quantity": quantity}
-    return {**header, **added, "solution_parameters": count, "required_parameters": count}
+    if header["format_version"] < 2:
+        count, quantity = len(header["parameters"]), header["quantity"]
+        if quantity is not None:  # it was not corrected
+            terms = [factors(nu) for nu in quantity["indices"]]
+            quantity = {**quantity, "factors": terms, "error_estimate": None}
+        added = {"safeguards": {}, "unseen_error": 0.0, "warnings": [], "quantity": quantity}
+        header = {**header, **added, "solution_parameters": count, "required_parameters": count}
+    if header["format_version"] < 3:
+        goal = {key: header[key] for key in (*_OF_A_GOAL, "history", "quantity")}
+        goal["name"] = "" if header["quantity"] is None else "goal"
+        header = {**header, "goals": [goal], "names": []}
+    return header
 
 
 def _record(header: dict[str, Any], arrays: dict[str, Floats], comm: MPI.Comm) -> Record:
@@ -111,23 +134,29 @@ def _record(header: dict[str, Any], arrays: dict[str, Floats], comm: MPI.Comm) -
         for d in header["distributions"]
     ]
     laws, indices = [distinct[i] for i in header["parameters"]], IndexSet(header["indices"])
-    fields = [arrays[name][nodes] for name in ("primal", "dual") if name in arrays]
-    required, quantity = header["required_parameters"], None
-    if (stored := header["quantity"]) is not None:
-        terms = [from_factors(used) for used in stored["factors"]]
-        quantity = Expansion(
-            terms, stored["coefficients"], laws, required, stored["error_estimate"]
+    required, names, outcomes = header["required_parameters"], header["names"], {}
+    for goal in header["goals"]:
+        quantity = None
+        if (own := goal["quantity"]) is not None:
+            terms = [from_factors(used) for used in own["factors"]]
+            quantity = Expansion(
+                terms, own["coefficients"], laws, required, own["error_estimate"], names
+            )
+        outcomes[goal["name"]] = Outcome(
+            **{key: goal[key] for key in _OF_A_GOAL},
+            history=History([Level(**row) for row in goal["history"]], comm),
+            quantity=lambda found=quantity: found,  # type: ignore[misc]
         )
-    plain = ("status", "message", "settings", "safeguards", "unseen_error", "warnings")
+    fields = [arrays[_field_name(i)][nodes] for i in range(1 + sum(map(bool, outcomes)))]
     return Record(
-        **{key: header[key] for key in plain},
-        history=History([Level(**row) for row in header["history"]], comm),
+        **{key: header[key] for key in ("status", "message", "settings", "warnings")},
+        outcomes=outcomes,
         space=space,
         indices=indices,
         distributions=laws[: header["solution_parameters"]],
+        names=names,
         required=required,
         fields=[np.ascontiguousarray(values.reshape(-1, len(indices)).T) for values in fields],
-        quantity=lambda: quantity,
         cell_indicators=arrays["indicators"][rows],
         expected_errors=tuple(header["expected_errors"]),
         fingerprint=lambda parameters: header["fingerprint"],

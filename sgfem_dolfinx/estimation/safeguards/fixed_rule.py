@@ -1,0 +1,24 @@
+"""Guards against: a quadrature rule that the user fixed, and that is too coarse for the form.
+
+Acts: if the bilinear form has such a rule, and there is a goal.
+Adds: the change of b(u, z) at the mean under a much finer rule, node by node.
+Constants: 2, as the other indices have errors too.
+"""
+
+import numpy as np
+
+from ...assembly.forms import MatrixAssembler
+from ..residuals import Indicators, Residuals
+
+
+def added(r: Residuals, seen: Indicators) -> Indicators | None:
+    blocks, space, grid = r.blocks, r.blocks.space, r.blocks.grid
+    if not blocks.model.form.has_fixed_rule or len(r.local) == 1:
+        return None
+    finer, typical = MatrixAssembler(blocks.model.form, space, space, True), blocks.samples.typical
+    gap = finer(typical) - blocks.assemble(typical)
+    u, z = (values[0] for values in r.local)
+    effects = space.halo.collect(gap @ u * z)
+    shares = space.halo.spread(np.abs(effects) / space.around(np.ones(grid.num_cells)))
+    by_cell = shares[space.unknowns(space.cell_nodes)].sum(axis=(1, 2))
+    return Indicators(data=grid.sum_on_edges(2 * by_cell[:, None] / grid.cell_edges.shape[1]))

@@ -1,0 +1,86 @@
+"""What the inputs of a problem must not do. All is collective."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+
+from ..assembly.forms import Multiaffine
+from ..data.boundary import FixedValues
+from ..data.functions import Points
+from ..errors import InputError, place
+from ..fields.coefficient import Coefficient
+from ..fields.spectrum import Spectra
+from ..mesh import simplex
+from ..mesh.grid import Grid
+from ..parallel import collective
+
+
+def check_inputs(
+    inputs: Sequence[Coefficient],
+    forms: Sequence[Multiaffine],
+    fixed: Sequence[FixedValues],
+    spectrum: Spectra,
+) -> None:
+    """Refuse what would need infinitely many terms at once."""
+    logs = [a for a in inputs if a.is_relative]
+    endless = [inputs[k] for k in spectrum.own if not getattr(inputs[k].field, "is_cut", False)]
+    if len(logs) > 1:
+        raise InputError(
+            f"a problem may have one log-normal field, but {logs[0].name} and {logs[1].name} both are"
+        )
+    for form in forms:
+        for product in sorted(map(sorted, form.products)):
+            factors = [inputs[k] for k in product]
+            names = " by ".join(a.name for a in factors)
+            if len(factors) > 1 and any(a.is_relative for a in factors):
+                raise InputError(
+                    f"{form.name} multiplies {names}, but no other uncertain input may multiply a "
+                    "log-normal field. A log-normal factor is one more mode of it, a constant one"
+                )
+            if sum(a in endless for a in factors) > 1:
+                raise InputError(f"{form.name} multiplies {names}; cut one with num_modes")
+    for a in (a for a in [*logs, *endless] if any(a is own.value for own in fixed)):
+        raise InputError(
+            f"{a.name} is a Dirichlet value, so it must be an affine field with listed modes, or "
+            "one that num_modes cuts"
+        )
+
+
+def check_traces(
+    inputs: Sequence[Coefficient], forms: Sequence[Multiaffine], grid: Grid, parameters: int
+) -> None:
+    """Refuse values that hold on the boundary alone, as forms see an input from inside its cells."""
+    used: dict[int, np.ndarray] = {}
+    for form in forms:
+        for integral in form.form.integrals_by_type("exterior_facet"):
+            number, held = integral.subdomain_id(), ufl.algorithms.extract_coefficients(integral)
+            facets = grid.data["exterior"] if number == "everywhere" else form.places[number](grid)
+            for k in (k for k in form.inputs if form.symbols[k] in held):
+                used[k] = facets | used.get(k, False)
+    extent = np.abs(grid.box()).max() if used else 0
+    corners = np.array([simplex.facet_corners(grid.dim, f) for f in range(grid.dim + 1)])
+    reference = simplex.near_corners(grid.dim - 1, 0.43)
+    for k, facets in used.items():
+        a, (cells, sides) = inputs[k], np.nonzero(facets)
+        x = simplex.positions(corners[sides] @ grid.vertices[cells], reference)
+        inward = np.zeros_like(x)
+        inward[: grid.dim] = grid.vertices[cells, sides].T[:, None] - x[: grid.dim]
+        # This is past the tolerance of np.isclose, with which such values are written.
+        steps = np.minimum(1e-4 * extent / np.linalg.norm(inward, axis=0), 0.02)
+        with collective(grid.comm):
+            on, off = (Points(grid, cells, x + s * inward) for s in (0, steps))
+            terms = a.terms(parameters) if len(cells) else []
+            for outer, inner in zip(a.values(on, terms), a.values(off, terms), strict=True):
+                if (
+                    (wrong := np.abs(outer - inner) > 0.2 * np.abs([outer, inner]).max())
+                    .all(0)
+                    .any()
+                ):
+                    q, c = np.argwhere(wrong)[0]
+                    raise InputError(
+                        f"{a.name} is {outer[q, c]:.6g} on the boundary at "
+                        f"{place(x[: grid.dim, q, c])}, but {inner[q, c]:.6g} just inside, and "
+                        "forms see only that. Give the boundary its own input: a Robin condition, "
+                        "or a Constant in Problem.from_forms"
+                    )

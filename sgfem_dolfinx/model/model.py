@@ -1,0 +1,261 @@
+"""A problem's data, checked against its starting grid and compiled."""
+
+import functools
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import ufl
+
+from ..assembly.affinity import Products
+from ..assembly.form_reader import FormReader
+from ..assembly.forms import Multiaffine
+from ..assembly.loads import Load
+from ..assembly.scheme import Scheme
+from ..data.boundary import Robin, monomials_of
+from ..data.formula import Parameter
+from ..data.functional import Functional, Term, terms_of
+from ..data.uncertain import Named
+from ..errors import InputError, LimitError, not_affine
+from ..fields.coefficient import Coefficient
+from ..fields.log_coefficient import LogCoefficient
+from ..fields.lognormal import LogNormalField
+from ..fields.parameters import Parameters, limit_of
+from ..fields.spectrum import Spectra
+from ..mesh.grid import starting_grid
+from ..mesh.readings import Readings
+from ..parallel import announce
+from ..stochastic.distributions import Distribution
+from ..stochastic.indices import MAX_PARAMETERS
+from ..stochastic.monomials import Monomial, last, merged
+from .checks import check_inputs, check_traces
+from .conditions import Conditions
+from .statement import Input, Statement, ValueOf, as_field
+
+_MAX_TERMS = 5_000
+
+
+def _diffusion(a: Any, u: Any, v: Any) -> ufl.Form:
+    return a * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+
+
+class Model:
+    """All that is the same on every level. Making one is collective."""
+
+    def __init__(self, statement: Statement, readings: Readings) -> None:
+        self.degree, self.shape = statement.degree, statement.shape
+        self.grid = grid = starting_grid(statement.mesh)
+        grid.readings = readings
+        stated = [*statement.inputs, *_robin_inputs(statement)]
+        names = [each.name for each in stated]
+        reader = FormReader(grid, self.degree, self.shape, names, statement.uncertain)
+        source, goals = terms_of(statement.source), _goals(statement.goal, reader)
+        self.parameters = _numbered(statement, stated, [source, *goals.values()])
+        #: m -> the distribution of y_m.
+        self.law = functools.cache(self.parameters.law)
+        self.named = named = _named(statement, self.law, readings)
+        #: The scalar functions of space and parameters that the forms hold.
+        self.inputs: list[Coefficient] = [
+            LogCoefficient(own.field, own.name, grid, self.parameters, k, named)
+            if isinstance(own.field, LogNormalField)
+            else Coefficient(own.field, own.name, grid, self.parameters, k, named)
+            for k, own in enumerate(stated)
+        ]
+        #: Those that are mere numbers.
+        self.numbers = {k for k, own in enumerate(stated) if own.is_number}
+        #: The one that is log-normal, and the one that the user called the coefficient; or None.
+        self.exponential = next((k for k, a in enumerate(self.inputs) if a.is_relative), None)
+        self.coefficient = 0 if statement.uncertain is None else None
+        conditions = Conditions(statement, grid, named, self.inputs)
+        self.fixed = conditions.fixed
+        #: The goals' names.
+        self.goals = list(goals)
+        #: The source, and then the goals.
+        self.loads = self._loads([*source, *conditions.fluxes], goals, conditions, reader)
+        robin = list(enumerate((part for _, part in conditions.robin), len(statement.inputs)))
+        self.form = reader.bilinear(_diffusion if statement.form is None else statement.form, robin)
+        self._last_in_loads = max(part.last for load in self.loads for part in load.parts)
+        self.spectrum = Spectra(self.inputs, self.parameters, grid)
+        self.distributions(0)  # a missing one is reported now
+        #: The inputs that some load's form holds; and those that any form does.
+        self.in_loads = {k for form in self.forms[1:] for k in form.inputs}
+        self.sampled = sorted({k for form in self.forms for k in form.inputs})
+        kind = "custom" if statement.form is not None else "Robin" if robin else "diffusion"
+        needs_elements = self.exponential is not None or len(self.forms) > 1
+        #: Degree -> its `Scheme`. Collective on first use.
+        self.scheme = functools.cache(
+            lambda degree: Scheme(grid, degree, self.shape, self.form, kind, needs_elements)
+        )
+        self._check(statement)
+
+    def _loads(
+        self,
+        source: list[Term],
+        goals: Mapping[str, Any],
+        conditions: Conditions,
+        reader: FormReader,
+    ) -> list[Load]:
+        def number(mode: int) -> int:
+            return self.parameters.number(0, mode)
+
+        if any(term.kind == "outflow" for term in source):
+            raise InputError("an outflow can be a goal, but no source")
+        loads = [Load(source, "the source", reader, self.named, number, self.fixed)]
+        if loads[0].offset is not None:
+            raise InputError("the source is not linear in its test function")
+        for name, terms in goals.items():
+            label = "the goal" if len(goals) == 1 else f"the goal '{name}'"
+            terms, fixed = conditions.resolved(terms, label)
+            loads.append(Load(terms, label, reader, self.named, number, fixed))
+        return loads
+
+    def _check(self, statement: Statement) -> None:
+        scheme, a = self.scheme(self.degree), self.coefficient
+        if statement.form is not None:
+            scheme.check_form({k: self.width(k, scheme) for k in self.form.inputs})
+        if a is not None and a not in self.form.inputs and self.inputs[a].terms(MAX_PARAMETERS)[1:]:
+            raise InputError("the form does not use the random coefficient, its first argument")
+        check_inputs(self.inputs, self.forms, self.fixed, self.spectrum)
+        check_traces(self.inputs, self.forms, self.grid, self.parameters.listed)
+        if self.exponential in self.form.inputs:
+            scheme.pointwise(self.exponential)  # it may refuse the form
+        for form in self.forms:
+            self.expansions(form.products, range(self.parameters.listed + 2))
+        for name, m in self.named.numbers.items():
+            if m not in self.named.used:
+                announce(
+                    self.grid.comm, f"no formula uses the parameter {name}", self.grid.warnings
+                )
+
+    @property
+    def forms(self) -> list[Multiaffine]:
+        """The bilinear one, and those of the loads."""
+        terms = (term for load in self.loads for part in load.parts for term in part.forms)
+        return [self.form, *(term.form for term in terms)]
+
+    @property
+    def log_variance(self) -> float:
+        """The largest variance of the log-normal field's logarithm, or 0."""
+        return 0.0 if self.exponential is None else self.inputs[self.exponential].log_variance
+
+    def width(self, k: int, scheme: Scheme) -> int:
+        """The number of samples of an input on each cell."""
+        return 1 if k in self.numbers else scheme.projection.shape[1]
+
+    def in_view(self, parameters: int) -> int:
+        """`parameters`, widened to all that come in a list and cut to those that exist."""
+        own = self.parameters
+        return max(
+            min(parameters, own.last) if own.is_finite else parameters,
+            own.listed,
+            self._last_in_loads,
+        )
+
+    def distributions(self, parameters: int) -> list[Distribution]:
+        """Those of the parameters `in_view`."""
+        return [self.law(m) for m in range(1, self.in_view(parameters) + 1)]
+
+    def names(self, parameters: int) -> list[str]:
+        """Those of the parameters `in_view`."""
+        return [self.parameters.name(m) for m in range(1, self.in_view(parameters) + 1)]
+
+    def expansions(
+        self, products: Products, parameters: range
+    ) -> dict[Monomial, list[dict[int, Monomial]]]:
+        """A form's monomials other than `()` whose last parameter is among these, in its order.
+
+        Each is the sum of some derivatives of the form: for each, the inputs' terms that are its
+        directions. A log-normal input stays at its mean.
+        """
+        subsets = {
+            subset
+            for product in products
+            for size in range(1, len(product) + 1)
+            for subset in itertools.combinations(sorted(product - {self.exponential}), size)
+        }
+        found: dict[Monomial, list[dict[int, Monomial]]] = {}
+        for subset in sorted(subsets):
+            terms = [self.inputs[k].terms(parameters.stop - 1)[1:] for k in subset]
+            for picks in itertools.product(*terms):
+                term = merged(picks)
+                if twice := [m for m, n in itertools.pairwise(term) if m == n]:
+                    raise InputError(not_affine("a form", self.parameters.name(twice[0])))
+                if last(term) in parameters:
+                    found.setdefault(term, []).append(dict(zip(subset, picks, strict=True)))
+                if len(found) > _MAX_TERMS:
+                    raise LimitError(f"a form has more than {_MAX_TERMS:,} products of parameters")
+        return dict(sorted(found.items(), key=lambda item: last(item[0])))
+
+    def monomials(self, load: Load, parameters: int) -> list[Monomial]:
+        """All that a load and its offset have in the first `parameters` parameters."""
+        found = [term for part in load.parts for term in part.monomials]
+        for term in (term for part in load.parts for term in part.forms):
+            found += self.expansions(term.form.products, range(parameters + 1))
+        return list(dict.fromkeys(found))
+
+    @property
+    def boundary_terms(self) -> list[Monomial]:
+        """The monomials of the Dirichlet values."""
+        return monomials_of(self.fixed)
+
+
+def _robin_inputs(statement: Statement) -> list[Input]:
+    found = [(n, own) for n, own in enumerate(statement.boundary, 1) if isinstance(own, Robin)]
+    return [
+        Input(f"the coefficient of boundary condition {n}", as_field(own.coefficient))
+        for n, own in found
+    ]
+
+
+def _goals(given: Any, reader: FormReader) -> dict[str, tuple[Term, ...]]:
+    """By name. A dict of functions of space is one goal: a density by region."""
+
+    def is_goal(value: Any) -> bool:
+        if isinstance(value, Functional | ufl.Form):
+            return True
+        return callable(value) and not hasattr(value, "ufl_shape") and reader.makes_form(value)
+
+    if isinstance(given, list | tuple) and given and all(map(is_goal, given)):
+        given = {f"goal{n}": goal for n, goal in enumerate(given, 1)}
+    if not (isinstance(given, Mapping) and any(map(is_goal, given.values()))):
+        return {} if given is None else {"goal": terms_of(given)}
+    if wrong := [name for name in given if not (isinstance(name, str) and name)]:
+        raise InputError(f"the name of a goal must be a string, not {wrong[0]!r:.60}")
+    return {name: terms_of(goal) for name, goal in given.items()}
+
+
+def _numbered(statement: Statement, inputs: list[Input], loads: Iterable[Any]) -> Parameters:
+    fields = [(own.prefix, own.expansion) for own in inputs]
+    least = max((term.parameter for terms in loads for term in terms), default=0)
+    if least and statement.uncertain is not None:
+        raise InputError(
+            "Functional.affine needs a coefficient; write the uncertain inputs in forms"
+        )
+    values = [getattr(condition, "value", None) for condition in statement.boundary]
+    fixing = {value.input for value in values if isinstance(value, ValueOf)}
+    is_alone = sum(field.num_modes != 0 for _, field in fields) == 1
+    # Dirichlet values and products of fields need all their modes from the start.
+    whole = {
+        k
+        for k, (_, field) in enumerate(fields)
+        if (k in fixing or not is_alone) and getattr(field, "is_cut", False) and limit_of(field)
+    }
+    parameters = Parameters(statement.parameters, fields, whole, least)
+    if parameters.listed > MAX_PARAMETERS:
+        raise LimitError(f"a problem may have at most {MAX_PARAMETERS:,} listed parameters")
+    return parameters
+
+
+def _named(statement: Statement, law: Any, readings: Readings) -> Named:
+    count, stand_ins = len(statement.parameters), dict[Any, Any]()
+    for key, own in (statement.uncertain or {}).items():
+        if isinstance(own, list):
+            values = readings.read(key, functools.partial(getattr, key, "value")).tolist()
+            stand_ins[key] = [
+                v if k is None else Parameter(k + 1) for k, v in zip(own, values, strict=True)
+            ]
+        elif own < count:
+            stand_ins[key] = Parameter(own + 1)
+        readings.uncertain.add(key)
+    numbers = {name: Parameter(m) for m, name in enumerate(statement.parameters, 1)}
+    return Named({**statement.constants, **numbers}, stand_ins, law)

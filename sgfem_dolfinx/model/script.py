@@ -1,0 +1,220 @@
+"""The statement of a DOLFINx script's problem."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+
+from .. import compat
+from ..data.formula import Parameter
+from ..data.functional import Functional, Term, sum_of, terms_of
+from ..errors import InputError
+from ..fields.base import AffineField, affine
+from ..fields.lognormal import LogNormalField
+from ..mesh.readings import Readings
+from ..mesh.tags import TaggedMesh
+from ..stochastic.distributions import Distribution
+from .script_conditions import dirichlet_conditions
+from .statement import Input, Statement, ValueOf, law_of
+
+
+class Script:
+    """The arguments of `Problem.from_forms`, checked. `variables` are those of its caller."""
+
+    def __init__(
+        self,
+        forms: tuple[Any, Any],
+        bcs: Any,
+        goal: Any,
+        random: Any,
+        names: Mapping[Any, str],
+        mesh: TaggedMesh | None,
+        variables: Mapping[str, Any],
+    ) -> None:
+        (self._a, self._source), self._space = forms, _space_of(forms[0])
+        self._bcs = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
+        if not isinstance(random, Mapping) or not isinstance(names, Mapping):
+            raise InputError("random and names must be dicts by Constant or Function")
+        if isinstance(self._source, fem.Form):
+            raise InputError("L must be the UFL form itself, not what fem.form has compiled")
+        self._parameters, self._inputs, self._uncertain = _inputs(random, names, variables)
+        known = [*_held([self._a, *_expressions(self._source)]), *random]
+        if isinstance(goal, list | tuple):
+            goal = {f"goal{n}": own for n, own in enumerate(goal, 1)}
+        goals = goal if isinstance(goal, Mapping) else {} if goal is None else {"goal": goal}
+        self._goals = {name: self._goal(own, name, known) for name, own in goals.items()}
+        others = [
+            own for each in (self._source, *self._goals.values()) for own in _expressions(each)
+        ]
+        self._mesh = _tagged(self._space.mesh, mesh, [self._a, *others])
+        terms = [term for each in (self._source, *self._goals.values()) for term in terms_of(each)]
+        is_hidden = any(not isinstance(t.data, ufl.Form) and t.data is not None for t in terms)
+        for key, own in self._uncertain.items():
+            is_fixing = any(compat.is_value_of(bc, key) for bc in self._bcs)
+            if not (key in _held([self._a, *others]) or is_fixing or is_hidden):
+                first = next(k for k in own if k is not None) if isinstance(own, list) else own
+                raise InputError(
+                    f"{self._inputs[first].name} is in random, but in none of the forms, "
+                    "conditions and goals"
+                )
+
+    def _goal(self, goal: Any, name: str, known: Sequence[Any]) -> Functional:
+        """With the test function in place of the script's solution."""
+
+        def tested(term: Term) -> Term:
+            given, algorithms = term.data, ufl.algorithms
+            if isinstance(term.on, fem.DirichletBC):
+                return replace(term, on=[own.on for own in self._conditions([term.on], Readings())])
+            if term.kind not in ("form", "average") or not _expressions(sum_of(term)):
+                return term
+            if algorithms.extract_arguments(given):
+                return term
+            own = [f for f in algorithms.extract_coefficients(given) if f not in set(known)]
+            own = [f for f in own if f.ufl_function_space() == self._space]
+            if len(own) != 1:
+                raise InputError(
+                    f"the goal '{name}' must hold the test function, or else one Function that can "
+                    f"be the solution, but has {len(own)}"
+                )
+            return replace(term, data=ufl.replace(given, {own[0]: self._a.arguments()[0]}))
+
+        if isinstance(goal, fem.Form):
+            raise InputError("a goal must be the UFL form itself, not what fem.form has compiled")
+        return sum_of(*map(tested, terms_of(goal)))
+
+    def _conditions(self, bcs: Sequence[Any], readings: Readings) -> list[Any]:
+        def value(k: int) -> Any:
+            return Parameter(k + 1) if k < len(self._parameters) else ValueOf(k)
+
+        values = {
+            key: [None if k is None else value(k) for k in own]
+            if isinstance(own, list)
+            else value(own)
+            for key, own in self._uncertain.items()
+        }
+        return dirichlet_conditions(bcs, self._space, values, readings)
+
+    def statement(self, readings: Readings) -> Statement:
+        """With the values that the script has now. Collective."""
+        element, boundary = self._space.ufl_element(), self._conditions(self._bcs, readings)
+        return Statement(
+            mesh=self._mesh,
+            degree=element.embedded_superdegree,
+            shape=self._a.arguments()[0].ufl_shape,
+            parameters=self._parameters,
+            inputs=self._inputs,
+            form=self._a,
+            source=self._source,
+            goal=self._goals or None,
+            boundary=boundary,
+            uncertain=self._uncertain,
+        )
+
+
+def _space_of(a: Any) -> fem.FunctionSpace:
+    if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
+        raise InputError(
+            "a must be a bilinear UFL form, with a trial and a test function, and not compiled; "
+            "ufl.system splits a residual into a and L"
+        )
+    space, trial = (argument.ufl_function_space() for argument in a.arguments())
+    if not isinstance(space, fem.FunctionSpace) or space.ufl_element() != trial.ufl_element():
+        raise InputError("the trial and the test function must come from one DOLFINx space")
+    own = space.ufl_element()
+    is_lagrange = not own.is_mixed and own.family_name == "P" and not own.discontinuous
+    if not is_lagrange or own.embedded_superdegree > 2 or len(a.arguments()[0].ufl_shape) > 1:
+        raise InputError(
+            "the space must be a continuous Lagrange space of degree 1 or 2, of scalars or of "
+            f"vectors, not {own!r:.100}"
+        )
+    return space
+
+
+def _expressions(functional: Any) -> list[Any]:
+    """The UFL forms and expressions in a source or a goal."""
+    kinds = ufl.Form | ufl.core.expr.Expr
+    return [term.data for term in terms_of(functional) if isinstance(term.data, kinds)]
+
+
+def _held(expressions: Sequence[Any]) -> set[Any]:
+    kinds = (ufl.Constant, ufl.Coefficient)
+    return {own for each in expressions for own in ufl.algorithms.extract_type(each, kinds)}
+
+
+def _tagged(mesh: Any, given: Any, forms: Sequence[Any]) -> TaggedMesh:
+    """The mesh, with the tags of the first measures that have some."""
+    if given is not None and not (
+        isinstance(given, TaggedMesh) and compat.same_mesh(given.mesh, mesh)
+    ):
+        raise InputError("mesh must be a TaggedMesh of the forms' own mesh")
+    result = given or TaggedMesh(mesh)
+    for integral in (i for form in forms if isinstance(form, ufl.Form) for i in form.integrals()):
+        key = {"cell": "cell_tags", "exterior_facet": "facet_tags"}.get(integral.integral_type())
+        if key and getattr(result, key) is None and isinstance(integral.subdomain_data(), MeshTags):
+            result = replace(result, **{key: integral.subdomain_data()})
+    return result
+
+
+def _name(key: Any, position: int, names: Mapping[Any, str], variables: Mapping[str, Any]) -> str:
+    if key in names:
+        return str(names[key])
+    own = getattr(key, "name", "f")
+    if isinstance(own, str) and own != "f":  # DOLFINx calls every Function so
+        return own
+    found = (name for name, value in variables.items() if value is key and name[0] != "_")
+    return next(found, f"input{position}")
+
+
+def _inputs(
+    random: Mapping[Any, Any], names: Mapping[Any, str], variables: Mapping[str, Any]
+) -> tuple[dict[str, Distribution], list[Input], dict[Any, Any]]:
+    """The named parameters, the inputs, and which of those each Constant and Function is."""
+    laws: list[tuple[str, Distribution]] = []
+    fields: dict[Any, Input] = {}
+    numbers: dict[Any, Any] = {}
+
+    def parameter(name: str, given: Any) -> int:
+        laws.append((name, law_of(name, given)))
+        return len(laws) - 1
+
+    for position, (key, given) in enumerate(random.items(), 1):
+        if not isinstance(key, fem.Constant | fem.Function):
+            raise InputError(
+                f"the keys of random must be the script's Constants and Functions, not {key!r:.60}; "
+                "make a plain number a fem.Constant"
+            )
+        name, is_field = (
+            _name(key, position, names, variables),
+            isinstance(given, AffineField | LogNormalField),
+        )
+        is_list = isinstance(given, list | tuple) and isinstance(key, fem.Constant)
+        if key.ufl_shape != ((len(given),) if is_list else ()) or (is_list and not any(given)):
+            raise InputError(
+                f"{name} has the shape {key.ufl_shape}. An uncertain input is a scalar, or a vector "
+                "Constant with a list that has a distribution or None for each component"
+            )
+        if is_field:
+            fields[key] = Input(name, given, f"{name}_")
+        elif isinstance(key, fem.Function):
+            raise InputError(
+                f"{name} is a Function, so it takes a random field and no distribution"
+            )
+        elif is_list:
+            numbers[key] = [
+                None if law is None else parameter(f"{name}_{i}", law)
+                for i, law in enumerate(given)
+            ]
+        else:
+            numbers[key] = parameter(name, given)
+    inputs = [
+        Input(name, affine(Parameter(m), []), is_number=True) for m, (name, _) in enumerate(laws, 1)
+    ]
+    numbers |= {key: k for k, key in enumerate(fields, len(inputs))}
+    inputs += fields.values()
+    every = [own.name for own in inputs]
+    if twice := [name for name in every if every.count(name) > 1]:
+        raise InputError(f"two uncertain inputs are called {twice[0]}; give them other names")
+    return dict(laws), inputs, numbers
