@@ -90,10 +90,10 @@ def choice(what: str, given: object, known: Iterable[str]) -> str:
     return found
 
 
-def place(x: Iterable[float]) -> str:
-    """A point as messages print it."""
+def place(x: Iterable[float], size: float = 0.0) -> str:
+    """A point as messages print it, without the rounding of coordinates of that `size`."""
     values = [float(value) for value in x]
-    noise = 1e-9 * max(map(abs, values))
+    noise = 1e-9 * max(size, *map(abs, values))
     return "(" + ", ".join(f"{value if abs(value) > noise else 0:.6g}" for value in values) + ")"
 
 

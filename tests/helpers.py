@@ -143,7 +143,7 @@ def _rule(law, points):
 
 
 def moments(function, laws, points=16):
-    """The mean and the deviation of a function of independent parameters, for each of its values."""
+    """The mean and the deviation of each value of a function of independent parameters."""
     nodes, weights = zip(*(_rule(law, points) for law in laws), strict=True)
     y = np.array(list(itertools.product(*nodes))).T
     weights = np.prod(list(itertools.product(*weights)), axis=1)

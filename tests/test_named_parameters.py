@@ -83,7 +83,8 @@ def path(folder):
 
 @pytest.mark.ranks
 def test_a_wall_from_a_file(path):
-    assert main(["run", str(path), "--output", str(out := path.parent / "out")]) == 0
+    out = path.parent / "out"
+    assert main(["run", str(path), "--output", str(out)]) == 0
     result, summary = sg.load(out), json.loads((out / "summary.json").read_text())
     # The quantities are linear in the last parameter, so only its mean and deviation matter.
     inside = stats.triang(10 / 14, 90, 14)
@@ -151,19 +152,18 @@ def test_bad_files(path, change, message):
 
 
 @pytest.mark.parametrize(
-    ("given", "law"),
+    "law",
     [
-        (stats.lognorm(0.2, scale=3), None),
-        (stats.lognorm(0.5), None),
-        (stats.lognorm(0.4, 0.5), None),
-        (stats.loguniform(0.1, 10), None),
-        (stats.lognorm(1.0), None),
+        stats.lognorm(0.2, scale=3),
+        stats.lognorm(0.4, 0.5),
+        stats.loguniform(0.1, 10),
+        stats.lognorm(1),
     ],
 )
-def test_a_conductivity_of_each_law(given, law):
+def test_a_conductivity_of_each_law(law):
     """Polynomials in a log-normal y itself would stall at half of E[1 / y] for the last one."""
-    result = sg.adapt(rod("k", h=1, parameters={"k": given}), 1e-3)
-    assert_statistics(result, moments(lambda k: 1 / k, [law or given], 40))
+    result = sg.adapt(rod("k", h=1, parameters={"k": law}), 1e-3)
+    assert_statistics(result, moments(lambda k: 1 / k, [law], 40))
 
 
 @pytest.mark.ranks

@@ -27,6 +27,7 @@ Rule = Callable[[Floats, float, MPI.Comm], Mask]
 RULES: dict[str, Rule] = {"doerfler": rules.doerfler, "maximum": rules.maximum}
 DRIVERS = ("goal", "primal", "dual")
 THETA_SPACE, THETA_PARAM = 0.5, 0.8
+_MINOR = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,11 +106,11 @@ def mark(
     )
     for goal, _ in goals:
         parts = drivers(goal, drive)
-        own = _combined(rule, [part.edge_indicators for part in parts], theta_space, comm)
+        by_edge = [part.edge_indicators for part in _concerned(parts, "space")]
+        own = _combined(rule, by_edge, theta_space, comm)
         with collective(comm):
-            chosen |= _combined(
-                rule, [p.index_indicators for p in parts], theta_param, MPI.COMM_SELF
-            )
+            by_index = [part.index_indicators for part in _concerned(parts, "param")]
+            chosen |= _combined(rule, by_index, theta_param, MPI.COMM_SELF)
         if _data_counts(goal, parts):
             for_data = rules.doerfler(goal.data_indicators, theta_space, comm)
             # If a solution is exact, its indicators are rounding noise, which must not mark.
@@ -144,6 +145,15 @@ def _weighted(
     return [(goals[name], size**-2) for name, size in sizes.items()]
 
 
+def _concerned(parts: Sequence[EnergyEstimate], kind: str) -> list[EnergyEstimate]:
+    """Without a solution that has next to none of its error in this kind, beside the other.
+
+    Its few marks would gain nothing, and would limit the other's.
+    """
+    shares = [getattr(part, kind) / (part.total or 1) for part in parts]
+    return [part for part, own in zip(parts, shares, strict=True) if not own < _MINOR * max(shares)]
+
+
 def _data_counts(found: Estimate, parts: Sequence[EnergyEstimate]) -> bool:
     return len(parts) == 2 and found.data_error > 0.25 * found.error_estimate
 
@@ -166,7 +176,7 @@ def _nearest(index: Index, stage: Stage) -> Index:
     Their residuals reach far, and B_0 overrates the far ones; taking those would only slow CG.
     """
     for m, n in factors(index):
-        if len(stage.blocks.model.law(m).coupled(0)) > 1:
+        if stage.blocks.model.law(m).is_wide:
             lower = (shifted(index, m, degree - n) for degree in range(1, n + 1))
             index = next(k for k in lower if k not in stage.indices)
     return index

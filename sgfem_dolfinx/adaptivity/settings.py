@@ -57,8 +57,10 @@ class Settings:
         for name, own in named.items():
             for goal in own.keys() - set(goals):
                 raise unknown(f"goal in {name}:", goal, goals)
-        own_of = ({name: own.get(goal) for name, own in named.items()} for goal in goals or [""])
-        return [replace(self, **own) for own in own_of]
+        return [
+            replace(self, **dict[str, Any]({name: own.get(goal) for name, own in named.items()}))
+            for goal in goals or [""]
+        ]
 
     def plain(self) -> dict[str, Any]:
         """The settings as JSON can hold them."""

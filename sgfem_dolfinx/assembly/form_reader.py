@@ -265,7 +265,7 @@ class FormReader:
             except NotAffineError as error:
                 raise InputError(not_affine(name, self._names[error.args[0]])) from None
         products = frozenset().union(*(part.products for part in parts))
-        numbers, places, integrals = dict[Any, int](), [], []
+        numbers, places, integrals = dict[Any, int](), list[Callable[[Grid], Mask]](), []
         for integral, part in zip(form.integrals(), parts, strict=True):
             kind, tags, number = (
                 integral.integral_type(),

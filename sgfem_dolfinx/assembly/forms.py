@@ -21,7 +21,16 @@ from .space import CellPolynomials, Space
 
 _POLYNOMIAL = tuple(
     getattr(ufl.classes, name)
-    for name in ["Sum", "Product", "Indexed", "ComponentTensor", "IndexSum", "ListTensor", "Grad", "Variable"]
+    for name in [
+        "Sum",
+        "Product",
+        "Indexed",
+        "ComponentTensor",
+        "IndexSum",
+        "ListTensor",
+        "Grad",
+        "Variable",
+    ]
 )
 
 

@@ -110,9 +110,8 @@ class Load:
     @cached_property
     def monomials(self) -> dict[Monomial, dict[Monomial, float]]:
         """The `centring` of those that it holds outside its forms' inputs."""
-        return centring(
-            (term.monomial for term in (*self.integrals, *self.forms)), self._named.mean
-        )
+        raw = [term.monomial for term in self.integrals] + [term.monomial for term in self.forms]
+        return centring(raw, self._named.mean)
 
     def assemble(
         self,

@@ -47,7 +47,7 @@ class Named:
     def split(self, data: Data, name: str) -> dict[Monomial, Data]:
         """For each raw monomial, the function of space that multiplies it."""
         try:
-            found = self._split(data) if self._known else {(): data}
+            found: dict[Monomial, Data] = self._split(data) if self._known else {(): data}
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         self.used.update(*found)

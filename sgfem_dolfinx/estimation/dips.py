@@ -2,11 +2,13 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..arrays import Floats, Ints
 from ..galerkin.blocks import Blocks
+from ..stochastic.distributions import Distribution
 from ..stochastic.monomials import Monomial
 from ..stochastic.reciprocal import Reciprocal
 
@@ -22,6 +24,12 @@ def dips_of(blocks: Blocks, parameters: int) -> "Dips | None":
     return Dips(blocks, found) if found else None
 
 
+def counted(degrees: Ints, laws: Sequence[Distribution]) -> Ints:
+    """Rows of degrees without those in wide laws. Their residuals lie where b is large, and their
+    many terms cancel where it is small, so B_0 overrates them already."""
+    return degrees * [not law.is_wide for law in laws]
+
+
 class Dips:
     """How far each parameter can lower b. Its columns are this rank's cells, for each margin.
 
@@ -35,7 +43,7 @@ class Dips:
         self.mean = np.maximum(margins[0][()], 1e-200)
         self.laws = blocks.model.distributions(count)[:count]
         ranges = np.array([law.reach() for law in self.laws])
-        ratios = np.zeros((count, len(margins), len(self.mean)))
+        ratios: Floats = np.zeros((count, len(margins), len(self.mean)))
         for i, means in enumerate(margins):
             for (m,), values in (pair for pair in means.items() if len(pair[0]) == 1):
                 np.divide(values, means[()], out=ratios[m - 1, i], where=means[()] > 0)
@@ -70,9 +78,10 @@ class Dips:
         parts = tuple(
             zip([self.laws[i] for i in laws[used]], sides[used].tolist(), shares, strict=True)
         )
+        degrees = counted(degrees[:, used], [law for law, _, _ in parts])
         top = 2 ** int(degrees.max(initial=0)).bit_length() - 1
         b = _reciprocal(1 / (1 + math.exp(-key[0] / 8)), parts, top)
-        first, second = b(np.vstack([np.zeros(len(used), dtype=int), degrees[:, used]]))
+        first, second = b(np.vstack([np.zeros(len(used), dtype=int), degrees]))
         deviation = math.sqrt(max(second[0] - first[0] ** 2, 1e-7))
         return np.maximum(first, np.abs(second - first * first[0]) / deviation)[1:]
 

@@ -183,8 +183,8 @@ def _estimate(r: Residuals, spatial: Callable[[Residuals], Indicators]) -> Estim
 
 
 def completed(found: Estimate) -> Estimate:
-    """One goal's estimate on a last level: its quantity takes in the modes past the view that matter, and
-    its error what the others would add to the deviation. Collective."""
+    """One goal's estimate on a last level: its quantity takes in the modes past the view that
+    matter, and its error what the others would add to the deviation. Collective."""
     evidence, solved = evidence_of(found), solved_of(found.solution)
     if (
         evidence.correction is None

@@ -66,8 +66,8 @@ def with_far_modes(
             rows += more
             parts.append(terms)
         pairings, left = sparse.coo_array(sparse.vstack(parts)), spectrum.tails(wanted)[-1]
-        described = {"laws": model.distributions(wanted), "names": model.names(wanted)}
-        correction = replace(correction, rows=rows, pairings=pairings, **described)
+        laws, names = model.distributions(wanted), model.names(wanted)
+        correction = replace(correction, rows=rows, pairings=pairings, laws=laws, names=names)
         noise = unseen_noise(correction, spectrum, wanted, left)
         is_harmless = wanted >= affordable and deviation_lost(correction, noise) <= 0.1 * error
         # A few modes may all miss the goal by symmetry, so they prove nothing.

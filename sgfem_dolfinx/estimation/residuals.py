@@ -86,10 +86,9 @@ class Residuals:
         self.comm, self.detail, self.active = level.blocks.comm, level.blocks.detail, level.active
         #: The positions of its solutions among the level's.
         self.own = [0, goal + 1][: len(level.local)]
-        self.local, self.loads, self.algebraic_errors = (
-            [each[i] for i in self.own]
-            for each in (level.local, level.blocks.loads, level.solved.algebraic_errors)
-        )
+        self.local = [level.local[i] for i in self.own]
+        self.loads = [level.blocks.loads[i] for i in self.own]
+        self.algebraic_errors = [level.solved.algebraic_errors[i] for i in self.own]
         self.energies = level.energies[self.own]
 
     @property
@@ -144,7 +143,7 @@ class Indicators:
     signed: Any = 0.0
 
     def squares(self, comm: MPI.Comm) -> Floats:
-        """By solution, the sum of the squared indicators of the mesh and the indices. Collective."""
+        """By solution, the sum of the mesh's and the indices' squared indicators. Collective."""
         space = np.sum(self.details, axis=1) + np.sum(np.atleast_2d(self.edges), axis=1)
         return total(comm, space) + self.indices.sum(axis=1)
 

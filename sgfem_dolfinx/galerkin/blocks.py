@@ -168,7 +168,7 @@ class Blocks:
         )
 
     def reciprocal(self, k: int) -> sparse.csr_array:
-        """The matrix for a change of field k by 1 over its margin's mean; for diffusion, 1 / a_0."""
+        """The matrix for a change of field k by 1 over its margin's mean, as by 1 / a_0."""
         if k not in self._reciprocals:
             margin = next(margin for margin in self.margins if margin.input == k)
             change = self.scheme.uniform(margin.slope / margin.means(self.samples, 0)[()])

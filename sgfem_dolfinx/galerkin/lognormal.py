@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import closing
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from mpi4py import MPI
 
@@ -270,7 +270,10 @@ class LogNormalOperator(Operator):
         sweeps = self._sweeps
         blocks, halo, count = self.blocks, self.blocks.space.halo, len(self.indices)
         squares, signed = np.zeros((len(local), len(candidates))), np.zeros(len(local))
-        pairs, effects = list(zip(blocks.loads, local, strict=False)), [Counter() for _ in goals]
+        pairs, effects = (
+            list(zip(blocks.loads, local, strict=False)),
+            [Counter[Index]() for _ in goals],
+        )
         left = [self._inverted(self.residual(load, u[:, : halo.owned])) for load, u in pairs]
         # Candidates with the same last parameter have most of their predecessors in common.
         order = sorted(range(len(candidates)), key=lambda i: len(candidates[i]))
@@ -301,7 +304,7 @@ class LogNormalOperator(Operator):
                     signed[i] += np.vdot(primal, x)
             if goals:
                 larger, e = (
-                    LogNormalOperator(blocks, enlarged),
+                    LogNormalOperator(blocks, cast(IndexSet, enlarged)),
                     self._inverted(halo.collect(primal)),
                 )
                 for effect, more in zip(effects, larger._effects(e, own, goals), strict=True):

@@ -71,7 +71,7 @@ class Operator(ABC):
         model, parameters = self.blocks.model, max(map(len, candidates), default=0)
 
         def far(terms: Iterable[Monomial]) -> list[Monomial]:
-            return [t for t in terms if len(t) > 1 or (t and len(model.law(t[0]).coupled(0)) > 1)]
+            return [t for t in terms if len(t) > 1 or (t and model.law(t[0]).is_wide)]
 
         own = far(model.expansions(model.form.products, range(parameters + 1)))
         of_loads = far(term for load in model.loads for term in model.monomials(load, parameters))
@@ -137,12 +137,12 @@ class Operator(ABC):
 
     @abstractmethod
     def index_errors(self, local: list[Floats], candidates: list[Index]) -> list[IndexErrors]:
-        """What the residuals on X (x) P_k tell, for the candidates k: of each goal, or else of u."""
+        """What the residuals on X (x) P_k tell, for the candidates k: of each goal, or of u."""
 
     @abstractmethod
     def far_terms(self, pair: Pair, modes: range, seen: Container[Index]) -> Iterator[Terms]:
-        """The residual's first-order effect on a quantity through these modes, for the rows that are
-        not `seen`."""
+        """The residual's first-order effect on a quantity through these modes, for the rows that
+        are not `seen`."""
 
     def foresee(self, parameters: int) -> None:
         """Raise now what a later level with so many parameters would."""
@@ -167,7 +167,8 @@ class Operator(ABC):
             if risk is not None and risk.chance >= NEGLIGIBLE_CHANCE:
                 result.append(
                     f"with all its modes {risk.name} is not positive near {risk.where}, with a "
-                    f"chance of about {risk.chance:.1g}; the results leave that out. {risk.advice()}"
+                    f"chance of about {risk.chance:.1g}; the results leave that out. "
+                    + risk.advice()
                 )
             elif risk is not None and checked:
                 chance = f"about {risk.chance:.1g}" if risk.chance > 1e-20 else "below 1e-20"

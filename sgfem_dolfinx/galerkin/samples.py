@@ -62,8 +62,8 @@ class Sampler:
         a, terms = self.model.inputs[k], [key.term for key in keys]
         if k in self.model.numbers:
             anywhere = Points(self.grid, cells[:1], np.zeros((3, 1, 1)))
-            rows = ([v.item(), v.item(), 0, 0] for v in a.values(anywhere, terms))
-            return [np.tile(row, (len(cells), 1)) for row in rows]
+            numbers = ([v.item(), v.item(), 0, 0] for v in a.values(anywhere, terms))
+            return [np.tile(row, (len(cells), 1)) for row in numbers]
         count, width = self.scheme.projection.shape
         results = [np.zeros((len(cells), width + 3)) for _ in terms]
         for rows, points in self.batches(cells):
@@ -102,19 +102,19 @@ class Sampler:
         model, values = self.model, dict(self.mean.values)
         for k in (k for k in values if k != model.exponential):
             own = self(k, model.in_view(model.spectrum.start + len(model.spectrum.own)))
-            values[k] = sum(self.size(term) * each.projected for term, each in own.items())
+            values[k] = np.sum([self.size(t) * each.projected for t, each in own.items()], axis=0)
         return Choice(values)
 
     def choices(
         self, products: Products, parameters: range, keep: bool = True
     ) -> Iterator[tuple[Monomial, list[Choice]]]:
-        """`Model.expansions`, with samples. If there may be very many, do not `keep` the samples."""
+        """`Model.expansions`, with samples; do not `keep` these if there may be very many."""
         step = max(len(parameters), 1) if keep else _MODES_AT_ONCE
         for start in range(0, len(parameters), step):
             chunk = parameters[start : start + step]
             found = self.model.expansions(products, chunk)
             wanted = {pick for each in found.values() for picks in each for pick in picks.items()}
-            values = {}
+            values: dict[tuple[int, Monomial], Floats] = {}
             for k in sorted({k for k, _ in wanted}):
                 own = sorted((term for j, term in wanted if j == k), key=last)
                 if keep:
@@ -139,7 +139,7 @@ class Sampler:
         return True
 
     def unkept(self, k: int, terms: Sequence[Monomial]) -> Iterator[tuple[Monomial, Floats]]:
-        """Each of these terms of input k, which may be very many, with samples that are not kept."""
+        """Each of input k's `terms`, which may be very many, with samples that are not kept."""
         cells = np.arange(self.grid.num_cells)
         for start in range(0, len(terms), _MODES_AT_ONCE):
             keys = [_Key(k, term) for term in terms[start : start + _MODES_AT_ONCE]]

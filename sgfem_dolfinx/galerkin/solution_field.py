@@ -92,7 +92,7 @@ class SolutionField:
         return self._space.function(weights @ self._values, "realisation")
 
     def sobol_first(self, m: int | str) -> fem.Function:
-        """The share of Var u that y_m causes alone, for m = 1, 2, ... or a name; 0 where Var u = 0."""
+        """The share of Var u that y_m causes alone; m is 1, 2, ... or a name. 0 if Var u = 0."""
         return self._sobol(m, "first")
 
     def sobol_total(self, m: int | str) -> fem.Function:

@@ -82,7 +82,10 @@ def solve(
         for load, values, error in zip(loads, fields, expected, strict=True):
             rounding = 1e-13 * abs(load.mean_of(halo.spread(values), indices)) ** 0.5
             residual = operator.residual(load, values) * blocks.free[: halo.owned]
-            values += cg.solve(residual, rounding + fraction * error)
+            try:
+                values += cg.solve(residual, rounding + fraction * error)
+            except SolverError as failure:
+                raise SolverError(f"{failure}{_advice(stage)}") from None
             iterations.append(cg.ksp.getIterationNumber())
             trusted = cg.measures_energy and not blocks.options.values
             norm = cg.ksp.getResidualNorm()
@@ -105,20 +108,34 @@ def solve(
         quantities[name] = Expansion(rows, plain, *described[:2], None, described[2])
     if not np.isfinite([energies[0], *(each.mean() for each in quantities.values())]).all():
         raise SolverError("the solution is not finite; scale the data to sizes nearer 1")
-    u, *z = (
+    u, *duals = (
         SolutionField(blocks.space, indices, described[0], f, *described[1:]) for f in fields[:2]
     )
     first = next(iter(quantities.values()), None)
     return Solution(
         discretization,
         u,
-        z[0] if z else None,
+        duals[0] if duals else None,
         first,
         None if first is None else first.mean(),
         energies[0] ** 0.5,
         tuple(iterations),
         quantities,
         Solved(stage, fields, energies, algebraic, pairings),
+    )
+
+
+def _advice(stage: Stage) -> str:
+    model = stage.blocks.model
+    terms = model.expansions(model.form.products, range(stage.indices.num_parameters + 1))
+    wide = [m for term in terms for m in term if model.law(m).is_wide]
+    return (
+        ""
+        if not wide
+        else (
+            f"; {model.parameters.name(wide[0])} may be too wide a log-normal law for a parameter "
+            "of the form, so make it a mode of fields.lognormal"
+        )
     )
 
 

@@ -36,7 +36,7 @@ def residual(
 ) -> Floats:
     """-sum_t (G_t (x) A_t) u, as (rows of G, rows of A).
 
-    The `matrices` A_t go with `coupling.terms`, and share one pattern. `columns` is `by_unknown(u)`.
+    The `matrices` A_t go with `coupling.terms` and share a pattern. `columns` is `by_unknown(u)`.
     """
     pattern, count, width = next(iter(matrices)), coupling.shape[0], columns.shape[1]
     result = np.empty((count, pattern.shape[0])) if out is None else out

@@ -27,7 +27,7 @@ def check_inputs(
     endless = [inputs[k] for k in spectrum.own if not getattr(inputs[k].field, "is_cut", False)]
     if len(logs) > 1:
         raise InputError(
-            f"a problem may have one log-normal field, but {logs[0].name} and {logs[1].name} both are"
+            f"a problem may have one log-normal field, but has {logs[0].name} and {logs[1].name}"
         )
     for form in forms:
         for product in sorted(map(sorted, form.products)):
@@ -50,7 +50,7 @@ def check_inputs(
 def check_traces(
     inputs: Sequence[Coefficient], forms: Sequence[Multiaffine], grid: Grid, parameters: int
 ) -> None:
-    """Refuse values that hold on the boundary alone, as forms see an input from inside its cells."""
+    """Refuse values that hold on the boundary alone, as forms see an input from inside."""
     used: dict[int, np.ndarray] = {}
     for form in forms:
         for integral in form.form.integrals_by_type("exterior_facet"):

@@ -129,8 +129,9 @@ class Conditions:
         jumps = np.flatnonzero(count * second - first**2 > 1e-9 * first**2)
         x = space.function_space.tabulate_dof_coordinates()[jumps, : grid.dim]
         if found := grid.comm.allreduce(sorted(x.tolist())[:1]):
+            where = place(min(found), np.abs(grid.box()).max())
             raise InputError(
                 f"{name} is the outflow through a part that touches another Dirichlet part at "
-                f"{place(min(found))}, which is no bounded functional. Take the touching parts "
+                f"{where}, which is no bounded functional. Take the touching parts "
                 "together, or use Functional.average for the flux in a region beside the part"
             )

@@ -183,8 +183,8 @@ def _inputs(
     for position, (key, given) in enumerate(random.items(), 1):
         if not isinstance(key, fem.Constant | fem.Function):
             raise InputError(
-                f"the keys of random must be the script's Constants and Functions, not {key!r:.60}; "
-                "make a plain number a fem.Constant"
+                f"the keys of random must be the script's Constants and Functions, not "
+                f"{key!r:.60}; make a plain number a fem.Constant"
             )
         name, is_field = (
             _name(key, position, names, variables),
@@ -193,8 +193,8 @@ def _inputs(
         is_list = isinstance(given, list | tuple) and isinstance(key, fem.Constant)
         if key.ufl_shape != ((len(given),) if is_list else ()) or (is_list and not any(given)):
             raise InputError(
-                f"{name} has the shape {key.ufl_shape}. An uncertain input is a scalar, or a vector "
-                "Constant with a list that has a distribution or None for each component"
+                f"{name} has the shape {key.ufl_shape}. An uncertain input is a scalar, or a "
+                "vector Constant with a list that has a distribution or None for each component"
             )
         if is_field:
             fields[key] = Input(name, given, f"{name}_")

@@ -87,9 +87,11 @@ def _facets(space: fem.FunctionSpace, fixed: Mask, comm: Any, name: str) -> Ints
     covered = halo.summed(np.bincount(nodes[whole].ravel(), minlength=halo.size)) > 0
     with collective(comm):
         if len(loose := np.flatnonzero(fixed & ~covered)):
+            x = space.tabulate_dof_coordinates()[:, :dim]
+            where = place(x[loose[0]], np.abs(x).max())
             raise InputError(
-                f"{name} fixes the node at {place(space.tabulate_dof_coordinates()[loose[0], :dim])}"
-                " without a whole boundary facet round it. A pinned point loses its hold as the "
-                "mesh is refined, and inner lines cannot be fixed; fix some boundary facets"
+                f"{name} fixes the node at {where} without a whole boundary facet round it. A "
+                "pinned point loses its hold as the mesh is refined, and inner lines cannot be "
+                "fixed; fix some boundary facets"
             )
     return cell_facets[cells[whole], sides[whole]]

@@ -59,7 +59,7 @@ class Coupling:
         single = {term[0]: t for t, term in enumerate(terms) if len(term) == 1}
         row_of, column_of = ({k: i for i, k in enumerate(each)}.get for each in (rows, columns))
         # There may be very many single parameters, so these are found from the higher index.
-        nonzeros = [
+        nonzeros: list[tuple] = [
             (i, single[m], column_of(shifted(nu, m, k - n)), value)
             for i, nu in enumerate(rows)
             for m, n in factors(nu)

@@ -66,6 +66,11 @@ class Distribution:
         """The standard deviation of y."""
         return math.hypot(*self.coupled(0).values())
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether y P_n has more terms than three, as for a log-normal law that is not narrow."""
+        return self.spec.get("power", 1) > 1
+
     def is_bounded(self) -> bool:
         """Whether the support is finite."""
         return math.isfinite(self.support[1])

@@ -78,7 +78,6 @@ def test_fields_in_the_operator_the_source_and_the_dirichlet_values():
 
 
 def test_two_endless_series_and_a_number_that_multiplies_one():
-    """k varies across the flow and f along it, so Q = (1 + p int f (1 - x)) int k ... in closed form."""
     s = rectangle(degree=2)
     k, f, p = s.constants(1, 0, 1)
     random = {

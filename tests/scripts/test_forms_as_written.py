@@ -126,7 +126,7 @@ def test_what_is_refused():
         ),
         ({"L": k * k * s.v * s.dx}, "source is not affine in k"),
         ({"goal": ufl.exp(k) * s.v * s.dx, "names": {k: "<k>"}}, "goal is not affine in <k>"),
-        ({"a": s.u * stiff * s.dx}, "form is not linear"),
+        ({"a": k * s.u * stiff * s.dx}, "form is not linear"),
         ({"a": a - load}, "form is not linear"),
         ({"goal": f**2 * s.dx}, "goal is not linear"),
         ({"goal": k * s.dx}, "must hold the test function"),

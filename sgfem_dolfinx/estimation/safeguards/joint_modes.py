@@ -18,7 +18,7 @@ from ...parallel import total
 from ...stochastic.distributions import Distribution
 from ...stochastic.indices import factors
 from ...stochastic.reciprocal import Reciprocal
-from ..dips import Dips
+from ..dips import Dips, counted
 from ..residuals import Indicators, Residuals
 
 _USUAL = 2.4
@@ -41,7 +41,8 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
         if len(modes) < 2 or len(rows) < 2 or np.abs(signed[modes]).sum() < 1 - _MILD:
             continue
         degrees = np.array([[used[i].get(m + 1, 0) for m in modes] for i in rows])
-        error, spread = _error([dips.laws[m] for m in modes], signed[modes], degrees, sizes[rows])
+        laws = [dips.laws[m] for m in modes]
+        error, spread = _error(laws, signed[modes], counted(degrees, laws), sizes[rows])
         # The mesh's part of the estimate covers more than the mesh's effect on the deviation.
         error -= max(_USUAL - 2 * spread, 0) * space
         wanted[rows] = np.maximum(wanted[rows], error / np.sum(sizes[rows] ** 2) / _USUAL)

@@ -60,7 +60,7 @@ def _stride(index: Index, dips: Dips) -> int:
     Each divides it by ((1 + s) / (1 - s))^2, where s^2 = min b / max b.
     """
     m = index.index(degree := max(index))
-    if m >= len(dips.worst) or not (dip := dips.worst[m, m]):
+    if m >= len(dips.worst) or dips.laws[m].is_wide or not (dip := dips.worst[m, m]):
         return 0
     law = dips.laws[m]
     below, above = np.abs(law.reach())[:: int(np.sign(dip))]

@@ -135,11 +135,11 @@ class Fingerprint:
         laws = model.distributions(parameters + 1)
         recurrences = [[*_extent(d), *d.alpha[:4].tolist(), *d.beta[:4].tolist()] for d in laws]
         # Later modes come last, as a series may go on. Only a field's own need no label.
-        terms = []
+        groups: list[list[float]] = []
         for k, term in sorted(keys, key=lambda key: last(key[1])):
             is_labelled = term and term[0] <= len(model.named.numbers)
-            terms += [[float(k), *map(float, term)]] * bool(is_labelled) + [self._terms[k, term]]
-        random = {"distribution": recurrences, "coefficient": terms}
+            groups += [[float(k), *map(float, term)]] * bool(is_labelled) + [self._terms[k, term]]
+        random = {"distribution": recurrences, "coefficient": groups}
         return {"mesh": fixed["mesh"], **random, **fixed}
 
 
