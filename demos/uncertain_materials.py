@@ -19,8 +19,8 @@ comm = MPI.COMM_WORLD
 part = sg.read_mesh(files("sgfem_dolfinx") / "examples" / "heat-sink.msh", comm)
 
 # %% [markdown]
-# A dict gives a value for each physical group. With the mean 0 and modes that are 1 on one
-# material, each parameter is that material's conductivity, in W/(cm K).
+# Each conductivity is a named parameter, in W/(cm K), which any formula may use. The dict gives the
+# coefficient a formula for each physical group.
 
 # %%
 materials = {
@@ -28,15 +28,13 @@ materials = {
     "paste": stats.beta(2, 5, loc=0.18, scale=0.24),
     "copper": stats.truncnorm(-1, 1, loc=3.9, scale=0.2),
 }
-conductivity = sg.fields.affine(
-    0.0, [{name: 1.0} for name in materials], distribution=list(materials.values())
-)
 problem = sg.Problem(
     part,
-    conductivity,
+    coefficient={"aluminium": "aluminium", "paste": "paste", "copper": "copper"},
     goal=sg.Functional.boundary_mean("chip"),
     boundary=[sg.Dirichlet(25.0, on="cooler"), sg.Neumann(80.0, on="chip")],
     degree=2,
+    parameters=materials,
 )
 result = sg.adapt(problem, tol=TOL)
 if comm.rank == 0:
@@ -44,7 +42,7 @@ if comm.rank == 0:
 
 # %%
 temperature = result.quantity
-shares = dict(zip(materials, temperature.sobol_total(), strict=True))
+shares = dict(zip(temperature.names, temperature.sobol_total(), strict=True))
 failure = temperature.exceedance(80.0)
 if comm.rank == 0:
     for name, share in shares.items():
@@ -55,7 +53,7 @@ if comm.rank == 0:
 figure, axes = plt.subplots(2, 2, figsize=(10, 5.5), dpi=72, layout="constrained")
 sg.plots.field(result.primal.mean(), axes[0, 0], cmap="inferno")
 sg.plots.mesh(result.primal.mesh, axes[0, 1])
-sg.plots.sobol(temperature, axes[1, 0]).set_xticks([1, 2, 3], list(materials))
+sg.plots.sobol(temperature, axes[1, 0])
 sg.plots.density(temperature, axes[1, 1]).axvline(80.0, color="red")
 if comm.rank == 0:
     figure.savefig("uncertain_materials.png")

@@ -158,15 +158,6 @@ def assert_statistics(result, truth, slack=0.0):
     pairs = zip(result.quantities.values(), np.atleast_2d(truth), strict=True)
     for quantity, (mean, std) in pairs:
         error = quantity.error_estimate
-        print(
-            "RATIO",
-            (quantity.mean() - mean) / error,
-            (quantity.std() - std) / error,
-            error,
-            len(result.history),
-            len(result.indices),
-            result.history[-1].cells,
-        )
         assert error < 0.05 * (std or abs(mean))
         expected = pytest.approx([mean, std], abs=3 * error + slack, rel=1e-10)
         assert [quantity.mean(), quantity.std()] == expected

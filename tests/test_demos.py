@@ -45,7 +45,7 @@ def test_paper_experiments(run):
 @pytest.mark.ranks
 def test_uncertain_materials(run):
     names = run("uncertain_materials", 0.03)
-    # The example `heat-sink` spells the same problem with parameters on [-1, 1].
+    # The example `heat-sink` is the same problem.
     assert names["result"].goal_value == pytest.approx(70.7834, abs=0.09)
     assert max(names["shares"], key=names["shares"].get) == "paste"
 

@@ -21,7 +21,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names, missing = {}, False
-    for block in blocks(page, "python"):
+    # The README and the page on scripts go on from the tutorial's script and imports.
+    start = blocks(ROOT / "docs" / "tutorial.md", "python")[:2]
+    for block in start * (page.name in ("README.md", "scripts.md")) + blocks(page, "python"):
         if "import chaospy" in block and importlib.util.find_spec("chaospy") is None:
             missing = True
         else:

@@ -239,6 +239,7 @@ def overall(verdicts: Mapping[str, Verdict]) -> Verdict:
     if len(set(verdicts.values())) == 1:
         return next(iter(verdicts.values()))
     failed = {name: own for name, own in verdicts.items() if own[0] not in ("converged", "solved")}
-    shown = failed or {name: own for name, own in verdicts.items() if own[0] == "converged"}
-    message = "; ".join(f"{name}: {message}" for name, (_, message) in shown.items())
-    return next(iter(shown.values()))[0], message
+    if not failed:
+        return "converged", "converged: each goal's estimate meets its tolerances"
+    message = "; ".join(f"{name}: {message}" for name, (_, message) in failed.items())
+    return next(iter(failed.values()))[0], message

@@ -14,7 +14,7 @@ from . import recurrences, scipy_laws
 from .recurrences import TERMS
 
 # Polynomials in a log-normal variable are not dense. Those in its p-th root come within about
-# 1e-8 of 1 / y before they stall, if log_std^2 / p is at most this.
+# 1e-10 of 1 / y before they stall, if log_std^2 / p is at most this.
 _TAME_VARIANCE = 0.0625
 MAX_LOG_STD = 2.5
 
