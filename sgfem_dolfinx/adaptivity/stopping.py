@@ -84,28 +84,28 @@ class Standing:
             return "limit", f"stopped at max_levels = {self.settings.max_levels}, {self.shortfall}"
         if reason := self._out_of_reach() or self._too_slow(rows):
             return "limit", f"stopped {self.shortfall}: {reason}"
-        # A run that has nearly met its tolerance goes on, and gets a warning.
-        reason = self._unbounded(rows) if self.error > 10 * self.tolerance else None
+        reason = self._unbounded() if self._gives_up(rows) else None
         reason = reason or self._nothing_to_share(sizes) or self._stall(rows)
         return None if reason is None else ("stalled", f"stalled {self.shortfall}: {reason}")
 
-    def _unbounded(self, rows: Sequence[Level]) -> str | None:
-        """Whether the goal has derivatives that the energy does not bound, and its dual solution
-        gets worse as the mesh gets finer."""
-        if (dual := self.found.dual) is None:
-            return None
-        goal = self.solved.stage.blocks.model.loads[self.evidence.own[1]]
-        earlier = [row.zeta_space or 0.0 for row in rows if row.step == "space"]
-        if all(term.is_bounded for term in goal.forms) or len(earlier) < _STEPS:
-            return None
-        if dual.space <= _WORSE * min(earlier):
+    def _unbounded(self) -> str | None:
+        """Whether the goal has derivatives that the energy does not bound."""
+        goal = self.solved.stage.blocks.model.loads[self.evidence.own[-1]]
+        if self.found.dual is None or all(term.is_bounded for term in goal.forms):
             return None
         return (
             f"{goal.name} is no bounded functional, as it has a gradient on ds or a second "
-            "derivative: its dual estimate grows with every refinement. Use Functional.outflow "
+            "derivative, so its dual estimate grows with every refinement. Use Functional.outflow "
             "for a flux or a reaction on a Dirichlet part, and Functional.average for a flux or a "
             "stress in a region or round a point"
         )
+
+    def _gives_up(self, rows: Sequence[Level]) -> bool:
+        """Whether the dual solution has got worse on finer meshes, far from the tolerance."""
+        earlier = [row.zeta_space or 0.0 for row in rows if row.step == "space"]
+        if self.found.dual is None or len(earlier) < _STEPS or self.error <= 10 * self.tolerance:
+            return False
+        return self.found.dual.space > _WORSE * min(earlier)
 
     def _stall(self, rows: Sequence[Level]) -> str | None:
         settings, parts, error = self.settings, self.parts, self.error
@@ -224,7 +224,13 @@ class Standing:
 
     def warnings(self, rows: Sequence[Level]) -> Iterator[str]:
         """Those of a last level, given the earlier levels' rows."""
-        if self.error <= 10 * self.tolerance and (reason := self._unbounded(rows)):
+        form = self.solved.stage.blocks.model.form
+        # Nitsche's form has such derivatives too, and its flux is as good as an outflow.
+        if (
+            form.without_traces is form
+            and not self._gives_up(rows)
+            and (reason := self._unbounded())
+        ):
             yield f"the error estimate cannot be trusted: {reason}"
         rest = self.rise(self.solved.stage.blocks.model.spectrum.cut)
         if rest > max(self.error, self.tolerance if self.name else 0):

@@ -12,7 +12,7 @@ from scipy import sparse
 from ..arrays import Floats, Ints, Mask
 from ..mesh import simplex
 from ..mesh.simplex import longest_edge_first, rotated
-from .forms import Choice, MatrixAssembler
+from .assemblers import Choice, MatrixAssembler
 from .space import Layout, Space
 
 

@@ -15,10 +15,11 @@ from ..mesh.grid import Grid
 from ..mesh.refinement import CellCache
 from ..parallel import collective, largest
 from ..stochastic.monomials import Monomial
-from .form_reader import WEIGHT
-from .forms import BoundForm, Choice, MatrixAssembler, Multiaffine
+from .assemblers import BoundForm, Choice, MatrixAssembler
+from .forms import Multiaffine
 from .quadrature import Integrand
 from .space import Space
+from .symbols import WEIGHT
 from .terms import POWERS, ball_of, bump, checked_mass
 
 

@@ -19,10 +19,10 @@ from ..mesh import simplex
 from ..mesh.refinement import CellCache
 from ..parallel import announce, collective
 from ..stochastic.monomials import Monomial, added, centring, last, merged
+from .assemblers import Choice
 from .detail import Detail, Subdivision
 from .form_reader import FormReader
 from .form_terms import BoundTerm, FormTerm, Weight
-from .forms import Choice
 from .space import CellPolynomials, Space
 from .terms import EXTRAS, POWERS, DataTerm
 

@@ -13,8 +13,9 @@ from ..mesh import simplex
 from ..mesh.grid import Grid
 from ..mesh.simplex import longest_edge_first, rotated
 from ..parallel import total
+from .assemblers import Choice, MatrixAssembler
 from .detail import BisectionDetail, Detail, ElementDetail, subdivision
-from .forms import Choice, MatrixAssembler, Multiaffine
+from .forms import Multiaffine
 from .pointwise import PointwiseForm
 from .space import Space
 

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..arrays import Floats
-from ..assembly.forms import summed
+from ..assembly.assemblers import summed
 from ..linalg.kronecker import by_unknown, residual
 from ..linalg.matrices import Constrainer
 from ..model import Model

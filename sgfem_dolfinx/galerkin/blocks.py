@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Floats, Mask
+from ..assembly.assemblers import Choice, summed
 from ..assembly.detail import Detail
-from ..assembly.forms import Choice, summed
 from ..assembly.space import Space, fixed_unknowns
 from ..errors import InputError, LimitError
 from ..linalg.cholesky import NOT_COERCIVE, Cholesky

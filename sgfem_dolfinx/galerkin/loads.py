@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from ..arrays import Floats
+from ..assembly.assemblers import Choice
 from ..assembly.detail import Detail, Subdivision
-from ..assembly.forms import Choice
 from ..assembly.loads import Load
 from ..assembly.space import Layout, Space, fixed_unknowns
 from ..mesh.refinement import CellCache

@@ -1,41 +1,25 @@
 """The operator of a log-normal coefficient, applied point by point."""
 
-from collections import Counter
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
-from contextlib import closing
-from typing import NamedTuple, cast
-
-from mpi4py import MPI
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
 
 from ..arrays import Floats
-from ..assembly.forms import summed
+from ..assembly.assemblers import summed
 from ..assembly.space import Space
 from ..errors import InputError
 from ..linalg import kronecker
-from ..linalg.krylov import BlockCG
-from ..linalg.options import PetscOptions
 from ..model import Model
 from ..parallel import total
 from ..stochastic.coupling import Coupling
-from ..stochastic.indices import MAX_INDICES, Index, IndexSet, factors, shifted, with_predecessors
-from ..stochastic.recurrences import MAX_DEGREE
+from ..stochastic.indices import Index, IndexSet, with_predecessors
 from ..stochastic.shift import inverted
 from .blocks import Blocks
 from .loads import LevelLoad
-from .operator import IndexErrors, Operator, Pair, Terms
+from .operator import Operator
 from .sweeps import Sweeps
-
-_NUMBERS_AT_ONCE = 2_000_000  # of the residuals on detail indices, on one rank
-# The most modes that get further degrees; the most of those; the size of one that is cheap.
-_STRONG, _DEPTH, _CHEAP = 8, 2, 60
-_HEAVY = 12  # the most indices through which far modes act
-
-#: A goal, and its z on the local unknowns.
-Goal = tuple[LevelLoad, Floats]
 
 
 class _Shell(NamedTuple):
@@ -46,7 +30,7 @@ class _Shell(NamedTuple):
         y.array_w[:] = self.apply(x.array_r.reshape(self.shape)).ravel()
 
 
-class LogNormalOperator(Operator):
+class LogNormalProduct(Operator):
     """B = D^T a_0 C L L^T D + I (x) A_c + the sum of G_t (x) A_t, as a PETSc shell.
 
     D and C are those of `PointwiseForm`, L is the shift by the modes' values at each point, and A_c
@@ -63,24 +47,6 @@ class LogNormalOperator(Operator):
     @staticmethod
     def admissible(model: Model, indices: IndexSet) -> IndexSet:
         return IndexSet(with_predecessors([()], Operator.admissible(model, indices)))
-
-    def widened(self, candidates: list[Index]) -> list[Index]:
-        """Further degrees in the strongest modes. Where u saturates, as 1 / (1 + a) does, its terms
-        oscillate with the degree, and a single one can vanish."""
-        found = self.blocks.samples(self._sweeps.input, max(map(len, candidates), default=0))
-        modes = {term[0]: each.extreme.max(initial=0) for term, each in found.items() if term}
-        numbers, sizes = list(modes), total(self.blocks.comm, list(modes.values()), MPI.MAX)
-        order = np.argsort(-np.round(sizes, 4), kind="stable")[:_STRONG]
-        strong = {numbers[i] for i in order if sizes[i] > 0.45 * sizes.max()}
-        result = dict.fromkeys(super().widened(candidates))
-        layer = [k for k in candidates if all(m in strong for m, _ in factors(k))]
-        for depth in range(_DEPTH):
-            raised = dict.fromkeys(shifted(k, m, 1) for k in layer for m in sorted(strong))
-            layer = [k for k in raised if k not in result]
-            if depth and len(layer) > _CHEAP:
-                break
-            result |= dict.fromkeys(layer)
-        return list(result)
 
     def _coupled(self, rows: Sequence[Index]) -> tuple[Coupling, list]:
         """The G_t for these rows, and the A_t; with `()`, whose matrix here is zero."""
@@ -198,124 +164,6 @@ class LogNormalOperator(Operator):
                 rows[target] += factor * t[m] * rows[source]
             result.append(rows)
         return result
-
-    def index_errors(self, local: list[Floats], candidates: list[Index]) -> list[IndexErrors]:
-        """With e = A_0^-1 B' A_0^-1 r on the enlarged set: r(e) by candidate, and Q(e).
-
-        At high degrees that e overshoots by far in Q. Those come with few parameters, so with few
-        candidates, and then the Galerkin solution on the enlarged set is cheap enough to give Q(e).
-        """
-        blocks, count = self.blocks, len(self.indices)
-        goals = list(zip(blocks.loads[1:], local[1:], strict=True))
-        enlarged = None
-        if goals and 0 < len(candidates) <= 3 * count + _CHEAP:
-            enlarged = with_predecessors(self.indices, candidates)
-            if len(enlarged) > MAX_INDICES or max(map(max, candidates)) > MAX_DEGREE:
-                enlarged = None
-        squares, signed, effects = self._errors(local, [] if enlarged else goals, candidates, True)
-        if enlarged:
-            effects = self._solved_effects(local[0], goals, enlarged)
-        for (goal, _), effect in zip(goals, effects, strict=True):
-            effect.update(
-                dict(zip(candidates, goal.beyond(local[0], self.indices, candidates), strict=True))
-            )
-        return [
-            IndexErrors(
-                squares[sorted({0, g})], signed[g], self._terms(effects[g - 1] if g else {})
-            )
-            for g in range(1, len(local)) or [0]
-        ]
-
-    def _solved_effects(self, u: Floats, goals: list[Goal], enlarged: list[Index]) -> list[Counter]:
-        blocks, larger = self.blocks, LogNormalOperator(self.blocks, IndexSet(enlarged))
-        halo, count = blocks.space.halo, len(self.indices)
-        padded = np.pad(u[:, : halo.owned], [(0, len(enlarged) - count), (0, 0)])
-        options = PetscOptions.of({"ksp_rtol": 1e-4, "ksp_atol": 1e-140}, "sgfem_enlarged_")
-        residual = larger.residual(blocks.loads[0], padded)
-        with closing(BlockCG(larger.matrix(), larger.precondition, padded.shape, options)) as cg:
-            e = halo.spread(cg.solve(residual * blocks.free[: halo.owned], 0.0))
-        residual[:count] = 0
-        shares = np.pad(residual, [(0, 0), (0, halo.size - halo.owned)])
-        return larger._effects(e, shares, goals)
-
-    def _effects(self, e: Floats, residual: Floats, goals: list[Goal]) -> list[Counter]:
-        """What each quantity gains as u moves by e, on this operator's indices.
-
-        An outflow is the residual applied to the mean of its z. It gains what e changes of that,
-        and the rows of u's own that it has not had: those of the share `residual`.
-        """
-        own, result = self.indices, []
-        if any(goal.boundary for goal, _ in goals):
-            residual = residual - self._share(e)
-        for goal, z in goals:
-            rows = goal.reach(own)
-            gains = goal.applied(e, own, rows)
-            if goal.boundary:
-                gains[: len(own)] += total(self.blocks.comm, residual @ z[0])
-            result.append(Counter(dict(zip(rows, gains.tolist(), strict=True))))
-        return result
-
-    def _terms(self, coefficients: Mapping[Index, float]) -> Terms:
-        rows = range(len(coefficients))
-        entries = (list(coefficients.values()), (rows, [0] * len(rows)))
-        return list(coefficients), sparse.coo_array(entries, (len(rows), len(self.indices)))
-
-    def _errors(
-        self, local: list[Floats], goals: list[Goal], candidates: list[Index], is_whole: bool
-    ) -> tuple[Floats, Floats, list[Counter]]:
-        """By solution, r(e) for each candidate and the pairing with u's e; and the `_effects`.
-
-        Only if `is_whole` does e hold what CG left.
-        """
-        sweeps = self._sweeps
-        blocks, halo, count = self.blocks, self.blocks.space.halo, len(self.indices)
-        squares, signed = np.zeros((len(local), len(candidates))), np.zeros(len(local))
-        pairs, effects = (
-            list(zip(blocks.loads, local, strict=False)),
-            [Counter[Index]() for _ in goals],
-        )
-        left = [self._inverted(self.residual(load, u[:, : halo.owned])) for load, u in pairs]
-        # Candidates with the same last parameter have most of their predecessors in common.
-        order = sorted(range(len(candidates)), key=lambda i: len(candidates[i]))
-        step = max(count, _NUMBERS_AT_ONCE * blocks.comm.size // max(blocks.num_free, 1))
-        for start in range(0, len(order), step):
-            chosen = order[start : start + step]
-            enlarged = with_predecessors(self.indices, (candidates[i] for i in chosen))
-            new, shift = range(count, len(enlarged)), sweeps.steps(enlarged)
-            place = {k: i for i, k in enumerate(enlarged)}
-            places, weights = [place[candidates[i]] for i in chosen], np.zeros(len(enlarged))
-            weights[places] = 1  # the predecessors count in their own batch
-            weights[:count] = start == 0 and is_whole
-            own = np.zeros(0)
-            for i, (load, u) in enumerate(pairs):
-                share = -sweeps.forward(u, shift, sweeps.side(new))[0] - self._others(
-                    u, enlarged[count:]
-                )
-                load.add_to(share, enlarged[count:])
-                if i == 0 and any(goal.boundary for goal, _ in goals):
-                    own = weights[:, None] * np.vstack([0 * u, share])
-                x = np.vstack([left[i], self._inverted(halo.collect(share))])
-                wanted = i == 0 and (bool(goals) or len(local) > 1)
-                found, energies = sweeps.backward(x, shift, weights, wanted)
-                squares[i, chosen] = energies[places]
-                if i == 0:
-                    primal = found
-                else:
-                    signed[i] += np.vdot(primal, x)
-            if goals:
-                larger, e = (
-                    LogNormalOperator(blocks, cast(IndexSet, enlarged)),
-                    self._inverted(halo.collect(primal)),
-                )
-                for effect, more in zip(effects, larger._effects(e, own, goals), strict=True):
-                    effect.update(more)
-        return np.maximum(total(blocks.comm, squares), 0), total(blocks.comm, signed), effects
-
-    def far_terms(self, pair: Pair, modes: range, seen: Container[Index]) -> Iterator[Terms]:
-        heavy = self.indices[: min(pair.heavy, _HEAVY)]
-        raised = dict.fromkeys(shifted(nu, m, 1) for m in modes for nu in heavy)
-        rows = [k for k in raised if k not in seen]
-        yield self._terms(self._errors([pair.u], [(pair.goal, pair.z)], rows, False)[2][0])
 
     @staticmethod
     def bytes_per_cell(model: Model, indices: IndexSet, mean: float, matrix: float) -> float:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..assembly.forms import Choice, MatrixAssembler
+from ..assembly.assemblers import Choice, MatrixAssembler
 from ..assembly.space import Space
 from ..mesh import simplex
 from ..mesh.refinement import CellCache

@@ -9,7 +9,7 @@ from contextlib import closing
 import numpy as np
 
 from ..arrays import Floats
-from ..assembly.forms import Choice
+from ..assembly.assemblers import Choice
 from ..errors import InputError
 from ..fields.log_coefficient import LogCoefficient
 from ..linalg.krylov import BlockCG

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..assembly.affinity import Products
-from ..assembly.forms import Choice
+from ..assembly.assemblers import Choice
 from ..assembly.scheme import Scheme
 from ..data.functions import Points
 from ..mesh import simplex

@@ -11,7 +11,7 @@ from ..model import Model
 from ..stochastic.indices import IndexSet
 from .affine import AffineOperator
 from .blocks import Blocks
-from .lognormal import LogNormalOperator
+from .lognormal_errors import LogNormalOperator
 from .operator import Operator
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Floats, Ints
-from ..assembly.forms import Choice
+from ..assembly.assemblers import Choice
 from ..assembly.pointwise import padded
 from ..assembly.space import Space
 from ..data.functions import in_batches
@@ -20,7 +20,7 @@ from .blocks import Blocks
 
 
 class Sweeps:
-    """B and B' of `LogNormalOperator`, as this rank's cells' shares. All is collective.
+    """B and B' of `LogNormalProduct`, as this rank's cells' shares. All is collective.
 
     Arrays are (indices, local unknowns).
     """

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import ufl
@@ -12,15 +12,12 @@ from ..assembly.form_reader import FormReader
 from ..assembly.forms import Multiaffine
 from ..assembly.loads import Load
 from ..assembly.scheme import Scheme
-from ..data.boundary import Robin, monomials_of
-from ..data.formula import Parameter
-from ..data.functional import Functional, Term, terms_of
-from ..data.uncertain import Named
+from ..data.boundary import monomials_of
+from ..data.functional import Term, terms_of
 from ..errors import InputError, LimitError, not_affine
 from ..fields.coefficient import Coefficient
 from ..fields.log_coefficient import LogCoefficient
 from ..fields.lognormal import LogNormalField
-from ..fields.parameters import Parameters, limit_of
 from ..fields.spectrum import Spectra
 from ..mesh.grid import starting_grid
 from ..mesh.readings import Readings
@@ -30,7 +27,8 @@ from ..stochastic.indices import MAX_PARAMETERS
 from ..stochastic.monomials import Monomial, last, merged
 from .checks import check_inputs, check_traces
 from .conditions import Conditions
-from .statement import Input, Statement, ValueOf, as_field
+from .parts import goals_of, named_of, parameters_of, robin_inputs
+from .statement import Statement
 
 _MAX_TERMS = 5_000
 
@@ -46,14 +44,14 @@ class Model:
         self.degree, self.shape = statement.degree, statement.shape
         self.grid = grid = starting_grid(statement.mesh)
         grid.readings = readings
-        stated = [*statement.inputs, *_robin_inputs(statement)]
+        stated = [*statement.inputs, *robin_inputs(statement)]
         names = [each.name for each in stated]
         reader = FormReader(grid, self.degree, self.shape, names, statement.uncertain)
-        source, goals = terms_of(statement.source), _goals(statement.goal, reader)
-        self.parameters = _numbered(statement, stated, [source, *goals.values()])
+        source, goals = terms_of(statement.source), goals_of(statement.goal, reader)
+        self.parameters = parameters_of(statement, stated, [source, *goals.values()])
         #: m -> the distribution of y_m.
         self.law = functools.cache(self.parameters.law)
-        self.named = named = _named(statement, self.law, readings)
+        self.named = named = named_of(statement, self.law, readings)
         #: The scalar functions of space and parameters that the forms hold.
         self.inputs: list[Coefficient] = [
             LogCoefficient(own.field, own.name, grid, self.parameters, k, named)
@@ -197,65 +195,3 @@ class Model:
     def boundary_terms(self) -> list[Monomial]:
         """The monomials of the Dirichlet values."""
         return monomials_of(self.fixed)
-
-
-def _robin_inputs(statement: Statement) -> list[Input]:
-    found = [(n, own) for n, own in enumerate(statement.boundary, 1) if isinstance(own, Robin)]
-    return [
-        Input(f"the coefficient of boundary condition {n}", as_field(own.coefficient))
-        for n, own in found
-    ]
-
-
-def _goals(given: Any, reader: FormReader) -> dict[str, tuple[Term, ...]]:
-    """By name. A dict of functions of space is one goal: a density by region."""
-
-    def is_goal(value: Any) -> bool:
-        if isinstance(value, Functional | ufl.Form):
-            return True
-        return callable(value) and not hasattr(value, "ufl_shape") and reader.makes_form(value)
-
-    if isinstance(given, list | tuple) and given and all(map(is_goal, given)):
-        given = {f"goal{n}": goal for n, goal in enumerate(given, 1)}
-    if not (isinstance(given, Mapping) and any(map(is_goal, given.values()))):
-        return {} if given is None else {"goal": terms_of(given)}
-    if wrong := [name for name in given if not (isinstance(name, str) and name)]:
-        raise InputError(f"the name of a goal must be a string, not {wrong[0]!r:.60}")
-    return {name: terms_of(goal) for name, goal in given.items()}
-
-
-def _numbered(statement: Statement, inputs: list[Input], loads: Iterable[Any]) -> Parameters:
-    fields = [(own.prefix, own.expansion) for own in inputs]
-    least = max((term.parameter for terms in loads for term in terms), default=0)
-    if least and statement.uncertain is not None:
-        raise InputError(
-            "Functional.affine needs a coefficient; write the uncertain inputs in forms"
-        )
-    values = [getattr(condition, "value", None) for condition in statement.boundary]
-    fixing = {value.input for value in values if isinstance(value, ValueOf)}
-    is_alone = sum(field.num_modes != 0 for _, field in fields) == 1
-    # Dirichlet values and products of fields need all their modes from the start.
-    whole = {
-        k
-        for k, (_, field) in enumerate(fields)
-        if (k in fixing or not is_alone) and getattr(field, "is_cut", False) and limit_of(field)
-    }
-    parameters = Parameters(statement.parameters, fields, whole, least)
-    if parameters.listed > MAX_PARAMETERS:
-        raise LimitError(f"a problem may have at most {MAX_PARAMETERS:,} listed parameters")
-    return parameters
-
-
-def _named(statement: Statement, law: Any, readings: Readings) -> Named:
-    count, stand_ins = len(statement.parameters), dict[Any, Any]()
-    for key, own in (statement.uncertain or {}).items():
-        if isinstance(own, list):
-            values = readings.read(key, functools.partial(getattr, key, "value")).tolist()
-            stand_ins[key] = [
-                v if k is None else Parameter(k + 1) for k, v in zip(own, values, strict=True)
-            ]
-        elif own < count:
-            stand_ins[key] = Parameter(own + 1)
-        readings.uncertain.add(key)
-    numbers = {name: Parameter(m) for m, name in enumerate(statement.parameters, 1)}
-    return Named({**statement.constants, **numbers}, stand_ins, law)

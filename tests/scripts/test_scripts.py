@@ -1,5 +1,7 @@
 """`Problem.from_forms` on scripts as people write them, against closed forms and plain solves."""
 
+import warnings
+
 import numpy as np
 import pytest
 import ufl
@@ -73,6 +75,9 @@ def test_an_outflow_and_the_gradient_that_is_none():
     result = sg.adapt(sg.Problem.from_forms(a, load, bcs, gradient, {y: "uniform"}), 1e-4)
     assert result.status == "stalled" and len(result.history) <= 8
     assert "no bounded functional" in result.message and "Functional.outflow" in result.message
+    with warnings.catch_warnings(action="ignore"):
+        loose = sg.adapt(sg.Problem.from_forms(a, load, bcs, gradient, {y: "uniform"}), 10)
+    assert "no bounded functional" in loose.warnings[0]
 
 
 def test_nafems_t4_and_its_uncertain_film():

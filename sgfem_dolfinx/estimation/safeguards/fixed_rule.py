@@ -7,7 +7,7 @@ Constants: 2, as the other indices have errors too.
 
 import numpy as np
 
-from ...assembly.forms import MatrixAssembler
+from ...assembly.assemblers import MatrixAssembler
 from ..residuals import Indicators, Residuals
 
 

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Floats
+from ...assembly.assemblers import Choice
 from ...assembly.form_terms import BoundTerm
-from ...assembly.forms import Choice
 from ...assembly.loads import Load
 from ...assembly.scheme import Scheme
 from ...assembly.space import Space, fixed_unknowns

@@ -1,0 +1,104 @@
+"""Assembles a form on one grid, for many choices of its inputs."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from ..arrays import Floats
+from ..mesh import simplex
+from ..mesh.grid import Grid
+from .forms import Multiaffine
+from .space import CellPolynomials, Space
+
+
+class Choice(NamedTuple):
+    """Values for a form's inputs, as samples on each cell; see `Scheme`."""
+
+    values: Mapping[int, Floats]
+    #: The inputs whose values are directions: the form is differentiated in these.
+    varied: Collection[int] = ()
+
+    def varying(self, directions: Mapping[int, Floats]) -> "Choice":
+        """The derivative at these values."""
+        return Choice({**self.values, **directions}, tuple(directions))
+
+
+class BoundForm:
+    """A form on some spaces of one grid, for many choices of its inputs. All is collective."""
+
+    def __init__(
+        self,
+        form: Multiaffine,
+        grid: Grid,
+        spaces: Sequence[fem.FunctionSpace],
+        finer: bool = False,
+    ) -> None:
+        self._form, self._grid, self._spaces, self._finer = form, grid, spaces, finer
+        self._inputs: dict[int, CellPolynomials] = {}
+        self._bound: fem.Form | None = None
+
+    def __call__(self, choice: Choice) -> fem.Form:
+        """What DOLFINx can assemble, until the next call."""
+        form, grid = self._form, self._grid
+        if self._bound is None:
+            present = set(form.form.coefficients())
+            for k in (k for k, symbol in form.symbols.items() if symbol in present):
+                degree = simplex.basis_of_size(grid.dim, choice.values[k].shape[1]).degree
+                element = simplex.element(grid.dim, degree, broken=True)
+                self._inputs[k] = CellPolynomials(grid, element)
+            functions = {k: each.function for k, each in self._inputs.items()}
+            self._bound = form.bind(grid, self._spaces, functions, self._finer)
+        for k, each in self._inputs.items():
+            each.set(choice.values[k])
+        for k, switch in form.switches.items():
+            switch.value = float(k not in choice.varied)
+        return self._bound
+
+    def vector(self, choice: Choice) -> Floats:
+        """This rank's cells' share of a linear form, over its owned and ghost unknowns."""
+        return fem.assemble_vector(self(choice)).array.copy()
+
+
+class MatrixAssembler:
+    """Assembles one bilinear form for many choices of its inputs. All is collective.
+
+    The matrices hold this rank's cells' share, over its owned and ghost unknowns; they share
+    their pattern and its arrays.
+    """
+
+    def __init__(self, form: Multiaffine, test: Space, trial: Space, finer: bool = False) -> None:
+        self._bound = BoundForm(form, test.grid, [test.function_space, trial.function_space], finer)
+        self._test, self._trial, self._matrix = test, trial, None
+
+    def _prepare(self, form: fem.Form) -> Any:
+        test, trial, matrix = self._test, self._trial, fem.create_matrix(form)
+        # DOLFINx stores dense blocks, and leaves room for columns that other ranks add to.
+        self._pattern = (matrix.indices.copy(), matrix.indptr.astype(np.int32))
+        self._positions: Any = slice(None)
+        if test.block > 1 or test.grid.comm.size > 1:
+            width = max(trial.halo.size, trial.block * (matrix.indices.max(initial=0) + 1))
+            places = np.arange(1, matrix.data.size + 1).reshape(-1, test.block, trial.block)
+            pattern = sparse.bsr_array((places, *self._pattern), (test.halo.size, width))
+            pattern = pattern.tocsr()[:, : trial.halo.size]
+            self._pattern, self._positions = (pattern.indices, pattern.indptr), pattern.data - 1
+        return matrix
+
+    def __call__(self, choice: Choice) -> sparse.csr_array:
+        """The matrix."""
+        form = self._bound(choice)
+        self._matrix = matrix = self._matrix or self._prepare(form)
+        matrix.data[:] = 0
+        fem.assemble_matrix(matrix, form)
+        shape = (self._test.halo.size, self._trial.halo.size)
+        return sparse.csr_array((matrix.data[self._positions].copy(), *self._pattern), shape)
+
+
+def summed(assemble: Callable[[Choice], sparse.csr_array], choices: Sequence[Choice]) -> Any:
+    """The sum of the matrices for several choices, on their common pattern."""
+    result = assemble(choices[0])
+    for choice in choices[1:]:
+        result.data += assemble(choice).data
+    return result
