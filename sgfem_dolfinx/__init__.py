@@ -14,7 +14,7 @@ from .data.functional import Functional
 from .driver import Interrupted, adapt
 from .errors import InputError, LimitError, SolverError
 from .estimation.estimate import EnergyEstimate, Estimate, estimate
-from .files.mesh_files import read_mesh
+from .files.meshes import read_mesh
 from .files.problem_file import read_problem
 from .galerkin.discretization import Discretization
 from .galerkin.solution_field import SolutionField

@@ -107,9 +107,9 @@ def _run(options: argparse.Namespace, comm: MPI.Comm) -> int:
         if options.resume and not on_root(comm, settings["checkpoint"].exists):
             print(f"{folder} has no checkpoint yet, so the run starts from the beginning")
     try:
-        result = adapt(problem, verbose=True, **settings)
+        result, is_cut = adapt(problem, verbose=True, **settings), False
     except Interrupted as interruption:
-        result = interruption.result
+        result, is_cut = interruption.result, bool(solves)
     print(f"\n{result}", flush=True)
     content = outputs.summary(result, document, comm.size)
     for name, quantity in result.quantities.items():
@@ -123,7 +123,7 @@ def _run(options: argparse.Namespace, comm: MPI.Comm) -> int:
     if folder is not None:  # first, so that a check that fails or is interrupted loses nothing
         outputs.write(result, content, folder, comm)
         print(f"{'written to':<21}{folder}", flush=True)
-    if solves and result.status != "interrupted":
+    if solves and not is_cut:
         try:
             check = verify(problem, result, solves)
         except KeyboardInterrupt:
@@ -138,7 +138,7 @@ def _run(options: argparse.Namespace, comm: MPI.Comm) -> int:
             on_root(comm, lambda: outputs.write_summary(content, folder))
     if not result.converged:
         print(f"sgfem: {result.message}", file=sys.stderr)
-    return DONE if result.converged else STOPPED
+    return DONE if result.converged and not is_cut else STOPPED
 
 
 def _examples(name: str | None) -> str:

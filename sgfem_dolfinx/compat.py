@@ -72,11 +72,29 @@ def _stay(comm: MPI.Comm, ranks: int, cell_types: Any, cells: Any) -> Any:
     return getattr(graph, "_cpp_object", graph)
 
 
-def create_mesh(comm: MPI.Comm, cells: Any, points: Any, *, distribute: bool = True) -> Any:
-    """An unghosted simplex mesh from each rank's share of cells and points. Collective."""
-    dim = points.shape[1]
+def _coordinates(dim: int, degree: int) -> Any:
     cell = "triangle" if dim == 2 else "tetrahedron"
-    element = basix.ufl.element("Lagrange", cell, 1, shape=(dim,))
+    return basix.ufl.element("Lagrange", cell, degree, shape=(dim,))
+
+
+def second_order(mesh: Any, nodes: Any) -> Any:
+    """A mesh with the same topology, whose cells have these nodes (cells, nodes, dim). Collective."""
+    element = _coordinates(nodes.shape[2], 2)
+    dofmap = dolfinx.fem.functionspace(mesh, element.sub_elements[0]).dofmap
+    own = dofmap.index_map
+    x = np.zeros((own.size_local + own.num_ghosts, nodes.shape[2]))
+    x[dofmap.list] = nodes
+    numbers = np.append(np.arange(*own.local_range), own.ghosts).astype(np.int64)
+    rule = dolfinx.fem.coordinate_element(element.basix_element)
+    parts = mesh.topology, dolfinx.mesh.create_geometry(own, dofmap.list, rule, x, numbers)
+    inner = type(mesh._cpp_object)(mesh.comm, *(getattr(p, "_cpp_object", p) for p in parts))
+    return dolfinx.mesh.Mesh(inner, ufl.Mesh(element))
+
+
+def create_mesh(comm: MPI.Comm, cells: Any, points: Any, *, distribute: bool = True) -> Any:
+    """An unghosted simplex mesh of order 1 or 2, from each rank's cells and points. Collective."""
+    dim = points.shape[1]
+    element = _coordinates(dim, 1 + (cells.shape[1] > dim + 1))
     # Graph partitioners can fail when there are hardly more cells than ranks.
     distribute = distribute and comm.allreduce(len(cells)) >= 4 * comm.size
     rule = None if comm.size == 1 else partitioner() if distribute else _stay

@@ -30,7 +30,7 @@ class Interrupted(KeyboardInterrupt):
 
     def __init__(self, result: Result) -> None:
         super().__init__(result.message)
-        #: The last finished level.
+        #: The last finished level. If that was the run's last anyway, it has its usual status.
         self.result = result
 
 
@@ -121,7 +121,8 @@ def adapt(
     del start, earlier
     with deferred_signals(comm) as signals, closing(run):
         result = Result(_follow(run, Autosave(path, comm), signals, callback, verbose))
-    if result.status == "interrupted":
+    # A signal during the last level changes nothing in the result, but the caller must stop too.
+    if comm.allreduce(len(signals)) or result.status == "interrupted":
         raise Interrupted(result)
     return result
 

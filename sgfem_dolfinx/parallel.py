@@ -46,6 +46,21 @@ def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
     return comm.bcast(value)
 
 
+_LASTING = [MPI.COMM_SELF, MPI.COMM_WORLD]
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator of the same ranks that does not die with a mesh; one for each group of ranks.
+
+    Collective.
+    """
+    for known in _LASTING:
+        if MPI.Comm.Compare(comm, known) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _LASTING.append(comm.Dup())
+    return _LASTING[-1]
+
+
 def announce(comm: MPI.Comm, message: str, kept: list[str]) -> None:
     """Issue a Python warning once for all ranks, and keep it. Collective."""
     on_root(comm, lambda: warnings.warn(message, stacklevel=4))  # a filter may make it an error

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..estimation.estimate import Estimate, evidence_of, parts_of
 from ..estimation.far_modes import unseen_noise
+from ..estimation.geometry import geometry_error
 from ..estimation.quantity import deviation_lost
 from ..galerkin.solver import solved_of
 from ..results.history import Level
@@ -20,6 +21,7 @@ _GROWTH = 5  # of a log-normal estimate over its least, which no dip explains
 _CHEAP, _DEAR = 20_000, 500_000  # the unknowns spent on telling a small value from zero
 _MANY = 300  # indices, from which their rate of convergence is trusted
 _STEPS, _WORSE = 3, 1.2  # refinements, and the dual estimate's growth, that show an unbounded goal
+_GEOMETRY = 0.01  # the share of the goal from which the mesh's corners are worth a warning
 _MEANS = {"rtol": "mean", "std_rtol": "standard deviation"}
 
 #: A status and a message.
@@ -222,6 +224,22 @@ class Standing:
             rise += deviation_lost(correction, noise)
         return float(rise)
 
+    def _corners(self) -> Iterator[str]:
+        blocks, correction = self.solved.stage.blocks, self.evidence.correction
+        if correction is None:
+            return
+        found = geometry_error(blocks, *(self.solved.fields[i][0] for i in self.evidence.own))
+        size = max(abs(correction.plain.mean()), correction.rough_std)
+        if found and found[0] > max(_GEOMETRY * size, self.found.error_estimate):
+            order = "" if blocks.grid.curvature else "second order and "
+            settings = "" if blocks.grid.curvature else "Mesh.ElementOrder = 2, "
+            yield (
+                f"the mesh has shallow corners where the boundary is plainly a curve, as near "
+                f"{found[1]}. They change the goal by roughly {found[0]:.1g}, which the estimate "
+                f"leaves out and no refinement removes. Export it with {order}smaller cells on "
+                f"tight curves (in Gmsh: {settings}Mesh.MeshSizeFromCurvature = 40)"
+            )
+
     def warnings(self, rows: Sequence[Level]) -> Iterator[str]:
         """Those of a last level, given the earlier levels' rows."""
         form = self.solved.stage.blocks.model.form
@@ -232,6 +250,7 @@ class Standing:
             and (reason := self._unbounded())
         ):
             yield f"the error estimate cannot be trusted: {reason}"
+        yield from self._corners()
         rest = self.rise(self.solved.stage.blocks.model.spectrum.cut)
         if rest > max(self.error, self.tolerance if self.name else 0):
             yield (

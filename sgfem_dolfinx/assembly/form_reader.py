@@ -3,8 +3,7 @@
 import contextlib
 import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -13,13 +12,14 @@ from dolfinx.mesh import MeshTags
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.corealg.map_dag import map_expr_dag
 
 from ..arrays import Mask
 from ..data.boundary import BoundaryPart
 from ..errors import InputError, not_affine
 from ..mesh.grid import Grid
 from ..mesh.tags import UNTAGGED, groups_of, look_up
-from .affinity import NotAffineError, cancelled, homogeneous
+from .affinity import NotAffineError, cancelled, homogeneous, rebuilt
 from .forms import Multiaffine
 from .symbols import WEIGHT, Symbols
 
@@ -53,14 +53,6 @@ class FormReader(Symbols):
         self._degree, self._names = degree, names
         self._switches = {k: fem.Constant(grid.mesh, 1.0) for k in range(len(names))}
 
-    @cached_property
-    def density(self) -> Multiaffine:
-        """The integral of v times input 0, which here has v's shape."""
-        v = self._arguments[self._domain][0]
-        density = ufl.Coefficient(v.ufl_function_space())
-        form = ufl.inner(density, v) * ufl.dx
-        return Multiaffine("a density", form, frozenset(), {0: density}, {}, {}, [], self._degree)
-
     def makes_form(self, function: Callable[..., Any]) -> bool:
         """Whether a callable is one of v that returns a form, and not one of x."""
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
@@ -92,7 +84,7 @@ class FormReader(Symbols):
             if not isinstance(found, classes.Expr) or found.ufl_shape or found.ufl_free_indices:
                 raise InputError(f"{name} must average a scalar UFL expression, without a measure")
             found = self._tried(lambda: found * ufl.dx, name)
-        form = self._own(found, name)
+        form = self._own(_one_sided(found, name), name)
         if is_average:
             form = self._mapped(form, lambda integrand: self.symbol(WEIGHT) * integrand)
         if form.arguments() != (v,):
@@ -173,6 +165,10 @@ class FormReader(Symbols):
         grid = self.grid
         if isinstance(tags, BoundaryPart):
             return tags.facets
+        if is_inner := isinstance(tags, _Inner):
+            tags, numbers = tags
+            if numbers == "everywhere":
+                return lambda on: ~on.data["exterior"]
         key: Hashable = f"{kind}_tag"
         groups = grid.groups[kind]
         if tags is not None and tags is not getattr(grid.origin, f"{kind}_tags"):
@@ -183,7 +179,45 @@ class FormReader(Symbols):
             present = grid.comm.allreduce(np.unique(grid.data[key]).tolist())
             groups = groups_of(set(present) - {UNTAGGED}, {})
         values = [v for tag in np.atleast_1d(numbers).tolist() for v in look_up(groups, tag, kind)]
-        return lambda on: np.isin(on.data[key], values) & (kind == "cell" or on.data["exterior"])
+        return lambda on: (
+            np.isin(on.data[key], values) & (kind == "cell" or on.data["exterior"] != is_inner)
+        )
+
+
+class _Inner(NamedTuple):
+    """The subdomain of an integral over dS."""
+
+    tags: Any
+    numbers: Any
+
+
+def _one_sided(form: Any, name: str) -> Any:
+    """With each integral over dS as half of one over both cells' sides, as no rank has ghosts."""
+    if not isinstance(form, ufl.Form) or not form.integrals_by_type("interior_facet"):
+        return form
+
+    def visit(node: Any, *operands: Any) -> Any:
+        is_jumping = isinstance(node, classes.Coefficient) and node.ufl_element() not in ufl.H1
+        is_geometry = isinstance(node, classes.GeometricQuantity | classes.Derivative)
+        if is_jumping or (is_geometry and not isinstance(node, classes.SpatialCoordinate)):
+            raise InputError(f"over dS, {name} may hold only what is the same on both sides")
+        return operands[0] if isinstance(node, classes.Restricted) else rebuilt(node, operands)
+
+    return ufl.Form(
+        [
+            ufl.Integral(
+                map_expr_dag(visit, own.integrand()) / 2,
+                "exterior_facet",
+                own.ufl_domain(),
+                0,
+                own.metadata(),
+                _Inner(own.subdomain_data(), own.subdomain_id()),
+            )
+            if own.integral_type() == "interior_facet"
+            else own
+            for own in form.integrals()
+        ]
+    )
 
 
 def _required_arguments(function: Callable[..., Any]) -> int:

@@ -48,7 +48,7 @@ class Weight:
             # A mollifier is smooth, and its scaling cancels the error of its integral.
             defect = found.defect * (self.integrand.support is None)
             extras = [
-                found.weighted[0].sum(axis=0),
+                _means(grid, cells, nodal),
                 defect,
                 missed * (missed > 1e-10 * found.square),
             ]
@@ -125,7 +125,8 @@ class BoundTerm:
     def extras(self, typical: Choice) -> Floats:
         """Those of its quadrature, and of what its weight's polynomials miss."""
         found = np.zeros((len(POWERS), self._space.grid.num_cells))
-        if not self.term.form.is_exact:  # the finer rule is not exact either: hence 2
+        if self._space.grid.curvature or not self.term.form.is_exact:
+            # The finer rule is not exact either: hence 2.
             found += _extras(2 * (self._by_cell(typical, finer=True) - self._by_cell(typical)))
         if self._flaws is not None and largest(self._space.grid.comm, self._flaws):
             unit = Choice({**typical.values, WEIGHT: np.ones_like(self._weight[WEIGHT])})
@@ -136,3 +137,14 @@ class BoundTerm:
 def _extras(errors: Floats) -> Floats:
     whole = np.abs(errors).sum(axis=(1, 2))
     return np.array([np.abs(errors.sum(axis=1)).sum(axis=1), whole / 2, whole**2])
+
+
+def _means(grid: Grid, cells: Ints, nodal: Floats) -> Floats:
+    """The true integrals of polynomials (nodes, cells), over the straight cells' volumes."""
+    basis = simplex.basis_of_size(grid.dim, len(nodal))
+    points, weights = simplex.rule(grid.dim, basis.degree + grid.dim)
+    values, corners = (basis.values(points) @ nodal)[None], grid.vertices[cells]
+    if grid.curvature:
+        x = simplex.positions(corners, points)
+        values = grid.curvature.pulled_back(values, cells, corners, x, False)
+    return weights @ values[0]

@@ -15,6 +15,7 @@ from ..arrays import Mask
 from ..errors import InputError
 from ..mesh.grid import Grid
 from .affinity import Products, rebuilt
+from .compiling import compiled
 from .space import CellPolynomials
 
 _POLYNOMIAL = tuple(
@@ -119,7 +120,7 @@ class Multiaffine:
         elements = tuple((k, function.ufl_element()) for k, function in inputs.items())
         if (key := (arguments, elements, finer)) not in self._compiled:
             self._compiled[key] = self._compile(grid, arguments, dict(elements), finer)
-        form, compiled, symbols = self._compiled[key]
+        form, kernels, symbols = self._compiled[key]
         functions = {symbols[k]: function for k, function in inputs.items()}
         for stand_in in set(form.coefficients()) & set(self.data):
             on_grid = CellPolynomials(grid, stand_in.ufl_element())
@@ -136,7 +137,7 @@ class Multiaffine:
         if form.integrals_by_type("exterior_facet"):
             grid.mesh.topology.create_connectivity(grid.dim - 1, grid.dim)
         constants = {constant: constant for constant in form.constants()}
-        return fem.create_form(compiled, list(spaces), grid.mesh, subdomains, functions, constants)
+        return fem.create_form(kernels, list(spaces), grid.mesh, subdomains, functions, constants)
 
     def _compile(
         self, grid: Grid, arguments: Sequence[Any], elements: Mapping[int, Any], finer: bool
@@ -158,8 +159,8 @@ class Multiaffine:
                 ]
             )
         try:
-            return form, fem.compile_form(grid.comm, form, {"scalar_type": np.float64}), symbols
-        except Exception as error:  # DOLFINx raises one on all ranks
+            return form, compiled(grid.comm, form), symbols
+        except Exception as error:
             reason = " ".join(str(error).split())
             raise InputError(f"{self.name} cannot be compiled: {reason:.300}") from error
 

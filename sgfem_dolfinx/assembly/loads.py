@@ -8,14 +8,12 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from ..arrays import Floats
 from ..data.boundary import BoundaryPart, FixedValues
 from ..data.functional import Term
 from ..data.uncertain import Named
 from ..errors import InputError
-from ..mesh import simplex
 from ..mesh.refinement import CellCache
 from ..parallel import announce, collective
 from ..stochastic.monomials import Monomial, added, centring, last, merged
@@ -23,7 +21,7 @@ from .assemblers import Choice
 from .detail import Detail, Subdivision
 from .form_reader import FormReader
 from .form_terms import BoundTerm, FormTerm, Weight
-from .space import CellPolynomials, Space
+from .space import Space
 from .terms import EXTRAS, POWERS, DataTerm
 
 
@@ -139,7 +137,7 @@ class Load:
             functions = (array.shape[1] - EXTRAS) // block
             elements = array[:, :-EXTRAS].reshape(len(array), functions, block)
             factor = term.factor(grid, elements[:, :size])
-            raw[0].append({term.monomial: factor * self._coarse_vector(space, elements[:, :size])})
+            raw[0].append({term.monomial: factor * space.add_up(elements[:, :size])})
             if detail is not None:
                 raw[1].append({term.monomial: factor * detail.layout.add_up(elements[:, size:])})
             factor *= self._named.size(term.monomial)
@@ -162,15 +160,6 @@ class Load:
             if not all(np.isfinite(v).all() for each in vectors for v in each.values()):
                 raise InputError(f"{self.name} is not finite")
         return LoadVectors(vectors, extras[:2], extras[2], forms)
-
-    def _coarse_vector(self, space: Space, elements: Floats) -> Floats:
-        """Assemble the polynomial density that has these moments on each cell."""
-        grid = space.grid
-        element = simplex.element(grid.dim, space.basis.degree, space.shape, broken=True)
-        values = np.tensordot(elements, space.basis.inverse_mass, (1, 0)).transpose(0, 2, 1)
-        density = CellPolynomials(grid, element).set(values / grid.volumes[:, None, None])
-        form = self._reader.density.bind(grid, [space.function_space], {0: density})
-        return fem.assemble_vector(form).array.copy()
 
     def check_seen(self, found: LoadVectors, *, required: bool) -> None:
         """Complain of data that vanishes at every quadrature point. Collective."""

@@ -55,11 +55,15 @@ def _tables(dim: int, degree: int) -> tuple[Floats, Floats, Floats, Floats]:
 
 @dataclass(frozen=True, eq=False)
 class Integrand:
-    """A function, the size below which its wiggles do not matter, and its support if known."""
+    """A function, the size below which its wiggles do not matter, and its support if known.
+
+    On a curved grid its `role`, "density" or "flux", says how it is pulled back; None: not at all.
+    """
 
     function: SpatialFunction
     scale: float = 0.0
     support: Ball | None = None
+    role: str | None = None
 
     def moments(
         self, grid: Grid, cells: Ints, simplices: Floats, degree: int, depth: int = 0
@@ -67,12 +71,17 @@ class Integrand:
         """The moments up to `degree` on simplices within `cells`. Raises on this rank alone."""
         dim, count = simplices.shape[1] - 1, len(cells)
         weights = _tables(dim, degree)[1]
-        if (constant := self.function.constant) is not None:
+        is_bent = self.role and grid.curvature and grid.curvature.is_bent[cells].any()
+        if (constant := self.function.constant) is not None and not is_bent:
             shape = (len(constant), len(weights), count)
             weighted = np.broadcast_to(np.outer(constant, weights.sum(axis=1))[..., None], shape)
             return Moments(weighted, np.full(count, constant @ constant), np.zeros(count))
         result = Moments(np.zeros((self.function.size, len(weights), count)), *np.zeros((2, count)))
-        rows = np.arange(count) if self.support is None else _near(simplices, self.support)
+        rows = (
+            np.arange(count)
+            if self.support is None
+            else _near(grid, cells, simplices, self.support)
+        )
         for start in range(0, len(rows), _BATCH):
             batch = rows[start : start + _BATCH]
             parts = self._batch(grid, cells[batch], simplices[batch], degree, depth)
@@ -85,7 +94,10 @@ class Integrand:
     ) -> Moments:
         dim = simplices.shape[1] - 1
         points, weights, null, gather = _tables(dim, degree)
-        values = self.function(Points(grid, cells, simplex.positions(simplices, points)))
+        x = simplex.positions(simplices, points)
+        values = self.function(Points(grid, cells, x))
+        if self.role and grid.curvature:
+            values = grid.curvature.pulled_back(values, cells, simplices, x, self.role == "flux")
         square = weights.sum(axis=0) @ np.einsum("kqc,kqc->qc", values, values)
         result = Moments(weights @ values, square, np.zeros(len(cells)))
         misfit = np.abs(null @ values).max(axis=(0, 1))
@@ -112,8 +124,14 @@ class Integrand:
         return result
 
 
-def _near(simplices: Floats, ball: Ball) -> Ints:
+def _near(grid: Grid, cells: Ints, simplices: Floats, ball: Ball) -> Ints:
     """The simplices whose bounding boxes meet the ball."""
-    offsets = np.ascontiguousarray(simplices.transpose(1, 2, 0)) - ball.centre[:, None]
+    corners = np.ascontiguousarray(simplices.transpose(1, 2, 0))
+    if grid.curvature:  # a curved simplex lies between its Bezier points
+        order = simplices.shape[1] - 1
+        nodes = grid.curvature(cells, simplex.positions(simplices, simplex.basis(order, 2).nodes))
+        corners = nodes[: grid.dim].transpose(1, 0, 2)
+        corners[order + 1 :] = 2 * corners[order + 1 :] - corners[simplex.edges(order)].mean(axis=1)
+    offsets = corners - ball.centre[:, None]
     gaps = np.maximum(np.maximum(offsets.min(axis=0), -offsets.max(axis=0)), 0)
     return np.flatnonzero(np.sum(gaps**2, axis=0) < ball.radius**2)

@@ -47,7 +47,9 @@ class DataTerm:
             varies = ball is None and function.constant is None
             values = function(self.probes(grid)) if varies else np.zeros(0)
         scale = 0.3 if ball else 0.01 * largest(grid.comm, values)
-        self.integrand = Integrand(function, scale, ball)
+        self.integrand = Integrand(
+            function, scale, ball, "flux" if term.kind == "flux" else "density"
+        )
 
     def probes(self, grid: Grid) -> Points:
         """Fixed points in the term's cells, or a hair inside its boundary facets.
@@ -80,15 +82,19 @@ class DataTerm:
         turn = None if order is None else order[cells]
         vertices = rotated(grid.vertices[cells], turn)
         if self._part is None:
-            jobs = [(np.arange(len(cells)), parts.children)]
+            jobs = [(np.ones(len(cells)), parts.children)]
         else:
-            facets = rotated(self._part.facets(grid)[cells], turn)
+            # Two cells share a facet inside the domain.
+            shares = self._part.facets(grid)[cells] / (2 - grid.data["exterior"][cells])
+            facets = rotated(shares, turn)
             halves, sides = simplex.REGULAR[grid.dim - 1], range(grid.dim + 1)
-            jobs = [(facets[:, f].nonzero()[0], halves @ facet_corners(grid.dim, f)) for f in sides]
-        for chosen, pieces in jobs:
+            jobs = [(facets[:, f], halves @ facet_corners(grid.dim, f)) for f in sides]
+        for weights, pieces in jobs:
+            chosen = np.flatnonzero(weights)
             for start in range(0, len(chosen), _BATCH):
                 rows = chosen[start : start + _BATCH]
-                result[rows] += self._on_pieces(grid, cells[rows], vertices[rows], pieces, parts)
+                found = self._on_pieces(grid, cells[rows], vertices[rows], pieces, parts)
+                result[rows] += weights[rows, None] * found
         if turn is not None:
             back = (2 * turn[:, :1] + np.arange(3)) % 3
             for nodes in (slice(3), slice(3, 6)):

@@ -28,7 +28,8 @@ class Dirichlet:
     value: Data = 0.0
     _: KW_ONLY
     #: A facet tag; a callable of x or an inequality that is true there; a NumPy array of this
-    #: rank's facet numbers; or a list of these. None: everywhere.
+    #: rank's facet numbers; or a list of these. None: the whole boundary. Tags and numbers may
+    #: also name facets inside the domain.
     on: Any = None
     #: Fix only this component of a vector; `value` is then a scalar.
     component: int | None = None
@@ -77,15 +78,17 @@ def is_formula(place: Any, grid: Grid, kind: str) -> bool:
 
 
 def facets_of(on: Any, name: str, grid: Grid) -> Mask:
-    """The boundary facets that `on` stands for, as a mask (cells, dim + 1). Collective."""
-    exterior, given = grid.data["exterior"], f"the tag {on!r}"
+    """The facets that `on` stands for, as a mask (cells, dim + 1). Collective.
+
+    Tags and numbers may name facets inside the domain; both their cells then have them.
+    """
     if on is None:
-        mask = exterior
+        mask = grid.data["exterior"]
     elif isinstance(on, list | tuple | set | frozenset | range) and on:
         parts = sorted(on, key=str) if isinstance(on, set | frozenset) else on
         mask = np.logical_or.reduce([facets_of(part, name, grid) for part in parts])
     elif isinstance(on, np.ndarray):
-        mask, given = _numbered(on, name, grid), "the array"
+        mask = _numbered(on, name, grid)
     elif callable(on) or is_formula(on, grid, "facet"):
         mask = _located(SpatialFunction(on, f"the place of {name}", grid), name, grid)
     elif isinstance(on, str | Integral):
@@ -94,8 +97,6 @@ def facets_of(on: Any, name: str, grid: Grid) -> Mask:
         raise InputError(
             f"{name}: give a facet tag, a callable of x or an array of facets, not {on!r:.60}"
         )
-    if grid.comm.allreduce(np.count_nonzero(mask & ~exterior)):
-        raise InputError(f"{name}: {given} has facets inside the domain")
     if not grid.comm.allreduce(np.count_nonzero(mask)):
         raise InputError(f"{name} selects no facet of the boundary")
     return mask

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -23,12 +25,19 @@ Data = Any
 _CELLS_AT_ONCE = 4096
 
 
-class Points(NamedTuple):
-    """Points `x` of shape (3, q, n); x[:, :, i] lie in cell `cells[i]` of `grid`."""
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Points of shape (3, q, n); `straight`[:, :, i] lie in the straight cell `cells[i]`."""
 
     grid: Grid
     cells: Ints
-    x: Floats
+    straight: Floats
+
+    @cached_property
+    def x(self) -> Floats:
+        """Their true places."""
+        curvature = self.grid.curvature
+        return self.straight if curvature is None else curvature(self.cells, self.straight)
 
 
 def in_batches(grid: Grid, cells: Ints, reference: Floats) -> Iterator[Points]:
@@ -71,8 +80,8 @@ class SpatialFunction:
 
     def __call__(self, points: Points) -> Floats:
         """The values, with shape (size, q, n). Raises on this rank alone."""
-        shape = (self.size, *points.x.shape[1:])
-        if points.x.size == 0:
+        shape = (self.size, *points.straight.shape[1:])
+        if points.straight.size == 0:
             return np.zeros(shape)
         try:
             values = np.broadcast_to(self._evaluate(points), shape)
@@ -161,7 +170,7 @@ def _by_region(data: Mapping[Any, Data], grid: Grid, shape: tuple[int, ...]) -> 
         for tags, part in parts:
             inside = np.isin(points.grid.data["cell_tag"][points.cells], tags)
             if inside.any():
-                within = Points(points.grid, points.cells[inside], points.x[:, :, inside])
+                within = Points(points.grid, points.cells[inside], points.straight[:, :, inside])
                 result[:, :, inside] = part(within)
         return result
 
@@ -230,5 +239,5 @@ def polynomials(function: fem.Function, grid: Grid) -> Floats:
 
 def _polynomial_values(nodal: Floats, points: Points) -> Floats:
     basis = simplex.basis_of_size(points.grid.dim, nodal.shape[1])
-    local = simplex.coordinates_in(points.grid.vertices[points.cells], points.x)
+    local = simplex.coordinates_in(points.grid.vertices[points.cells], points.straight)
     return np.einsum("qcn,cnk->kqc", basis.values(local), nodal[points.cells])

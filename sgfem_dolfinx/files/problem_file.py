@@ -18,13 +18,14 @@ from ..problem import Problem
 from ..results.statistics import Requests
 from ..stochastic.indices import IndexSet
 from . import functionals
-from .mesh_files import read_mesh
+from .meshes import read_mesh
 from .parameters import parameters
 from .tables import checked, override, parse
 from .text import read_bytes
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
+_FILE_KEYS = ("file", "facet_file", "cell_tags", "facet_tags")
 # For each kind of coefficient, the keys that it needs and those that it may have.
 _KINDS = {
     "fourier": (["mean", "amplitude", "decay"], []),
@@ -75,6 +76,13 @@ def read_document(
             keys = override(document, assignment)
             if keys == ["mesh", "file"]:
                 document["mesh"] = {"file": str(Path(str(document["mesh"]["file"])).absolute())}
+            elif (
+                keys == ["mesh", "facet_file"]
+                and Path(str(document["mesh"]["facet_file"])).exists()
+            ):
+                document["mesh"]["facet_file"] = str(
+                    Path(str(document["mesh"]["facet_file"])).absolute()
+                )
             elif keys == ["mesh", "domain"]:
                 document["mesh"].pop("file", None)
         return document, path.parent
@@ -149,16 +157,17 @@ def _indices(given: Any) -> IndexSet:
 
 
 def _mesh(given: Any, folder: Path, comm: MPI.Comm) -> Any:
-    table = checked(given, "[mesh]", ["domain", "h", "scale", "file", "facet_file"])
+    table = checked(given, "[mesh]", ["domain", "h", "scale", *_FILE_KEYS])
     if table.keys() <= {"domain", "h", "scale"} and "domain" in table:
         name = choice("domain", table.pop("domain"), [n.replace("_", "-") for n in domains.__all__])
         scale = number("[mesh] scale", table.pop("scale", 1), 1e-30, 1e30)
         mesh = getattr(domains, name.replace("-", "_"))(comm, **table)
         mesh.geometry.x[:] *= scale
         return mesh
-    if table.keys() <= {"file", "facet_file"} and "file" in table:
+    if table.keys() <= set(_FILE_KEYS) and "file" in table:
+        chosen = {key: str(table.pop(key)) for key in _FILE_KEYS[2:] if key in table}
         paths = {key: folder / str(name).replace("\\", "/") for key, name in table.items()}
-        return read_mesh(paths["file"], comm, facet_file=paths.get("facet_file"))
+        return read_mesh(paths["file"], comm, facet_file=paths.get("facet_file"), **chosen)
     raise InputError("[mesh] needs either 'domain' (with 'h') or 'file', and not both")
 
 

@@ -1,6 +1,7 @@
 """A model of a level's memory, so that a run stops before the machine has none left."""
 
 import os
+import re
 import resource
 from contextlib import suppress
 from pathlib import Path
@@ -13,16 +14,39 @@ from ..model import Model
 from ..stochastic.indices import IndexSet
 from .stage import operator_kind
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+#: Where launchers say how many ranks this node has.
+_NEIGHBOURS = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_STEP_TASKS_PER_NODE")
+
+
+def _limit_files() -> list[Path]:
+    """Those of this process's control group and of all above it, as a batch job's is one."""
+    unified, separate = (_CGROUPS, "memory.max"), (_CGROUPS / "memory", "memory.limit_in_bytes")
+    groups = [(unified, Path()), (separate, Path())]
+    with suppress(OSError, ValueError):
+        for _, kinds, name in (line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()):
+            if not kinds or "memory" in kinds.split(","):
+                groups.append((separate if kinds else unified, Path(name.lstrip("/"))))
+    return [root / each / file for (root, file), own in groups for each in (own, *own.parents)]
 
 
 def machine_memory() -> float:
-    """The bytes of this machine, or of its container."""
+    """The bytes of this machine, or of its container or batch job."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for name in _CGROUP_LIMITS:
+    for path in _limit_files():
         with suppress(OSError, ValueError):
-            limits.append(int(Path(name).read_text()))
+            limits.append(int(path.read_text()))
     return float(min(limits))
+
+
+def ranks_on_node(comm: MPI.Comm) -> int:
+    """How many share this node's memory, also those outside `comm`. Collective."""
+    hosts = comm.allgather(MPI.Get_processor_name())
+    own = hosts.count(hosts[comm.rank])
+    if comm.size == MPI.COMM_WORLD.size:
+        return own
+    told = (re.match(r"\d+", os.environ.get(name, "")) for name in _NEIGHBOURS)
+    return max(own, next((int(found[0]) for found in told if found), 0))
 
 
 def bytes_per_cell(model: Model, degree: int, indices: IndexSet) -> float:
@@ -47,8 +71,7 @@ def check_memory(
 ) -> None:
     """Raise `LimitError` if a level with `growth` times the cells would not fit. Collective."""
     comm = grid.comm
-    hosts = comm.allgather(MPI.Get_processor_name())
-    available = 0.8 * machine_memory() / hosts.count(hosts[comm.rank])
+    available = 0.8 * machine_memory() / ranks_on_node(comm)
     if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
         available = min(available, 0.5 * address_space)
     available = comm.size * comm.allreduce(available, op=MPI.MIN)

@@ -114,8 +114,8 @@ class SolutionField:
         and tails can be far off. Functions and forms in it must live on this field's `mesh`.
         """
         space, own = self._space, self._space.grid
-        grid = Grid(own.mesh, own.comm, own.groups, dict(own.data))  # keeps `own.data` as it is
-        grid.origin, grid.origin_cells = own.origin, own.origin_cells
+        grid = Grid(own.straight, own.comm, own.groups, dict(own.data))  # keeps `own.data` as it is
+        grid.mesh, grid.origin, grid.origin_cells = own.mesh, own.origin, own.origin_cells
         scratch = Space(grid, space.basis, space.shape)
         grid.readings.uncertain, terms, laws = (
             own.readings.uncertain,

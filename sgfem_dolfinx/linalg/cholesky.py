@@ -53,7 +53,9 @@ class Cholesky:
             options = {"SymmetricMode": True, "Equil": False}  # and no pivoting
             try:
                 lu = splu(matrix, "NATURAL", 0, relax=1, panel_size=4, options=options)
-            except RuntimeError:
+            except (RuntimeError, SystemError) as error:
+                if "singular" not in str(error):  # its other failures are of allocation
+                    raise MemoryError(str(error)) from None
                 raise InputError(NOT_COERCIVE) from None
             if np.any(lu.perm_r != np.arange(self._size)):
                 raise InputError(NOT_COERCIVE)

@@ -6,10 +6,25 @@
 #include <string.h>
 
 #if defined(__x86_64__) && defined(__GLIBC__)
-#define DISPATCHED __attribute__((target_clones("fma", "default")))
+#define WITH_FMA __attribute__((target("fma")))
+#define HAS_FMA __builtin_cpu_supports("fma")
 #else
-#define DISPATCHED
+#define WITH_FMA
+#define HAS_FMA 0
 #endif
+
+/* Exports `name` in two builds, and picks one for the processor. `target_clones` would do that, but
+ * clang 14 to 16 export its functions under other names. */
+#define DISPATCHED(name, parameters, arguments)                                                  \
+  static inline __attribute__((always_inline)) void name##_body parameters;                      \
+  static WITH_FMA void name##_fma parameters { name##_body arguments; }                          \
+  void name parameters {                                                                         \
+    if (HAS_FMA)                                                                                 \
+      name##_fma arguments;                                                                      \
+    else                                                                                         \
+      name##_body arguments;                                                                     \
+  }                                                                                              \
+  static inline __attribute__((always_inline)) void name##_body parameters
 
 typedef double quad __attribute__((vector_size(32), aligned(8)));
 
@@ -38,9 +53,10 @@ sweep_strip(const int quads, int64_t first, int64_t count, int64_t step, const i
 /* For `count` rows j = first, first + step, ...:
  * work[j] = scales[j] * (work[j] - sum of entries[p] * work[others[p]]),
  * over starts[j] <= p < starts[j + 1] with others[p] != j. */
-DISPATCHED void sweep(int64_t first, int64_t count, int64_t step, const int32_t *starts,
-                      const int32_t *others, const double *entries, const double *scales,
-                      int64_t width, double *work) {
+DISPATCHED(sweep,
+           (int64_t first, int64_t count, int64_t step, const int32_t *starts, const int32_t
+            *others, const double *entries, const double *scales, int64_t width, double *work),
+           (first, count, step, starts, others, entries, scales, width, work)) {
 #define STRIP(quads)                                                                             \
   case quads:                                                                                    \
     sweep_strip(quads, first, count, step, starts, others, entries, scales, width, work + done); \
@@ -93,9 +109,11 @@ multiply_strip(const int quads, int32_t begin, int32_t end, const int32_t *other
 
 /* out[r][i] = -sum over m and c of G_m[r][c] (A_m work)[i][c], for i < size.
  * The A_m share one CSR pattern. `products` has room for 8 rows of slots. */
-DISPATCHED void kronecker(const coupling *g, int64_t size, const int32_t *starts,
-                          const int32_t *others, const double *const *matrices, int64_t width,
-                          const double *work, double *restrict products, double *restrict out) {
+DISPATCHED(kronecker,
+           (const coupling *g, int64_t size, const int32_t *starts, const int32_t *others, const
+            double *const *matrices, int64_t width, const double *work, double *restrict products,
+            double *restrict out),
+           (g, size, starts, others, matrices, width, work, products, out)) {
   enum { LANES = 8 };
 #undef STRIP
 #define STRIP(quads)                                                                             \
@@ -214,7 +232,9 @@ pointwise_sized(const int block, const int derivatives, const int nodes, const p
 }
 
 /* out += D^T after(weights C before(D in)), and energies[k] += the weighted square in between. */
-DISPATCHED void pointwise(const pointwise_task *p, const side *in, const side *out) {
+DISPATCHED(pointwise,
+           (const pointwise_task *p, const side *in, const side *out),
+           (p, in, out)) {
 #define SIZED(b, d, n)                                      \
   if (p->block == b && p->derivatives == d && in->nodes == n) \
     pointwise_sized(b, d, n, p, in, out);                   \

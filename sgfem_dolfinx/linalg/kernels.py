@@ -16,6 +16,7 @@ from scipy import sparse
 from ..arrays import Floats, Ints
 
 _SOURCE = Path(__file__).with_suffix(".c")
+_FUNCTIONS = ("sweep", "transpose", "kronecker", "pointwise")
 
 
 def _compile(target: Path) -> None:
@@ -28,6 +29,12 @@ def _compile(target: Path) -> None:
         except (OSError, subprocess.CalledProcessError) as error:
             details = getattr(error, "stderr", None) or error
             raise RuntimeError(f"a C compiler is needed; set CC to choose it ({details})") from None
+        # Only a library that works may reach the cache, where other compilers' runs find it too.
+        loaded = ctypes.CDLL(str(built))
+        if missing := [name for name in _FUNCTIONS if not hasattr(loaded, name)]:
+            raise RuntimeError(
+                f"{compiler[0]} built the kernels without {missing}; set CC to another"
+            )
         built.replace(target)  # atomic, since other ranks may be at it too
 
 
@@ -53,8 +60,8 @@ def library() -> ctypes.CDLL:
     address = ctypes.c_void_p
     kernel.kronecker.argtypes = [address, size, ints, ints, address, size, floats, floats, floats]
     kernel.pointwise.argtypes = [address] * 3
-    for function in (kernel.sweep, kernel.transpose, kernel.kronecker, kernel.pointwise):
-        function.restype = None
+    for function in _FUNCTIONS:
+        getattr(kernel, function).restype = None
     return kernel
 
 

@@ -1,5 +1,6 @@
 """Solvers for the mean matrix A_0: a factorisation, or multigrid where that is too dear."""
 
+import contextlib
 import itertools
 
 import numpy as np
@@ -28,16 +29,18 @@ def mean_solver(
     """
     grid, halo = space.grid, space.halo
     chosen = any(key.startswith("mean_") for key in options.values)
-    if chosen or grid.comm.allreduce(halo.owned) > DIRECT_LIMIT[grid.dim]:
-        motions = _rigid_motions(space)
-        _check_held(space, share, motions * free[: halo.owned])
-        return Multigrid(space, share, free, motions, options, careful or chosen)
-    solver = Cholesky(halo, share, free)
-    # One step of inverse iteration finds a null vector that rounding hid from the pivots.
-    probe = np.random.default_rng(0).random((1, halo.owned))
-    solver.solve(probe.copy(), probe)
-    _check_held(space, share, probe)
-    return solver
+    if not chosen and grid.comm.allreduce(halo.owned) <= DIRECT_LIMIT[grid.dim]:
+        # SuperLU runs out of room near 70 million nonzeros, however much memory there is.
+        with contextlib.suppress(MemoryError):
+            solver = Cholesky(halo, share, free)
+            # One step of inverse iteration finds a null vector that rounding hid from the pivots.
+            probe = np.random.default_rng(0).random((1, halo.owned))
+            solver.solve(probe.copy(), probe)
+            _check_held(space, share, probe)
+            return solver
+    motions = _rigid_motions(space)
+    _check_held(space, share, motions * free[: halo.owned])
+    return Multigrid(space, share, free, motions, options, careful or chosen)
 
 
 def _check_held(space: Space, share: sparse.csr_array, vectors: Floats) -> None:

@@ -1,5 +1,6 @@
 """The working mesh: unghosted, with data that follows its cells through refinement."""
 
+import math
 from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
@@ -12,20 +13,23 @@ import numpy as np
 from .. import compat
 from ..arrays import Floats, Ints, Mask
 from ..errors import InputError, LimitError, place
-from ..parallel import Halo, collective
+from ..parallel import Halo, collective, first_row, lasting
 from . import simplex
+from .curvature import Curvature, bent_cells
 from .readings import Readings
 from .tags import UNTAGGED, Groups, Tag, TaggedMesh, groups_of, look_up
 
 MAX_STARTING_CELLS = 10_000_000
 #: The keys that `Grid.data` starts with, in the order in which checkpoints store them.
 CELL_DATA = ("cell_tag", "facet_tag", "exterior", "stretch")
+#: The key that follows them on a curved mesh: the cells' second-order nodes.
+NODES = "nodes"
 
 CellData = dict[Hashable, Floats]
 
 EXPORT_HINT = (
-    "export first-order triangles or tetrahedra "
-    "(in Gmsh: Mesh.ElementOrder = 1, Mesh.RecombineAll = 0, no Recombine)"
+    "export triangles or tetrahedra of first or second order "
+    "(in Gmsh: Mesh.ElementOrder = 1 or 2, Mesh.RecombineAll = 0, no Recombine)"
 )
 
 
@@ -40,18 +44,35 @@ class Grid:
     def __init__(
         self, mesh: dolfinx.mesh.Mesh, comm: MPI.Comm, groups: dict[str, Groups], data: CellData
     ) -> None:
-        self.mesh, self.comm, self.groups, self.data = mesh, comm, groups, data
+        #: The mesh of the cells' vertices, which DOLFINx can refine.
+        self.straight = mesh
+        self.comm, self.groups, self.data = comm, groups, data
         self.dim: int = mesh.topology.dim
         self.num_cells: int = mesh.topology.index_map(self.dim).size_local
         self.global_cells: int = mesh.topology.index_map(self.dim).size_global
-        #: The mesh that the user gave, and its number for each cell here.
-        self.origin = TaggedMesh(mesh)
+        #: For each cell here, its number in `origin`.
         self.origin_cells: Ints | slice = slice(None)
         #: The warnings about data that was checked against this grid.
         self.warnings: list[str] = []
         #: The user's Constants and Functions, as they were when that data was read.
         self.readings = Readings()
         self._spaces: dict[Any, dolfinx.fem.FunctionSpace] = {}
+
+    @cached_property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        """The true one, with the topology of `straight`. Collective on first use."""
+        is_curved = NODES in self.data
+        return compat.second_order(self.straight, self.data[NODES]) if is_curved else self.straight
+
+    @cached_property
+    def origin(self) -> TaggedMesh:
+        """The mesh that the user gave; for a refined grid, its own."""
+        return TaggedMesh(self.mesh)
+
+    @cached_property
+    def curvature(self) -> Curvature | None:
+        """The map from `straight` to `mesh`, unless they are one."""
+        return Curvature(self.vertices, self.data[NODES]) if NODES in self.data else None
 
     def function_space(self, element: Any) -> dolfinx.fem.FunctionSpace:
         """The space of a UFL element. Collective on first use."""
@@ -62,24 +83,24 @@ class Grid:
     @cached_property
     def vertices(self) -> Floats:
         """The cells' vertices, with shape (cells, dim + 1, dim)."""
-        x = np.ascontiguousarray(self.mesh.geometry.x[:, : self.dim])
-        return np.take(x, compat.geometry_dofmap(self.mesh), axis=0)
+        x = np.ascontiguousarray(self.straight.geometry.x[:, : self.dim])
+        return np.take(x, compat.geometry_dofmap(self.straight), axis=0)
 
     @cached_property
     def volumes(self) -> Floats:
-        """The cells' areas or volumes."""
+        """The straight cells' areas or volumes."""
         return simplex.measures(self.vertices)
 
     @cached_property
     def cell_edges(self) -> Ints:
         """The local edge numbers of each cell. Collective on first use."""
-        return entities_of_cells(self.mesh, 1)
+        return entities_of_cells(self.straight, 1)
 
     @cached_property
     def edges(self) -> Halo:
         """The distribution of the edges. Collective on first use."""
-        self.mesh.topology.create_entities(1)
-        return Halo(self.comm, self.mesh.topology.index_map(1))
+        self.straight.topology.create_entities(1)
+        return Halo(self.comm, self.straight.topology.index_map(1))
 
     def sum_on_edges(self, values: Floats) -> Floats:
         """Sum values given for each edge of each cell, for the owned edges. Collective."""
@@ -117,14 +138,6 @@ def entities_of_cells(mesh: dolfinx.mesh.Mesh, dim: int) -> Ints:
     return entities[: topology.index_map(topology.dim).size_local]
 
 
-def lasting(comm: MPI.Comm) -> MPI.Comm:
-    """A communicator of the same ranks that does not die with a mesh."""
-    if comm.size == 1:
-        return MPI.COMM_SELF
-    same = MPI.Comm.Compare(comm, MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT)
-    return MPI.COMM_WORLD if same else comm.Dup()
-
-
 def starting_grid(given: dolfinx.mesh.Mesh | TaggedMesh) -> Grid:
     """Check a user's mesh and make the grid for it. Collective."""
     tagged = given if isinstance(given, TaggedMesh) else TaggedMesh(given)
@@ -141,24 +154,44 @@ def starting_grid(given: dolfinx.mesh.Mesh | TaggedMesh) -> Grid:
     cell_map = mesh.topology.index_map(dim)
     order = np.arange(cell_map.size_local)
     ghosted = comm.allreduce(cell_map.num_ghosts) > 0
-    if ghosted or mesh.geometry.dim != dim or mesh.geometry.x.dtype != np.float64:
+    nodes = mesh.geometry.x[compat.geometry_dofmap(mesh)[order], :dim].astype(np.float64)
+    is_higher = comm.allreduce(nodes.shape[1], op=MPI.MAX) > dim + 1
+    if is_higher or ghosted or mesh.geometry.dim != dim or mesh.geometry.x.dtype != np.float64:
         mesh = compat.create_mesh(comm, *mesh_arrays(mesh, comm), distribute=False)
         order = mesh.topology.original_cell_index - cell_map.local_range[0]
     grid = Grid(mesh, comm, groups, {key: data[key][order] for key in CELL_DATA if key in data})
-    grid.origin, grid.origin_cells = tagged, order
+    grid.origin, grid.origin_cells, grid.warnings = tagged, order, list(tagged.warnings)
     with collective(comm):
         sizes = simplex.squared_lengths(grid.vertices).max(axis=0) ** (dim / 2)
         if (flat := ~(grid.volumes > 1e-13 * sizes)).any():
             raise InputError(f"the cell at {place(grid.vertices[flat][0].mean(0))} is degenerate")
     grid.data["stretch"] = simplex.stretches(grid.vertices)  # refined cells keep their ancestor's
+    if is_higher and comm.allreduce(np.count_nonzero(bent_cells(nodes))):
+        grid.data[NODES] = nodes[order]
+        _check_untangled(grid)
     return grid
 
 
+def _check_untangled(grid: Grid) -> None:
+    assert grid.curvature is not None
+    cells = np.flatnonzero(grid.curvature.is_bent)
+    x = simplex.positions(grid.vertices[cells], simplex.basis(grid.dim, 2 * grid.dim).nodes)
+    with collective(grid.comm):
+        if (folded := (np.linalg.det(grid.curvature.jacobians(cells, x)) <= 0).any(axis=0)).any():
+            raise InputError(
+                f"the curved cell at {place(grid.vertices[cells[folded][0]].mean(0))} folds over "
+                "itself; use smaller cells there (in Gmsh also: Mesh.HighOrderOptimize = 1)"
+            )
+
+
 def mesh_arrays(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm) -> tuple[Ints, Floats]:
-    """The owned cells by global node numbers, and the owned nodes. Collective."""
+    """The owned cells by global vertex numbers, and the owned vertices. Collective."""
     dim, nodes = mesh.topology.dim, Halo(comm, mesh.geometry.index_map())
-    cells = compat.geometry_dofmap(mesh)[: mesh.topology.index_map(dim).size_local]
-    return nodes.numbers[cells], mesh.geometry.x[: nodes.owned, :dim].astype(np.float64)
+    corners = compat.geometry_dofmap(mesh)[:, : dim + 1]
+    is_vertex = nodes.collect(np.bincount(corners.ravel(), minlength=nodes.size) + 0.0) > 0
+    numbers = nodes.spread(first_row(comm, int(is_vertex.sum())) + np.cumsum(is_vertex) - 1)
+    cells = corners[: mesh.topology.index_map(dim).size_local]
+    return numbers[cells], mesh.geometry.x[: nodes.owned][is_vertex, :dim].astype(np.float64)
 
 
 def _check_cells(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm) -> None:
@@ -167,8 +200,8 @@ def _check_cells(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm) -> None:
         raise InputError("the mesh must have two or three dimensions")
     if name not in ("triangle", "tetrahedron"):
         raise InputError(f"the mesh has {name} cells; {EXPORT_HINT}")
-    if comm.allreduce(compat.geometry_dofmap(mesh).shape[1], op=MPI.MAX) != dim + 1:
-        raise InputError(f"the mesh has curved cells, which cannot be refined; {EXPORT_HINT}")
+    if comm.allreduce(compat.geometry_dofmap(mesh).shape[1], op=MPI.MAX) > math.comb(dim + 2, 2):
+        raise InputError(f"the mesh has cells of an order above 2; {EXPORT_HINT}")
     check_size(mesh.topology.index_map(dim).size_global)
     check_flat(bounding_box(comm, mesh.geometry.x), dim)
 

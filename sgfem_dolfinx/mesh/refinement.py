@@ -105,14 +105,14 @@ def refine(grid: Grid, bisected: Mask) -> tuple[Grid, Lineage]:
     comm, coarse = grid.comm, grid.vertices
     loads = comm.allgather(expected_cells(grid, bisected))
     rebalance = np.mean(loads) >= _CELLS_WORTH_SHARING and max(loads) > _IMBALANCE * np.mean(loads)
-    x = grid.mesh.geometry.x
+    x = grid.straight.geometry.x
     exact = x.copy()
     try:
         if grid.dim == 3:
             x[:] = exact @ _SHEAR
-            coarse = x[compat.geometry_dofmap(grid.mesh)]
+            coarse = x[compat.geometry_dofmap(grid.straight)]
         mesh, parents, _ = dolfinx.mesh.refine(
-            grid.mesh,
+            grid.straight,
             np.flatnonzero(bisected).astype(np.int32),
             partitioner=compat.partitioner() if rebalance else None,
             option=dolfinx.mesh.RefinementOption.parent_cell,

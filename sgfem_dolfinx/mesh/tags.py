@@ -24,6 +24,8 @@ class TaggedMesh:
     cell_names: Mapping[Tag, int | Sequence[int]] = field(default_factory=dict)
     #: The same for `facet_tags`.
     facet_names: Mapping[Tag, int | Sequence[int]] = field(default_factory=dict)
+    #: What `read_mesh` has warned of; results repeat it.
+    warnings: Sequence[str] = ()
 
 
 def groups_of(present: set[int], names: Mapping[Tag, int | Sequence[int]]) -> Groups:

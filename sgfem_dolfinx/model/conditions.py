@@ -46,6 +46,8 @@ class Conditions:
             elif isinstance(condition, Neumann):
                 self.fluxes.append(Term("boundary", condition.value, part))
             else:
+                if self._any(part.facets(grid) & ~grid.data["exterior"]):
+                    raise InputError(f"{name} is a Robin one, but has facets inside the domain")
                 self.robin.append((condition, part))
                 inflow = Product(condition.coefficient, condition.ambient)
                 self.fluxes.append(Term("boundary", inflow, part))
@@ -112,6 +114,11 @@ class Conditions:
             if self._any(shared := facets & term.on.facets(grid)):
                 found.append(replace(term, on=BoundaryPart(shared, name, grid)))
                 covered |= shared
+        if self._any(facets & ~grid.data["exterior"]):
+            raise InputError(
+                f"{name} is an outflow through facets inside the domain, and they have no Dirichlet "
+                "condition; use Functional.average for the flux in a region beside them"
+            )
         if self._statement.shape or (self._statement.form and self._any(facets & ~covered)):
             raise InputError(
                 f"{name} is an outflow through facets without a Dirichlet condition. There the "

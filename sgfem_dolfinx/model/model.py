@@ -19,6 +19,7 @@ from ..fields.coefficient import Coefficient
 from ..fields.log_coefficient import LogCoefficient
 from ..fields.lognormal import LogNormalField
 from ..fields.spectrum import Spectra
+from ..mesh.corners import GAPS, gaps
 from ..mesh.grid import starting_grid
 from ..mesh.readings import Readings
 from ..parallel import announce
@@ -79,12 +80,14 @@ class Model:
         self.in_loads = {k for form in self.forms[1:] for k in form.inputs}
         self.sampled = sorted({k for form in self.forms for k in form.inputs})
         kind = "custom" if statement.form is not None else "Robin" if robin else "diffusion"
-        needs_elements = self.exponential is not None or len(self.forms) > 1
+        needs_elements = self.exponential is not None or len(self.forms) > 1 or bool(grid.curvature)
         #: Degree -> its `Scheme`. Collective on first use.
         self.scheme = functools.cache(
             lambda degree: Scheme(grid, degree, self.shape, self.form, kind, needs_elements)
         )
         self._check(statement)
+        if self.goals and (found := gaps(grid)) is not None:
+            grid.data[GAPS] = found
 
     def _loads(
         self,

@@ -152,8 +152,8 @@ def _tagged(mesh: Any, given: Any, forms: Sequence[Any]) -> TaggedMesh:
         raise InputError("mesh must be a TaggedMesh of the forms' own mesh")
     result = given or TaggedMesh(mesh)
     for integral in (i for form in forms if isinstance(form, ufl.Form) for i in form.integrals()):
-        key = {"cell": "cell_tags", "exterior_facet": "facet_tags"}.get(integral.integral_type())
-        if key and getattr(result, key) is None and isinstance(integral.subdomain_data(), MeshTags):
+        key = "cell_tags" if integral.integral_type() == "cell" else "facet_tags"
+        if getattr(result, key) is None and isinstance(integral.subdomain_data(), MeshTags):
             result = replace(result, **{key: integral.subdomain_data()})
     return result
 

@@ -13,9 +13,9 @@ from ..arrays import Floats, Ints, Mask
 from ..data.boundary import Dirichlet
 from ..errors import InputError, place
 from ..mesh import simplex
-from ..mesh.grid import entities_of_cells, lasting
+from ..mesh.grid import entities_of_cells
 from ..mesh.readings import Readings
-from ..parallel import Halo, collective
+from ..parallel import Halo, collective, lasting
 
 
 def dirichlet_conditions(
@@ -72,26 +72,41 @@ def _data(space: fem.FunctionSpace, fixed: Mask, values: Floats, comm: Any) -> A
 
 
 def _facets(space: fem.FunctionSpace, fixed: Mask, comm: Any, name: str) -> Ints:
-    """The numbers of the boundary facets whose nodes are all fixed; no other node may be."""
+    """The numbers of the facets whose nodes are all fixed; no other node may be.
+
+    Inside the domain only those count that have a node which the boundary's do not explain.
+    """
     mesh, dim = space.mesh, space.mesh.topology.dim
     cell_facets = entities_of_cells(mesh, dim - 1)
     mesh.topology.create_connectivity(dim - 1, dim)
     halo = Halo(comm, mesh.topology.index_map(dim - 1))
     marks = np.bincount(dolfinx.mesh.exterior_facet_indices(mesh.topology), minlength=halo.size)
-    cells, sides = np.nonzero(halo.summed(marks)[cell_facets])
+    exterior = halo.summed(marks)[cell_facets] > 0
     layout = space.dofmap.dof_layout
     closures = np.array([layout.entity_closure_dofs(dim - 1, side) for side in range(dim + 1)])
-    nodes = space.dofmap.list[cells[:, None], closures[sides]]
-    whole = fixed[nodes].all(axis=1)
-    halo = Halo(comm, space.dofmap.index_map)
-    covered = halo.summed(np.bincount(nodes[whole].ravel(), minlength=halo.size)) > 0
+    nodes, halo = (
+        space.dofmap.list[: len(cell_facets), closures],
+        Halo(comm, space.dofmap.index_map),
+    )
+
+    def loose(facets: Mask) -> Mask:
+        return fixed & (halo.summed(np.bincount(nodes[facets].ravel(), minlength=halo.size)) == 0)
+
+    whole = fixed[nodes].all(axis=2)
+    inner = whole & loose(whole & exterior)[nodes].any(axis=2)
+    chosen = (whole & exterior) | inner
+    left = np.flatnonzero(loose(chosen))
     with collective(comm):
-        if len(loose := np.flatnonzero(fixed & ~covered)):
+        # With all nodes of a cell fixed, nothing tells which of its facets were meant.
+        wrong = left if len(left) else nodes[inner & whole.all(axis=1, keepdims=True)].ravel()
+        if len(wrong):
             x = space.tabulate_dof_coordinates()[:, :dim]
-            where = place(x[loose[0]], np.abs(x).max())
+            where = place(x[wrong[0]], np.abs(x).max())
             raise InputError(
-                f"{name} fixes the node at {where} without a whole boundary facet round it. A "
-                "pinned point loses its hold as the mesh is refined, and inner lines cannot be "
-                "fixed; fix some boundary facets"
+                f"{name} fixes the node at {where} without a whole facet round it. A pinned point "
+                "loses its hold as the mesh is refined; fix some facets"
+                if len(left)
+                else f"{name} fixes all nodes of a cell at {where} inside the domain, so it is not "
+                "clear which facets are meant; use degree 2, or cut that region out"
             )
-    return cell_facets[cells[whole], sides[whole]]
+    return cell_facets[chosen]

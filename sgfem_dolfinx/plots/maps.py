@@ -30,7 +30,7 @@ class _View:
         self.shape = np.maximum(np.round(pixels * size / size.max()), 1).astype(int)
         self.step, self.extent = size / self.shape, box[:, :2].T.ravel().tolist()
         owned = mesh.topology.index_map(self.dim).size_local
-        vertices = mesh.geometry.x[compat.geometry_dofmap(mesh)[:owned], : self.dim]
+        vertices = mesh.geometry.x[compat.geometry_dofmap(mesh)[:owned, : self.dim + 1], : self.dim]
         above = vertices[..., -1] > self.height
         self.cells = np.flatnonzero((self.dim == 2) | (above.any(axis=1) & ~above.all(axis=1)))
         self.vertices = vertices[self.cells]

@@ -17,9 +17,12 @@ def write_pvd(functions: Sequence[fem.Function], path: Path) -> None:
     if path.suffix != ".pvd":
         raise InputError(f"the name of a file for ParaView must end in .pvd, not {path.name}")
     on_root(comm, lambda: check_writable(path.parent))
-    with VTKFile(comm, path, "w") as file:
+    # DOLFINx cuts its pieces' names at the last dot, so that amp_0.3 would overwrite amp_0.5.
+    plain = path.with_stem(path.stem.replace(".", "-dot-"))
+    with VTKFile(comm, plain, "w") as file:
         file.write_function(functions, 0.0)
-    name = f"{path.stem}_p{comm.rank}_000000.vtu"
+    on_root(comm, lambda: plain.replace(path))
+    name = f"{plain.stem}_p{comm.rank}_000000.vtu"
     with collective(comm), open(path.with_name(name), "r+b") as piece:
         # The two versions differ for hexahedra only, and meshio refuses the later one.
         start = piece.read(200).replace(b'version="2.2"', b'version="1.0"')

@@ -13,8 +13,7 @@ from ..assembly.space import CellPolynomials
 from ..errors import InputError, choice, integer, plain_name
 from ..galerkin.solution_field import SolutionField
 from ..mesh import simplex
-from ..mesh.grid import lasting
-from ..parallel import on_root
+from ..parallel import lasting, on_root
 from ..stochastic.expansion import Expansion
 from .checkpoints.contents import CHECKPOINT_NAME, read_record, write_record
 from .history import html_table

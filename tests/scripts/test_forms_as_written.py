@@ -75,7 +75,6 @@ def test_places_by_several_tags_and_by_facet_numbers():
     ]
     assert found == pytest.approx([found[0]] * 4, rel=1e-12)
     for on, message in [
-        (np.arange(9), "inside the domain"),
         (np.array([0.5]), "numbers of facets"),
         (np.array([999]), "this mesh's entities"),
     ]:
@@ -138,7 +137,7 @@ def test_what_is_refused():
         ({"a": ufl.TrialFunction(broken) * ufl.TestFunction(broken) * s.dx}, "continuous Lagrange"),
         ({"L": points * s.v * s.dx}, "quadrature element"),
         ({"L": s.v * s.ds(9)}, "unknown facet tag 9"),
-        ({"bcs": [pin]}, r"node at \(0, 0\) without a whole boundary facet"),
+        ({"bcs": [pin]}, r"node at \(0, 0\) without a whole facet"),
         ({"bcs": [sg.Dirichlet()]}, "must be a dirichletbc"),
         ({"random": {spare: SPREAD}}, "spare is in random, but in none"),
         ({"random": {1.0: SPREAD}}, "Constants and Functions"),

@@ -3,12 +3,13 @@
 `docs/formats.md` has the layout.
 """
 
+import contextlib
 import json
 import math
 import os
 import struct
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -25,12 +26,15 @@ FORMAT_VERSION = 3
 _MAGIC = b"SGFEMCKP"
 _PREAMBLE = struct.Struct("<8sIIQQ")  # magic, version, and the header's CRC, offset and length
 _TYPES = ("<f8", "<i8", "<i4", "|b1")
+_BYTES_AT_ONCE = 2**30  # MPI counts with 32 bits
 
 
 def write(
     path: Path, comm: MPI.Comm, header: Mapping[str, Any], arrays: Mapping[str, Floats]
 ) -> None:
-    """Write each rank's rows of each array. `path` is replaced only by a whole file. Collective."""
+    """Write each rank's rows of each array. `path` is replaced only by a file that reads back
+    whole. Collective.
+    """
     local = {name: np.ascontiguousarray(a, a.dtype.newbyteorder("<")) for name, a in arrays.items()}
     pieces = comm.allgather({name: (len(a), a.nbytes, zlib.crc32(a)) for name, a in local.items()})
     table, offset = {}, _PREAMBLE.size
@@ -43,26 +47,60 @@ def write(
         table[name] = {"dtype": array.dtype.str, "shape": shape, "chunks": chunks}
     partial = path.with_name(path.name + ".partial")
 
-    def begin() -> None:
-        text = json.dumps({**header, "arrays": table}).encode()
-        with open(partial, "wb") as file:
-            file.write(_PREAMBLE.pack(_MAGIC, FORMAT_VERSION, zlib.crc32(text), offset, len(text)))
-            file.seek(offset)
-            file.write(text)
-
+    text = json.dumps({**header, "arrays": table}).encode() if comm.rank == 0 else b""
+    start = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, zlib.crc32(text), offset, len(text))
+    parts = [(table[name]["chunks"][comm.rank][0], array) for name, array in local.items()]
+    parts += [(0, start if text else b""), (offset, text)]
     try:
-        on_root(comm, begin)
-        with collective(comm), open(partial, "r+b") as file:
-            for name, array in local.items():
-                file.seek(table[name]["chunks"][comm.rank][0])
-                file.write(array.data)
-            file.flush()
-            os.fsync(file.fileno())
+        on_root(comm, lambda: partial.write_bytes(b""))  # this error names its cause best
+        _write_parts(partial, comm, parts)
+        read(partial, comm)
         on_root(comm, lambda: partial.replace(path))
-    except OSError as error:
+    except (OSError, InputError) as error:
         if comm.rank == 0 and partial.is_file():
             partial.unlink()
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot write {path}: {reason}") from None
+
+
+def _write_parts(path: Path, comm: MPI.Comm, parts: list[tuple[int, Any]]) -> None:
+    """Write each rank's buffers at their offsets, through MPI-IO if there are several ranks: on NFS
+    it takes the locks without which neighbouring ranges overwrite each other."""
+    pieces = [
+        (offset + start, data[start : start + _BYTES_AT_ONCE])
+        for offset, data in ((offset, np.frombuffer(each, np.uint8)) for offset, each in parts)
+        for start in range(0, len(data), _BYTES_AT_ONCE)
+    ]
+    if comm.size == 1:
+        with open(path, "r+b") as own:
+            for offset, data in pieces:
+                own.seek(offset)
+                own.write(data.data)
+            own.flush()
+            os.fsync(own.fileno())
+        return
+    with collective(comm), _as_os_error():
+        # ROMIO takes what stands before a colon for the name of a file system.
+        file = MPI.File.Open(
+            comm, "ufs:" * (":" in str(path) and _is_romio()) + str(path), MPI.MODE_WRONLY
+        )
+    with collective(comm), _as_os_error(), contextlib.ExitStack() as stack:
+        stack.callback(file.Close)  # these two are collective, so a rank that fails calls them too
+        stack.callback(file.Sync)
+        for offset, data in pieces:
+            file.Write_at(offset, data)
+
+
+def _is_romio() -> bool:
+    return MPI.get_vendor()[0] != "Open MPI"
+
+
+@contextlib.contextmanager
+def _as_os_error() -> Iterator[None]:
+    try:
+        yield
+    except MPI.Exception as error:
+        raise OSError(" ".join(error.Get_error_string().split())) from None
 
 
 def read(path: Path, comm: MPI.Comm) -> tuple[dict[str, Any], dict[str, Floats]]:

@@ -13,7 +13,7 @@ from ... import compat
 from ...arrays import Floats
 from ...assembly.space import Space
 from ...mesh import simplex
-from ...mesh.grid import CELL_DATA, Grid, mesh_arrays
+from ...mesh.grid import CELL_DATA, NODES, Grid, mesh_arrays
 from ...parallel import share
 from ...stochastic.distributions import Distribution
 from ...stochastic.expansion import Expansion
@@ -31,7 +31,7 @@ def write_record(record: Record, path: Path) -> None:
     """Store the record in one file. Collective."""
     space = record.space
     grid, block, count = space.grid, space.block, len(record.indices)
-    cells, points = mesh_arrays(grid.mesh, grid.comm)
+    cells, points = mesh_arrays(grid.straight, grid.comm)
     arrays = {
         "points": points,
         "cells": cells.astype(np.int64),
@@ -53,6 +53,7 @@ def write_record(record: Record, path: Path) -> None:
         "warnings": record.warnings,
         "degree": space.basis.degree,
         "shape": space.shape,
+        "curved": NODES in grid.data,
         "indices": list(record.indices),
         "distributions": [
             {
@@ -114,7 +115,7 @@ def _upgraded(header: dict[str, Any]) -> dict[str, Any]:
     if header["format_version"] < 3:
         goal = {key: header[key] for key in (*_OF_A_GOAL, "history", "quantity")}
         goal["name"] = "" if header["quantity"] is None else "goal"
-        header = {**header, "goals": [goal], "names": []}
+        header = {**header, "goals": [goal], "names": [], "curved": False}
     return header
 
 
@@ -123,7 +124,8 @@ def _record(header: dict[str, Any], arrays: dict[str, Floats], comm: MPI.Comm) -
     mesh = compat.create_mesh(comm, cells, points)
     rows = mesh.topology.original_cell_index
     stored = [values[rows] for name, values in arrays.items() if name.startswith("data_")]
-    keys: list[Hashable] = [*CELL_DATA, *range(len(CELL_DATA), len(stored))]
+    keys: list[Hashable] = [*CELL_DATA, *[NODES] * header["curved"]]
+    keys += range(len(keys), len(stored))
     groups = {kind: {tag: tuple(v) for tag, v in pairs} for kind, pairs in header["tags"].items()}
     grid = Grid(mesh, comm, groups, dict(zip(keys, stored, strict=True)))
     space = Space(grid, simplex.basis(grid.dim, header["degree"]), tuple(header["shape"]))

@@ -12,6 +12,7 @@ from ...assembly.scheme import Scheme
 from ...assembly.space import Space, fixed_unknowns
 from ...data.functions import Points
 from ...mesh import simplex
+from ...mesh.grid import NODES
 from ...mesh.refinement import CellCache
 from ...model import Model
 from ...parallel import collective, total
@@ -61,8 +62,14 @@ class Fingerprint:
         source, *goals = (self._load(load, space, waves[:, :owned]) for load in model.loads)
         fixed, values = fixed_unknowns(space, model.fixed)
         cells = self._sums(grid.volumes, self._waves(grid.vertices.mean(axis=1).T))
+        shape = [[float(grid.global_cells)], self._box.ravel().tolist(), cells]
+        if (nodes := grid.data.get(NODES)) is not None:
+            bulges = np.linalg.norm(
+                nodes - simplex.basis(grid.dim, 2).nodes @ grid.vertices, axis=2
+            )
+            shape.append(self._sums(bulges.ravel(), self._waves(nodes.reshape(-1, grid.dim).T)))
         return {
-            "mesh": [[float(grid.global_cells)], self._box.ravel().tolist(), cells],
+            "mesh": shape,
             "degree or shape": [[float(model.degree), *map(float, model.shape)]],
             "Dirichlet data": [
                 *(

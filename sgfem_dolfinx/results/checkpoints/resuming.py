@@ -4,6 +4,7 @@ from ...errors import InputError
 from ...galerkin.blocks import Blocks
 from ...galerkin.stage import Stage
 from ...linalg.options import PetscOptions
+from ...mesh.corners import GAPS
 from ...mesh.grid import Grid
 from ...model import Model
 from ..record import Record
@@ -21,12 +22,18 @@ def resumed(
             key: present[key][: len(stored[key])] for key in ("distribution", "coefficient")
         }
     part = first_difference(stored, present)
-    kinds = [[(a.dtype, a.shape[1:]) for a in grid.data.values()] for grid in (old, model.grid)]
+    # Only a warning needs the gaps, which come last, and which earlier formats lack.
+    own = {
+        k: v
+        for k, v in model.grid.data.items()
+        if k != GAPS or len(old.data) == len(model.grid.data)
+    }
+    kinds = [[(a.dtype, a.shape[1:]) for a in each.values()] for each in (old.data, own)]
     if part is None and kinds[0] != kinds[1]:
         part = "data on the mesh"
     if part is not None:
         raise InputError(f"{name} belongs to another problem: its {part} differs")
-    data = dict(zip(model.grid.data, old.data.values(), strict=True))
-    grid = Grid(old.mesh, model.grid.comm, model.grid.groups, data)
+    data = dict(zip(own, old.data.values(), strict=True))
+    grid = Grid(old.straight, model.grid.comm, model.grid.groups, data)
     blocks = Blocks(model, grid, model.degree, options)
     return Stage(blocks, record.indices, record.fields, record.expected_errors)
