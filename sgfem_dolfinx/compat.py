@@ -37,9 +37,9 @@ def same_mesh(first: Any, second: Any) -> bool:
     return first._cpp_object is second._cpp_object
 
 
-def holds(space: Any, bc: Any) -> bool:
-    """Whether a Dirichlet condition is on this space or on a part of it."""
-    return space._cpp_object.contains(getattr(bc.function_space, "_cpp_object", bc.function_space))
+def contains(space: Any, other: Any) -> bool:
+    """Whether a function space is this one or a part of it."""
+    return space._cpp_object.contains(getattr(other, "_cpp_object", other))
 
 
 def is_value_of(bc: Any, given: Any) -> bool:
@@ -78,7 +78,7 @@ def _coordinates(dim: int, degree: int) -> Any:
 
 
 def second_order(mesh: Any, nodes: Any) -> Any:
-    """A mesh with the same topology, whose cells have these nodes (cells, nodes, dim). Collective."""
+    """A mesh of the same topology, with these nodes (cells, nodes, dim). Collective."""
     element = _coordinates(nodes.shape[2], 2)
     dofmap = dolfinx.fem.functionspace(mesh, element.sub_elements[0]).dofmap
     own = dofmap.index_map

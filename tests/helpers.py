@@ -160,4 +160,4 @@ def assert_statistics(result, truth, slack=0.0):
         error = quantity.error_estimate
         assert error < 0.05 * (std or abs(mean))
         expected = pytest.approx([mean, std], abs=3 * error + slack, rel=1e-10)
-        assert [quantity.mean(), quantity.std()] == expected
+        assert [quantity.mean(), quantity.std()] == expected, (quantity, mean, std)

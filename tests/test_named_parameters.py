@@ -162,8 +162,16 @@ def test_bad_files(path, change, message):
 )
 def test_a_conductivity_of_each_law(law):
     """Polynomials in a log-normal y itself would stall at half of E[1 / y] for the last one."""
-    result = sg.adapt(rod("k", h=1, parameters={"k": law}), 1e-3)
-    assert_statistics(result, moments(lambda k: 1 / k, [law], 40))
+    truth, ratios = moments(lambda k: 1 / k, [law], 40), []
+    result = sg.adapt(
+        rod("k", h=1, parameters={"k": law}),
+        1e-3,
+        callback=lambda level: ratios.append(
+            (level.quantity.std() - truth[1]) / level.error_estimate
+        ),
+    )
+    assert_statistics(result, truth)
+    assert np.abs(ratios).max() < 3
 
 
 @pytest.mark.ranks

@@ -20,7 +20,7 @@ if status:
 PARTITIONED = [
     "tests/adaptivity/test_loop.py::test_ranks_do_not_matter",
     "tests/adaptivity/test_marking.py",
-    "tests/mesh",
+    "tests/mesh/test_meshes.py",
     "tests/estimation/test_estimators.py",
 ]
 

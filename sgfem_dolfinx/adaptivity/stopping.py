@@ -21,7 +21,7 @@ _GROWTH = 5  # of a log-normal estimate over its least, which no dip explains
 _CHEAP, _DEAR = 20_000, 500_000  # the unknowns spent on telling a small value from zero
 _MANY = 300  # indices, from which their rate of convergence is trusted
 _STEPS, _WORSE = 3, 1.2  # refinements, and the dual estimate's growth, that show an unbounded goal
-_GEOMETRY = 0.01  # the share of the goal from which the mesh's corners are worth a warning
+_GEOMETRY = 0.005  # the share of the goal from which the mesh's corners are worth a warning
 _MEANS = {"rtol": "mean", "std_rtol": "standard deviation"}
 
 #: A status and a message.
@@ -118,6 +118,12 @@ class Standing:
                 self.tolerance, share * error
             ):
                 return f"theta_{name} = 0 leaves {floor:.3g} untouched"
+        if (direct := self.safeguards.get("direct terms", 0) * error) > self.tolerance:
+            return (
+                "the log-normal field gives the quantity more terms than can be kept. A tolerance "
+                f"of {2 * direct:.2g} can be reached; for a tighter one, lower the deviation or "
+                "lengthen the correlation, or take the statistics from verify"
+            )
         reducible = math.prod(math.hypot(p.space, p.param) for p in parts) + self.found.data_error
         if reducible < error / 2 and error - reducible > 0.9 * self.tolerance:
             if self.safeguards.get("rounding", 0) > 0.25:

@@ -109,17 +109,18 @@ def cancelled(expression: Any, symbol: Any) -> Any:
         degrees, plain = [each.degree for each in operands], all(o.is_affine for o in operands)
         node = rebuilt(node, [each.expression for each in operands])
         if not any(degrees):
-            return _Scaling(node, float(node is symbol))
+            return _Scaling(node, float(not operands and node is symbol))
         if isinstance(node, classes.Product):
             degree, plain = sum(degrees), plain and not all(degrees)
         elif isinstance(node, classes.Division):
             degree, plain = degrees[0] - degrees[1], plain and not degrees[1]
         elif isinstance(node, classes.Power) and isinstance(node.ufl_operands[1], classes.IntValue):
             degree, plain = degrees[0] * int(node.ufl_operands[1]), False
-        elif isinstance(node, classes.Sum) and degrees[0] == degrees[1]:
-            degree = degrees[0]
         else:
-            degree = math.nan
+            linear = range(0) if isinstance(node, _DIFFERENTIAL) else _linear_operands(node)
+            own = {degrees[i] for i in linear if not isinstance(node.ufl_operands[i], classes.Zero)}
+            others = [each for i, each in enumerate(degrees) if i not in linear]
+            degree = own.pop() if len(own) == 1 and not any(others) else math.nan
         if plain or degree not in (0, 1):
             return _Scaling(node, degree, plain)
         rest = ufl.replace(node, {symbol: 1.0})

@@ -79,8 +79,8 @@ class MatrixAssembler:
         self._pattern = (matrix.indices.copy(), matrix.indptr.astype(np.int32))
         self._positions: Any = slice(None)
         if test.block > 1 or test.grid.comm.size > 1:
-            width = max(trial.halo.size, trial.block * (matrix.indices.max(initial=0) + 1))
-            places = np.arange(1, matrix.data.size + 1).reshape(-1, test.block, trial.block)
+            width = max(trial.halo.size, test.block * (matrix.indices.max(initial=0) + 1))
+            places = np.arange(1, matrix.data.size + 1).reshape(-1, test.block, test.block)
             pattern = sparse.bsr_array((places, *self._pattern), (test.halo.size, width))
             pattern = pattern.tocsr()[:, : trial.halo.size]
             self._pattern, self._positions = (pattern.indices, pattern.indptr), pattern.data - 1

@@ -87,13 +87,15 @@ class FormReader(Symbols):
         form = self._own(_one_sided(found, name), name)
         if is_average:
             form = self._mapped(form, lambda integrand: self.symbol(WEIGHT) * integrand)
+        if form.empty():
+            return None, None
         if form.arguments() != (v,):
             raise InputError(f"{name} must depend on the test function, and on no trial function")
         try:
             for integral in form.integrals():
                 homogeneous(integral.integrand(), {0: v}, {0: 1})
         except NotAffineError:
-            raise InputError(f"{name} is not linear in its test function") from None
+            raise InputError(f"{name} is not linear in the solution, or in v") from None
         offset = expand_derivatives(ufl.replace(form, {v: ufl.zero(*self.shape)}))
         if not offset.integrals():
             return self._finished(form, name, 1), None

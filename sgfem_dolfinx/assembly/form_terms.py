@@ -81,8 +81,10 @@ class FormTerm:
     def by_input(self, k: int) -> Multiaffine:
         """The bilinear form of v and a change of input k."""
         if k not in self._by_input:
-            direction = ufl.TrialFunction(self.form.symbols[k].ufl_function_space())
-            self._by_input[k] = self.form.derivative(k, direction)
+            # DOLFINx needs square blocks, so for a vector the change is a first component.
+            (v,) = self.form.form.arguments()
+            trial = ufl.TrialFunction(v.ufl_function_space())
+            self._by_input[k] = self.form.derivative(k, trial[0] if v.ufl_shape else trial)
         return self._by_input[k]
 
 

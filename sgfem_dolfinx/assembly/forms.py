@@ -1,7 +1,7 @@
 """UFL forms that are compiled once and bound to every grid."""
 
 import functools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -58,6 +58,13 @@ class Multiaffine:
     def inputs(self) -> list[int]:
         """The numbers of those that it holds."""
         return sorted(frozenset().union(*self.products))
+
+    def on_facets(self) -> Iterator[tuple[int, Callable[[Grid], Mask]]]:
+        """Each input of each integral over facets, with those facets."""
+        for integral in self.form.integrals_by_type("exterior_facet"):
+            number, held = integral.subdomain_id(), ufl.algorithms.extract_coefficients(integral)
+            place = _boundary if number == "everywhere" else self.places[number]
+            yield from ((k, place) for k in self.inputs if self.symbols[k] in held)
 
     @property
     def has_fixed_rule(self) -> bool:
@@ -163,6 +170,10 @@ class Multiaffine:
         except Exception as error:
             reason = " ".join(str(error).split())
             raise InputError(f"{self.name} cannot be compiled: {reason:.300}") from error
+
+
+def _boundary(grid: Grid) -> Mask:
+    return grid.data["exterior"]
 
 
 def _fixed_degree(integral: ufl.Integral) -> list[int]:

@@ -92,12 +92,12 @@ class Load:
         return term.kind == "density" and is_plain and self._reader.makes_form(term.data)
 
     def _data_terms(self, term: Term, own: Monomial, named: Named) -> list[DataTerm]:
-        grid, found = self._reader.grid, []
+        grid, name, found = self._reader.grid, term.name or self.name, []
         if term.kind.startswith("boundary") and not isinstance(term.on, BoundaryPart):
-            term = replace(term, on=BoundaryPart(term.on, self.name, grid))
-        for raw, data in named.split(term.data, self.name).items():
+            term = replace(term, on=BoundaryPart(term.on, name, grid))
+        for raw, data in named.split(term.data, name).items():
             monomial, shape = merged([raw, own]), self._reader.shape
-            found.append(DataTerm(replace(term, data=data), monomial, self.name, grid, shape))
+            found.append(DataTerm(replace(term, data=data), monomial, name, grid, shape))
         return [each for each in found if not each.integrand.function.is_zero]
 
     @property

@@ -1,6 +1,7 @@
 """A bilinear form and a degree: the spaces, coefficient samples and matrices that they imply."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -107,11 +108,33 @@ class Scheme:
     def aliasing(self, values: Floats) -> Floats:
         """About the error of the mean of values (points, cells) on each cell.
 
-        What polynomials of one degree more than the samples' miss of them has half its order.
+        What polynomials of one degree more than the samples' miss of them has half its order;
+        the factors are empirical.
         """
         square, fit = self._weights @ values**2, self._finer_fit @ values
         missed = square - np.einsum("kc,kc->c", fit, fit)
-        return np.where(missed > 1e-13 * square, missed, 0) / np.sqrt(square + 1e-300)
+        missed = np.where(missed > 1e-13 * square, missed, 0)
+        return np.minimum(5 * missed, 0.5 * square) / np.sqrt(square + 1e-300)
+
+    @cached_property
+    def facet_points(self) -> Floats:
+        """Those of a rule on each facet, a hair inside the cell."""
+        dim, points = self._grid.dim, self._facet_rule[0]
+        corners = np.array([simplex.facet_corners(dim, side) for side in range(dim + 1)])
+        return (points @ corners @ simplex.near_corners(dim, 1e-9)).reshape(-1, dim + 1)
+
+    @property
+    def _facet_rule(self) -> tuple[Floats, Floats]:
+        return simplex.rule(self._grid.dim - 1, 2 * self.subdivision.degree + 2)
+
+    def trace_error(self, samples: Floats, values: Floats) -> Floats:
+        """How far the samples miss the mean of the values at the `facet_points`, on each cell's
+        worst facet; with a tenth of how far they miss the rest."""
+        dim, weights = self._grid.dim, self._facet_rule[1]
+        traces = simplex.basis_of_size(dim, samples.shape[1]).values(self.facet_points) @ samples.T
+        gaps = (values - traces).reshape(dim + 1, len(weights), -1)
+        errors = (np.abs(weights @ gaps) + 0.1 * np.sqrt(weights @ gaps**2)).max(axis=0)
+        return errors * (errors > 1e-8 * np.abs(values).max(axis=0))
 
     def pointwise(self, k: int) -> PointwiseForm:
         """The form's part with input k, at quadrature points. Collective on first use."""

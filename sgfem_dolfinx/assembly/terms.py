@@ -137,7 +137,7 @@ def component_of(term: Term, name: str, shape: tuple[int, ...]) -> int:
             raise InputError(f"{name} names a component, but the solution is a scalar")
         return 0
     if term.component is None:
-        raise InputError(f"{name} must name a component of the vector solution")
+        raise InputError(f"{name} must name a component of the vector solution, with component=")
     return integer(f"{name}: component", term.component, 0, shape[0] - 1)
 
 

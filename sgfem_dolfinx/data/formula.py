@@ -88,6 +88,9 @@ class Formula:
         marks = {name.lower(): f"({value!r})" for name, value in known.items()}
         marks |= {name.lower(): f"_{m}_" for m, name in self._names.items()}
         parts = re.split(r"""('[^']*'|"[^"]*")""", text)
+        plain = " ".join(parts[::2]).translate(_TYPED_SIGNS).lower()
+        #: The names of the parameters in it.
+        self.used = [name for name in known if name.lower() in _NAME.findall(plain)]
         parts[::2] = [
             _NAME.sub(lambda found: marks.get(found[0], found[0]), part).replace("^", "**")
             for part in (each.translate(_TYPED_SIGNS).lower() for each in parts[::2])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import ufl
@@ -25,12 +26,14 @@ class Term:
     centre: Sequence[float] | None = None
     #: Whether it is applied to the constant 1, and not to the solution.
     is_offset: bool = False
+    #: What messages call it, if not after its functional.
+    name: str | None = None
 
 
 class Functional:
     """L(v) = integral of density v - flux . grad v, as a source or a goal.
 
-    Functionals can be added, subtracted and multiplied by numbers.
+    Functionals can be added and subtracted, and multiplied and divided by numbers.
 
     Args:
         density: A function of space with the shape of the solution.
@@ -122,8 +125,10 @@ class Functional:
             terms += [replace(term, parameter=m) for term in terms_of(mode)]
         return sum_of(*terms)
 
-    def __add__(self, other: "Functional") -> "Functional":
-        if not isinstance(other, Functional):
+    def __add__(self, other: "Functional | ufl.Form") -> "Functional":
+        if isinstance(other, Real):
+            raise InputError("a number cannot be added to a Functional; shift its quantity instead")
+        if not isinstance(other, Functional | ufl.Form):
             return NotImplemented
         return sum_of(*self._terms, *terms_of(other))
 
@@ -133,15 +138,20 @@ class Functional:
 
     __rmul__ = __mul__
 
+    def __truediv__(self, divisor: float) -> "Functional":
+        return self * (1 / number("the divisor of a functional", divisor))
+
     def __neg__(self) -> "Functional":
         return self * -1
 
-    def __sub__(self, other: "Functional") -> "Functional":
+    def __sub__(self, other: "Functional | ufl.Form") -> "Functional":
         return self + -other
 
 
 def terms_of(given: Any) -> tuple[Term, ...]:
     """The terms of a Functional, of a UFL form, or of anything else taken as a density."""
+    if isinstance(given, ufl.ZeroBaseForm) or (isinstance(given, ufl.Form) and given.empty()):
+        return ()
     if isinstance(given, ufl.Form):
         given = Functional.from_form(given)
     return (given if isinstance(given, Functional) else Functional(given))._terms  # noqa: SLF001

@@ -213,8 +213,8 @@ def _check_certain(given: Any, grid: Grid) -> None:
 
 def polynomials(function: fem.Function, grid: Grid) -> Floats:
     """A Function as cell data that follows refinement: (cells, nodes, components). Collective."""
+    _check_certain(function, grid)
     if function not in grid.data:
-        _check_certain(function, grid)
         space, own, readings = function.function_space, function.ufl_element(), grid.readings
         is_given = compat.same_mesh(space.mesh, grid.origin.mesh)
         if not (is_given or compat.same_mesh(space.mesh, grid.mesh)):

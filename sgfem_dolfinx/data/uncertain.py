@@ -33,8 +33,8 @@ class Named:
         self._known, self._stand_ins, self.law = known, stand_ins, law
         #: The numbers of those that are not fixed.
         self.numbers = {name: int(m) for name, m in known.items() if isinstance(m, Parameter)}
-        #: The numbers of those that some data has held.
-        self.used: set[int] = set()
+        #: The names that no data has held so far, as keys.
+        self.unused = dict.fromkeys(known)
 
     def mean(self, m: int) -> float:
         """E y_m."""
@@ -50,16 +50,19 @@ class Named:
             found: dict[Monomial, Data] = self._split(data) if self._known else {(): data}
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-        self.used.update(*found)
         return found
 
     def _split(self, data: Data) -> dict[Monomial, Data]:
         if isinstance(data, fem.Constant):
             data = self._stand_ins.get(data, data)
         if isinstance(data, Parameter):
+            self.unused.pop(list(self.numbers)[data - 1], None)
             return {(int(data),): 1.0}
         if isinstance(data, str):
-            return dict(Formula(data, self._known).split())
+            formula = Formula(data, self._known)
+            for name in formula.used:
+                self.unused.pop(name, None)
+            return dict(formula.split())
         if isinstance(data, Product):
             left, right = map(self._split, data)
             if shared := {m for s in left for t in right for m in s if m in t}:

@@ -13,6 +13,7 @@ from ..galerkin.solver import Solution, solved_of
 from ..parallel import one_thread_per_rank, total
 from ..stochastic.expansion import Expansion
 from ..stochastic.indices import MAX_PARAMETERS, Index
+from .direct_terms import with_direct_terms
 from .estimators import hierarchical, parametric, two_level
 from .far_modes import with_far_modes
 from .quantity import Correction, deviation_lost
@@ -183,35 +184,33 @@ def _estimate(r: Residuals, spatial: Callable[[Residuals], Indicators]) -> Estim
 
 
 def completed(found: Estimate) -> Estimate:
-    """One goal's estimate on a last level: its quantity takes in the modes past the view that
+    """One goal's estimate on a last level: its quantity takes in the terms past the view that
     matter, and its error what the others would add to the deviation. Collective."""
     evidence, solved = evidence_of(found), solved_of(found.solution)
-    if (
-        evidence.correction is None
-        or not evidence.view.counted
-        or not 0 < evidence.error < math.inf
-    ):
+    if (correction := evidence.correction) is None or not 0 < evidence.error < math.inf:
         return found
-    before, energies = evidence.error, evidence.energies
-    # The rates hold a factor of at least 1 / 3, which a bound must not have.
-    relative = 3 * evidence.view.counted * evidence.rates / np.maximum(energies.sum(axis=1), 1e-300)
-    sizes = energies * math.sqrt(relative.max())
-    correction, noise, is_coarse = with_far_modes(
-        evidence.correction, solved, evidence.own[1], sizes, before
-    )
-    lost = deviation_lost(correction, noise)
-    shares = {name: share * before / (before + lost) for name, share in found.safeguards.items()}
-    shares["unseen modes"] = shares.get("unseen modes", 0.0) + lost / (before + lost)
-    evidence = replace(evidence, correction=correction, error=before + lost, lost=lost)
+    before, energies, goal = evidence.error, evidence.energies, evidence.own[1]
+    of_modes = of_mesh = 0.0
+    if evidence.view.counted:
+        # The rates hold a factor of at least 1 / 3, which a bound must not have.
+        rates = 3 * evidence.view.counted * evidence.rates
+        sizes = energies * math.sqrt(np.max(rates / np.maximum(energies.sum(axis=1), 1e-300)))
+        correction, of_modes, of_mesh = with_far_modes(correction, solved, goal, sizes, before)
+    correction, rest = with_direct_terms(correction, solved, goal, before)
+    of_terms = deviation_lost(correction, rest)
+    whole = before + of_modes + of_mesh + of_terms
+    shares = {name: share * before / whole for name, share in found.safeguards.items()}
+    for name, lost in (("unseen modes", of_modes + of_mesh), ("direct terms", of_terms)):
+        if lost:
+            shares[name] = shares.get(name, 0.0) + lost / whole
+    evidence = replace(evidence, correction=correction, error=whole, lost=whole - before)
     found = replace(found, safeguards=shares, _evidence=evidence)
-    if not is_coarse:
+    if not of_mesh:
         return found
     grid = solved.stage.blocks.grid
     sizes = grid.sum_on_edges(grid.volumes[:, None] ** 2)
-    more = lost * sizes / grid.comm.allreduce(sizes.sum())
-    return replace(
-        found, data_error=found.data_error + lost, data_indicators=found.data_indicators + more
-    )
+    more = found.data_indicators + of_mesh * sizes / grid.comm.allreduce(sizes.sum())
+    return replace(found, data_error=found.data_error + of_mesh, data_indicators=more)
 
 
 def _sizes(r: Residuals, seen: Indicators) -> list[float]:

@@ -6,7 +6,6 @@ product at a given y, and it adds to the deviation.
 
 import math
 from collections.abc import Container, Iterator
-from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +20,8 @@ from ..stochastic.monomials import last
 from ..stochastic.products import NEGLIGIBLE, significant
 from .quantity import Correction, deviation_lost
 
-_MODES_AT_LEAST = 12
+_MODES_AT_LEAST, _MODES_IN_LOADS = 12, 48
+_RESOLVED = 0.1  # a mode that quadrature cannot follow at all has a blur of about 0.35
 _MODES_ALWAYS, _CELL_MODES = 32, 500_000  # the work that the values at a given y are worth
 
 
@@ -42,9 +42,9 @@ def unseen_noise(correction: Correction, spectrum: Spectra, last: int, variance:
 
 def with_far_modes(
     correction: Correction, solved: Solved, goal: int, sizes: Floats, error: float
-) -> tuple[Correction, float, bool]:
-    """The correction with all modes that matter beside `error`, the noise of the rest; and whether
-    that is left out only because the mesh is too coarse for it.
+) -> tuple[Correction, float, float]:
+    """The correction with all modes that matter beside `error`; and the deviation's errors from the
+    rest, and from a mesh that is too coarse for them.
 
     Collective. `goal` is the position of its z. `sizes` (u and z, indices) bound the
     effects: that of all these modes between u_nu and z_n is at most the root of their product.
@@ -55,30 +55,41 @@ def with_far_modes(
     rests = np.cumsum(sizes[:, ::-1], axis=1).prod(axis=0)
     heavy = max(int(np.count_nonzero(rests > (0.3 * error) ** 2)), 1)
     seen, spectrum = set(correction.rows), model.spectrum
-    done, wanted = spectrum.start, min(len(correction.laws), spectrum.last)
+    wanted = min(len(correction.laws), spectrum.last)
     affordable = wanted + max(_MODES_ALWAYS, _CELL_MODES // blocks.grid.global_cells)
-    while True:
-        rows, parts = list(correction.rows), [correction.pairings]
-        modes, budget = range(done + 1, wanted + 1), NEGLIGIBLE * error / wanted**0.5
-        pair = Pair(u, z, blocks.loads[goal], heavy, budget)
-        found = solved.stage.operator.far_terms(pair, modes, seen)
-        for more, terms in (*found, *_own_terms(solved, goal, pair, modes, seen)):
-            rows += more
-            parts.append(terms)
-        pairings, left = sparse.coo_array(sparse.vstack(parts)), spectrum.tails(wanted)[-1]
-        laws, names = model.distributions(wanted), model.names(wanted)
-        correction = replace(correction, rows=rows, pairings=pairings, laws=laws, names=names)
-        noise = unseen_noise(correction, spectrum, wanted, left)
-        is_harmless = wanted >= affordable and deviation_lost(correction, noise) <= 0.1 * error
-        # A few modes may all miss the goal by symmetry, so they prove nothing.
-        is_enough = wanted >= spectrum.start + _MODES_AT_LEAST * len(spectrum.own) and (
-            noise <= error or is_harmless
+    # In a load, one late mode may meet a wave of z or of u, and matter more than all before it.
+    is_direct = blocks.loads[0].is_endless or blocks.loads[goal].is_endless
+    least = spectrum.start + (_MODES_IN_LOADS if is_direct else _MODES_AT_LEAST) * len(spectrum.own)
+
+    def extended(correction: Correction, modes: range) -> Correction:
+        pair = Pair(u, z, blocks.loads[goal], heavy, NEGLIGIBLE * error / modes.stop**0.5)
+        found = [*solved.stage.operator.far_terms(pair, modes, seen)]
+        return correction.extended(
+            [*found, *_own_terms(solved, goal, pair, modes, seen)], model, modes.stop - 1
         )
-        if wanted >= spectrum.defined or not left or is_enough:
-            return correction, noise, False
+
+    blurred = 0.0
+    correction = extended(correction, range(spectrum.start + 1, wanted + 1))
+    while True:
+        left = spectrum.tails(wanted)[-1]
+        noise = unseen_noise(correction, spectrum, wanted, left)
+        lost = deviation_lost(correction, noise)
+        is_harmless = wanted >= affordable and lost <= 0.1 * error
+        # A few modes may all miss the goal by symmetry, so they prove nothing.
+        if (
+            wanted >= spectrum.defined
+            or not left
+            or (wanted >= least and (noise <= error or is_harmless))
+        ):
+            return correction, lost, blurred
         done, wanted = wanted, min(wanted + max(wanted // 2, 8), spectrum.defined)
-        if not blocks.samples.resolves(wanted):
-            return correction, noise, True
+        if (blur := blocks.samples.blur(wanted)) > _RESOLVED:
+            wanted = min(max(wanted, least), spectrum.defined)
+        more = extended(correction, range(done + 1, wanted + 1))
+        effect = math.hypot(*more.pairings.data[correction.pairings.nnz :])
+        if blur > _RESOLVED:  # then what they seem to do only counts as noise
+            return correction, 0.0, blurred + deviation_lost(correction, math.hypot(noise, effect))
+        correction, blurred = more, blurred + blur * effect**2 / (more.rough_std or 1)
 
 
 def _own_terms(

@@ -8,6 +8,8 @@ from functools import cached_property
 from scipy import sparse
 
 from ..arrays import Floats, Mask
+from ..galerkin.operator import Terms
+from ..model import Model
 from ..stochastic.distributions import Distribution
 from ..stochastic.expansion import Expansion
 from ..stochastic.indices import Index
@@ -47,6 +49,14 @@ class Correction:
         pairs = self.pairings
         entries = (pairs.data[kept], (pairs.row[kept], pairs.col[kept]))
         return replace(self, pairings=sparse.coo_array(entries, pairs.shape))
+
+    def extended(self, more: Sequence[Terms], model: Model, parameters: int) -> "Correction":
+        """The same with further terms, whose entries come last; in at least so many parameters."""
+        rows = [*self.rows, *(k for own, _ in more for k in own)]
+        pairings = sparse.vstack([self.pairings, *(terms for _, terms in more)], format="coo")
+        count = max(parameters, len(self.laws), *map(len, rows))
+        laws, names = model.distributions(count), model.names(count)
+        return replace(self, rows=rows, pairings=sparse.coo_array(pairings), laws=laws, names=names)
 
     @cached_property
     def leading(self) -> dict[Index, float]:

@@ -71,7 +71,10 @@ def override(document: dict[str, Any], assignment: str) -> list[str]:
         ):
             table = {_key(str(own["name"])): own for own in table}
             if len(keys) < 3 or keys[1] not in table:
-                raise InputError(f"--set {target}: name one of them, as in {key}.NAME.KEY=VALUE")
+                raise InputError(
+                    f"--set {target}: write {key}.NAME.KEY=VALUE, with one of {', '.join(table)}; "
+                    "a name with a dot cannot be set"
+                )
         if not isinstance(table, dict):
             raise InputError(f"--set {target}: '{key}' is not a table; set it whole")
     table.update(

@@ -1,10 +1,11 @@
 """The part of a functional that a log-normal field multiplies."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..assembly.form_terms import BoundTerm
 from ..assembly.space import Layout, Space
 from ..data.functions import Points
@@ -15,6 +16,14 @@ from ..stochastic.shift import shift_steps, transposed
 from .samples import Sampler
 
 _NUMBERS_AT_ONCE = 2_000_000
+
+
+class Density(NamedTuple):
+    """The weights (q, cells) of a / a_0 at these `reference` points of some cells, in a sum."""
+
+    reference: Floats
+    cells: Ints
+    weights: Floats
 
 
 class ExponentialLoad:
@@ -30,13 +39,17 @@ class ExponentialLoad:
         k = model.exponential
         assert k is not None
         self._a, self._projection = model.inputs[k], samples.scheme.projection
-        broken = Space(grid, simplex.basis_of_size(grid.dim, self._projection.shape[1]), (), True)
+        broken = Space(
+            grid, simplex.basis_of_size(grid.dim, self._projection.shape[1]), model.shape, True
+        )
         #: For each space, what turns the samples of a, cell by cell, into a vector.
         self._matrices = []
         for layout in layouts:
             assert isinstance(layout, Space)
             first, *others = (term.matrix(layout, k, broken, samples.mean) for term in terms)
-            self._matrices.append(sum(others, first).tocsc()[:, broken.cell_nodes.ravel()])
+            self._matrices.append(
+                sum(others, first).tocsc()[:, broken.block * broken.cell_nodes.ravel()]
+            )
         sizes = sum(abs(matrix).sum(axis=0) for matrix in self._matrices)
         self._cells = np.flatnonzero(np.reshape(sizes, broken.cell_nodes.shape).any(axis=1))
 
@@ -72,6 +85,16 @@ class ExponentialLoad:
                 samples = values[places].transpose(0, 2, 1) @ self._projection
                 result += samples.reshape(len(rows), matrix.shape[1]) @ matrix.T
         return result
+
+    def density(self, local: Floats) -> Density:
+        """That of l(a; v), for one function v of X."""
+        with collective(self._samples.grid.comm):
+            parts = [
+                mean * ((local @ matrix).reshape(mean.shape[1], -1) @ self._projection.T).T
+                for matrix, mean, _ in self._batches([()], False)
+            ]
+        points = self._samples.scheme.points
+        return Density(points, self._cells, np.hstack([np.zeros((len(points), 0)), *parts]))
 
     def applied(self, local: Floats, own: Sequence[Index], rows: Sequence[Index]) -> Floats:
         """E[l(a - a_0; u) P_k] for the k in `rows`, given u's coefficients of its `own` indices."""

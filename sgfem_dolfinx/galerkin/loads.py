@@ -14,7 +14,7 @@ from ..parallel import total
 from ..stochastic.coupling import Coupling, Laws, chaos_rows, reached
 from ..stochastic.indices import Index
 from ..stochastic.monomials import Monomial, added, fixed
-from .exponential_loads import ExponentialLoad
+from .exponential_loads import Density, ExponentialLoad
 from .samples import Sampler
 
 
@@ -46,7 +46,7 @@ class LevelLoad:
         if load.fixed:
             self.boundary = fixed_unknowns(space, load.fixed)[1]
         self.offset = load.offset and LevelLoad(
-            load.offset, space, None, parts, cache, law, samples
+            load.offset, space, detail, parts, cache, law, samples
         )
         self._varying = [term for term in self.found.forms if term.term.form.inputs]
         self._kept, self._done = [dict(each) for each in self.found.vectors], [0, 0]
@@ -140,6 +140,11 @@ class LevelLoad:
             return np.zeros(len(rows))
         within = set(self.reach(own))
         return self.whole(local, own, rows, keep) * [k not in within for k in rows]
+
+    def densities(self, local: Floats) -> list[Density]:
+        """Those of its parts that a log-normal field multiplies, applied to one function."""
+        own = [] if self._exponential is None else [self._exponential.density(local)]
+        return own + (self.offset.densities(np.ones_like(local)) if self.offset else [])
 
     def realised(self, factors: Mapping[int, float], inputs: Choice) -> Floats:
         """Its vector without the offset, for these values of the y_m - E y_m and of the inputs."""

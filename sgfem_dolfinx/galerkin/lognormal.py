@@ -17,6 +17,7 @@ from ..stochastic.coupling import Coupling
 from ..stochastic.indices import Index, IndexSet, with_predecessors
 from ..stochastic.shift import inverted
 from .blocks import Blocks
+from .exponential_loads import Density
 from .loads import LevelLoad
 from .operator import Operator
 from .sweeps import Sweeps
@@ -131,6 +132,16 @@ class LogNormalProduct(Operator):
         found = [sweeps.forward(u, sweeps.shift, sweeps.side(sweeps.own)) for u in local]
         whole = total(self.blocks.comm, [[np.vdot(v, share) for v in local] for share, _ in found])
         return whole, total(self.blocks.comm, [energies[0] for _, energies in found])
+
+    def densities(self, u: Floats, z: Floats) -> list[Density]:
+        space, tensors, form = self.blocks.space, self._sweeps.tensors, self._sweeps.form
+        cells, groups, size, _, lanes = tensors.shape
+        nodal = np.array([u, z])[:, space.unknowns(space.cell_nodes)]
+        slopes = np.einsum("gdfl,scfk->scgkdl", form.table(space.basis), nodal)
+        left, right = slopes.reshape(2, cells, groups, size, lanes)
+        values = np.einsum("cgil,cgijl,cgjl->glc", left, tensors, right)
+        weights = -values.reshape(groups * lanes, cells)[: len(form.points)]
+        return [Density(form.points, np.arange(cells), weights)]
 
     def space_residuals(self, local: list[Floats]) -> list[Floats]:
         """L^-1 r, with each node's mean of the t_m: the mean of exp(t . y) is at least that."""

@@ -91,7 +91,14 @@ def margins(samples: Sampler, cache: CellCache) -> list[Margin]:
             np.count_nonzero(slope * kept.get(frozenset(), 0))
         )
         name = model.inputs[k].name
-        result.append(Margin(k, name if is_itself else "a factor of the form", kept, slope))
+        result.append(
+            Margin(
+                k,
+                name if is_itself or model.coefficient is not None else "a factor of the form",
+                kept,
+                slope,
+            )
+        )
     return result
 
 

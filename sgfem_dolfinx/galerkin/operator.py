@@ -16,6 +16,7 @@ from ..stochastic.coupling import Coupling, reached
 from ..stochastic.indices import Index, IndexSet
 from ..stochastic.monomials import Monomial
 from .blocks import Blocks
+from .exponential_loads import Density
 from .loads import LevelLoad
 from .positivity import NEGLIGIBLE_CHANCE, SAFE_DISTANCE, risks_of_zero
 
@@ -143,6 +144,10 @@ class Operator(ABC):
     def far_terms(self, pair: Pair, modes: range, seen: Container[Index]) -> Iterator[Terms]:
         """The residual's first-order effect on a quantity through these modes, for the rows that
         are not `seen`."""
+
+    def densities(self, u: Floats, z: Floats) -> list[Density]:
+        """Those of -b(u, z) for two functions of X, if a log-normal field multiplies some of it."""
+        return []
 
     def foresee(self, parameters: int) -> None:
         """Raise now what a later level with so many parameters would."""

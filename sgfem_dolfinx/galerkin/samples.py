@@ -11,7 +11,7 @@ from ..arrays import Floats, Ints
 from ..assembly.affinity import Products
 from ..assembly.assemblers import Choice
 from ..assembly.scheme import Scheme
-from ..data.functions import Points
+from ..data.functions import Points, in_batches
 from ..mesh import simplex
 from ..mesh.grid import Grid
 from ..mesh.refinement import CellCache
@@ -21,7 +21,6 @@ from ..stochastic.monomials import Monomial, last
 
 _POINTS_AT_ONCE = 32_768  # stays in the processor's cache
 _MODES_AT_ONCE = 16
-_RESOLVED = 0.03  # a mode that quadrature cannot follow at all has about 0.2
 
 
 class Samples(NamedTuple):
@@ -33,7 +32,7 @@ class Samples(NamedTuple):
     extreme: Floats
     #: See `Scheme.misfit`.
     misfit: Floats
-    #: See `Scheme.aliasing`; zero unless a load holds the input.
+    #: See `Scheme.aliasing` and `Scheme.trace_error`; zero unless a load holds the input.
     aliasing: Floats
 
 
@@ -74,7 +73,20 @@ class Sampler:
                     result[rows, -2] = self.scheme.misfit(values[:count])
                 if extras and k in self.model.in_loads:
                     result[rows, -1] = self.scheme.aliasing(values[:count])
+        if extras and k in self.model.on_facets:
+            self._add_trace_errors(k, terms, cells, results)
         return results
+
+    def _add_trace_errors(
+        self, k: int, terms: list[Monomial], cells: Ints, results: list[Floats]
+    ) -> None:
+        start = 0
+        for points in in_batches(self.grid, cells, self.scheme.facet_points):
+            rows = slice(start, start := start + len(points.cells))
+            for result, values in zip(
+                results, self.model.inputs[k].values(points, terms), strict=True
+            ):
+                result[rows, -1] += self.scheme.trace_error(result[rows, :-3], values)
 
     def __call__(self, k: int, parameters: int) -> dict[Monomial, Samples]:
         """Those of input k's terms in the first `parameters` parameters."""
@@ -127,16 +139,15 @@ class Sampler:
                     [self.mean.varying({k: values[k, t] for k, t in p.items()}) for p in each],
                 )
 
-    def resolves(self, parameters: int) -> bool:
-        """Whether quadrature still follows the loads' last modes among so many parameters."""
-        model, cells = self.model, np.arange(self.grid.num_cells)
+    def blur(self, parameters: int) -> float:
+        """The relative quadrature error of the loads' last modes among so many parameters."""
+        model, cells, result = self.model, np.arange(self.grid.num_cells), 0.0
         for k in sorted(model.in_loads & model.spectrum.own.keys()):
             with collective(self.grid.comm):
                 (found,) = self._compute(k, [_Key(k, model.inputs[k].terms(parameters)[-1])], cells)
             size, error = total(self.grid.comm, self.grid.volumes @ np.abs(found[:, [-3, -1]]))
-            if error > _RESOLVED * size:
-                return False
-        return True
+            result = max(result, error / (size or 1))
+        return result
 
     def unkept(self, k: int, terms: Sequence[Monomial]) -> Iterator[tuple[Monomial, Floats]]:
         """Each of input k's `terms`, which may be very many, with samples that are not kept."""

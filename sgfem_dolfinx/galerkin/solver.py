@@ -127,15 +127,11 @@ def solve(
 
 def _advice(stage: Stage) -> str:
     model = stage.blocks.model
-    terms = model.expansions(model.form.products, range(stage.indices.num_parameters + 1))
-    wide = [m for term in terms for m in term if model.law(m).is_wide]
+    if not model.wide_parameters:
+        return ""
     return (
-        ""
-        if not wide
-        else (
-            f"; {model.parameters.name(wide[0])} may be too wide a log-normal law for a parameter "
-            "of the form, so make it a mode of fields.lognormal"
-        )
+        f"; {model.parameters.name(model.wide_parameters[0])} may be too wide a log-normal law for "
+        "the form. Truncate it or, if it multiplies terms over dx only, use fields.lognormal"
     )
 
 

@@ -17,7 +17,8 @@ from .matrices import Pattern, solve_columns
 
 NOT_COERCIVE = (
     "the problem is singular or its form is not coercive: "
-    "check that the boundary conditions hold every part of the domain in place"
+    "check that the boundary conditions hold every part of the domain in place, and that no "
+    "coefficient has the wrong sign"
 )
 
 

@@ -1,4 +1,4 @@
-"""Finds where the boundary's shallow corners are plainly those of a curve, and how far off it is."""
+"""Finds the boundary's shallow corners that are plainly a curve's, and how far off that is."""
 
 import itertools
 

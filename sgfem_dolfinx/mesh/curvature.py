@@ -52,7 +52,7 @@ class Curvature:
     def pulled_back(
         self, values: Floats, cells: Ints, simplices: Floats, x: Floats, is_flux: bool
     ) -> Floats:
-        """A density on `simplices`, or a flux, (components, q, n), as the straight cells need it."""
+        """A density or a flux on `simplices`, (components, q, n), as straight cells need it."""
         jacobians = self.jacobians(cells, x)
         if is_flux:
             fluxes = values.reshape(-1, self._dim, *values.shape[1:])

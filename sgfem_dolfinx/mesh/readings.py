@@ -33,6 +33,10 @@ class Readings:
             self._taken[key] = _Reading(np.array(source()), source if follow else None)
         return self._taken[key].values
 
+    def of_kind(self, kind: type) -> list[Floats]:
+        """The values of all objects of a class."""
+        return [own.values for key, own in self._taken.items() if isinstance(key, kind)]
+
     def are_stale(self) -> bool:
         """Whether something that is followed has changed on this rank."""
         return any(

@@ -1,9 +1,10 @@
 """What the inputs of a problem must not do. All is collective."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
-import ufl
+from dolfinx import fem
 
 from ..assembly.forms import Multiaffine
 from ..data.boundary import FixedValues
@@ -13,7 +14,8 @@ from ..fields.coefficient import Coefficient
 from ..fields.spectrum import Spectra
 from ..mesh import simplex
 from ..mesh.grid import Grid
-from ..parallel import collective
+from ..parallel import announce, collective
+from ..stochastic.distributions import Distribution
 
 
 def check_inputs(
@@ -52,12 +54,8 @@ def check_traces(
 ) -> None:
     """Refuse values that hold on the boundary alone, as forms see an input from inside."""
     used: dict[int, np.ndarray] = {}
-    for form in forms:
-        for integral in form.form.integrals_by_type("exterior_facet"):
-            number, held = integral.subdomain_id(), ufl.algorithms.extract_coefficients(integral)
-            facets = grid.data["exterior"] if number == "everywhere" else form.places[number](grid)
-            for k in (k for k in form.inputs if form.symbols[k] in held):
-                used[k] = facets | used.get(k, False)
+    for k, place_of in (pair for form in forms for pair in form.on_facets()):
+        used[k] = place_of(grid) | used.get(k, False)
     extent = np.abs(grid.box()).max() if used else 0
     corners = np.array([simplex.facet_corners(grid.dim, f) for f in range(grid.dim + 1)])
     reference = simplex.near_corners(grid.dim - 1, 0.43)
@@ -84,3 +82,18 @@ def check_traces(
                         "forms see only that. Give the boundary its own input: a Robin condition, "
                         "or a Constant in Problem.from_forms"
                     )
+
+
+def check_ranks(laws: Sequence[Distribution], grid: Grid) -> None:
+    """Refuse distributions that differ between the ranks, and warn of such Constants."""
+    constants = [own.ravel().tolist() for own in grid.readings.of_kind(fem.Constant)]
+    moments = [[law.mean(), law.std()] for law in laws]
+    differs = [
+        any(len(own) != len(every[0]) or not np.allclose(own, every[0], 1e-9, 0) for own in every)
+        for every in (grid.comm.allgather(list(chain(*each))) for each in (moments, constants))
+    ]
+    if differs[0]:
+        raise InputError("the distributions differ between the ranks")
+    if differs[1]:
+        message = "a Constant differs between the ranks; is an allreduce missing?"
+        announce(grid.comm, message, grid.warnings)

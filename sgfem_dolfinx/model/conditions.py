@@ -44,13 +44,13 @@ class Conditions:
                 self.fixed.append(self._fixed(condition, part, name))
                 components = self.fixed[-1].components
             elif isinstance(condition, Neumann):
-                self.fluxes.append(Term("boundary", condition.value, part))
+                self.fluxes.append(Term("boundary", condition.value, part, name=name))
             else:
                 if self._any(part.facets(grid) & ~grid.data["exterior"]):
                     raise InputError(f"{name} is a Robin one, but has facets inside the domain")
                 self.robin.append((condition, part))
                 inflow = Product(condition.coefficient, condition.ambient)
-                self.fluxes.append(Term("boundary", inflow, part))
+                self.fluxes.append(Term("boundary", inflow, part, name=name))
             claimed = part.facets(grid)[:, :, None] & np.isin(self._components, components)
             # In a script the later one holds, as it does in DOLFINx.
             if statement.uncertain is None and self._any(taken & claimed):
@@ -116,12 +116,14 @@ class Conditions:
                 covered |= shared
         if self._any(facets & ~grid.data["exterior"]):
             raise InputError(
-                f"{name} is an outflow through facets inside the domain, and they have no Dirichlet "
+                f"{name} is an outflow through facets inside the domain that have no Dirichlet "
                 "condition; use Functional.average for the flux in a region beside them"
             )
         if self._statement.shape or (self._statement.form and self._any(facets & ~covered)):
             raise InputError(
-                f"{name} is an outflow through facets without a Dirichlet condition. There the "
+                f"{name} is an outflow through facets without a Dirichlet condition"
+                + " on that component" * bool(self._statement.shape)
+                + ". There the "
                 "form's own boundary terms give it, such as h * (v - air) * ds(2)"
             )
         return found

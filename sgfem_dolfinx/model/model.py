@@ -26,7 +26,7 @@ from ..parallel import announce
 from ..stochastic.distributions import Distribution
 from ..stochastic.indices import MAX_PARAMETERS
 from ..stochastic.monomials import Monomial, last, merged
-from .checks import check_inputs, check_traces
+from .checks import check_inputs, check_ranks, check_traces
 from .conditions import Conditions
 from .parts import goals_of, named_of, parameters_of, robin_inputs
 from .statement import Statement
@@ -54,12 +54,14 @@ class Model:
         self.law = functools.cache(self.parameters.law)
         self.named = named = named_of(statement, self.law, readings)
         #: The scalar functions of space and parameters that the forms hold.
-        self.inputs: list[Coefficient] = [
-            LogCoefficient(own.field, own.name, grid, self.parameters, k, named)
-            if isinstance(own.field, LogNormalField)
-            else Coefficient(own.field, own.name, grid, self.parameters, k, named)
-            for k, own in enumerate(stated)
-        ]
+        self.inputs: list[Coefficient] = []
+        for k, own in enumerate(stated):
+            # A field may use the values of the very Function that it stands for, as its mean.
+            readings.uncertain = {key for key, j in (statement.uncertain or {}).items() if j != k}
+            shared = (own.name, grid, self.parameters, k, named)
+            is_log = isinstance(field := own.field, LogNormalField)
+            self.inputs.append((LogCoefficient if is_log else Coefficient)(field, *shared))  # type: ignore[arg-type]
+        readings.uncertain = set(statement.uncertain or ())
         #: Those that are mere numbers.
         self.numbers = {k for k, own in enumerate(stated) if own.is_number}
         #: The one that is log-normal, and the one that the user called the coefficient; or None.
@@ -76,8 +78,11 @@ class Model:
         self._last_in_loads = max(part.last for load in self.loads for part in load.parts)
         self.spectrum = Spectra(self.inputs, self.parameters, grid)
         self.distributions(0)  # a missing one is reported now
-        #: The inputs that some load's form holds; and those that any form does.
+        #: The inputs that some load's form holds.
         self.in_loads = {k for form in self.forms[1:] for k in form.inputs}
+        #: Those of the former that a load has on facets.
+        self.on_facets = {k for form in self.forms[1:] for k, _ in form.on_facets()}
+        #: The inputs that any form holds.
         self.sampled = sorted({k for form in self.forms for k in form.inputs})
         kind = "custom" if statement.form is not None else "Robin" if robin else "diffusion"
         needs_elements = self.exponential is not None or len(self.forms) > 1 or bool(grid.curvature)
@@ -122,11 +127,9 @@ class Model:
             scheme.pointwise(self.exponential)  # it may refuse the form
         for form in self.forms:
             self.expansions(form.products, range(self.parameters.listed + 2))
-        for name, m in self.named.numbers.items():
-            if m not in self.named.used:
-                announce(
-                    self.grid.comm, f"no formula uses the parameter {name}", self.grid.warnings
-                )
+        for name in self.named.unused:
+            announce(self.grid.comm, f"no formula uses the parameter {name}", self.grid.warnings)
+        check_ranks(self.distributions(0), self.grid)
 
     @property
     def forms(self) -> list[Multiaffine]:
@@ -138,6 +141,12 @@ class Model:
     def log_variance(self) -> float:
         """The largest variance of the log-normal field's logarithm, or 0."""
         return 0.0 if self.exponential is None else self.inputs[self.exponential].log_variance
+
+    @functools.cached_property
+    def wide_parameters(self) -> list[int]:
+        """Those of the bilinear form whose laws are wide."""
+        terms = self.expansions(self.form.products, range(self.parameters.listed + 1))
+        return sorted({m for term in terms for m in term if self.law(m).is_wide})
 
     def width(self, k: int, scheme: Scheme) -> int:
         """The number of samples of an input on each cell."""

@@ -68,7 +68,7 @@ def parameters_of(statement: Statement, inputs: list[Input], loads: Iterable[Any
 
 
 def named_of(statement: Statement, law: Any, readings: Readings) -> Named:
-    """What its data may hold. The `readings` learn which objects are uncertain."""
+    """What its data may hold."""
     count, stand_ins = len(statement.parameters), dict[Any, Any]()
     for key, own in (statement.uncertain or {}).items():
         if isinstance(own, list):
@@ -78,6 +78,5 @@ def named_of(statement: Statement, law: Any, readings: Readings) -> Named:
             ]
         elif own < count:
             stand_ins[key] = Parameter(own + 1)
-        readings.uncertain.add(key)
     numbers = {name: Parameter(m) for m, name in enumerate(statement.parameters, 1)}
     return Named({**statement.constants, **numbers}, stand_ins, law)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral, Real
 from typing import Any
 
 import ufl
@@ -41,48 +42,83 @@ class Script:
         if isinstance(self._source, fem.Form):
             raise InputError("L must be the UFL form itself, not what fem.form has compiled")
         self._parameters, self._inputs, self._uncertain = _inputs(random, names, variables)
-        known = [*_held([self._a, *_expressions(self._source)]), *random]
+        known = self._known(random)
         if isinstance(goal, list | tuple):
             goal = {f"goal{n}": own for n, own in enumerate(goal, 1)}
         goals = goal if isinstance(goal, Mapping) else {} if goal is None else {"goal": goal}
+        if any(isinstance(name, fem.Constant | fem.Function) for name in goals):
+            raise InputError(
+                "the fourth argument is the goal; pass the uncertain inputs as random="
+            )
         self._goals = {name: self._goal(own, name, known) for name, own in goals.items()}
-        others = [
-            own for each in (self._source, *self._goals.values()) for own in _expressions(each)
-        ]
-        self._mesh = _tagged(self._space.mesh, mesh, [self._a, *others])
         terms = [term for each in (self._source, *self._goals.values()) for term in terms_of(each)]
+        every = [self._a, *_expressions(sum_of(*terms))]
+        self._mesh = _tagged(self._space.mesh, mesh, every, terms)
         is_hidden = any(not isinstance(t.data, ufl.Form) and t.data is not None for t in terms)
         for key, own in self._uncertain.items():
             is_fixing = any(compat.is_value_of(bc, key) for bc in self._bcs)
-            if not (key in _held([self._a, *others]) or is_fixing or is_hidden):
+            if not (key in _held(every) or is_fixing or is_hidden):
                 first = next(k for k in own if k is not None) if isinstance(own, list) else own
                 raise InputError(
                     f"{self._inputs[first].name} is in random, but in none of the forms, "
                     "conditions and goals"
                 )
 
-    def _goal(self, goal: Any, name: str, known: Sequence[Any]) -> Functional:
+    def _known(self, random: Mapping[Any, Any]) -> set[Any]:
+        """The Constants and Functions that are data, and so cannot be the solution."""
+        forms, kind = [self._a, *_expressions(self._source)], ufl.classes.CoefficientDerivative
+        derivatives = ufl.algorithms.extract_type(self._a, kind)
+        unknowns = _held([node.ufl_operands[1] for node in derivatives])
+        if derivatives:
+            forms = [ufl.algorithms.expand_derivatives(form) for form in forms]
+        if unknowns & (held := _held(forms)):
+            raise InputError(
+                "a is a derivative in the solution, which the forms still hold, so they state a "
+                "step of Newton's method. For a linear residual F in uh, take "
+                "a, L = ufl.system(ufl.replace(F, {uh: ufl.TrialFunction(V)}))"
+            )
+        return held | set(random)
+
+    def _may_be_solution(self, given: Any, known: set[Any]) -> bool:
+        return (
+            isinstance(given, fem.Function)
+            and given not in known
+            and compat.contains(self._space, given.function_space)
+            and not any(compat.is_value_of(bc, given) for bc in self._bcs)
+        )
+
+    def _goal(self, goal: Any, name: str, known: set[Any]) -> Functional:
         """With the test function in place of the script's solution."""
 
         def tested(term: Term) -> Term:
-            given, algorithms = term.data, ufl.algorithms
+            given, algorithms, v = term.data, ufl.algorithms, self._a.arguments()[0]
             if isinstance(term.on, fem.DirichletBC):
                 return replace(term, on=[own.on for own in self._conditions([term.on], Readings())])
-            if term.kind not in ("form", "average") or not _expressions(sum_of(term)):
-                return term
-            if algorithms.extract_arguments(given):
-                return term
-            own = [f for f in algorithms.extract_coefficients(given) if f not in set(known)]
-            own = [f for f in own if f.ufl_function_space() == self._space]
-            if len(own) != 1:
+            if term.kind not in ("form", "average") and self._may_be_solution(given, known):
                 raise InputError(
-                    f"the goal '{name}' must hold the test function, or else one Function that can "
-                    f"be the solution, but has {len(own)}"
+                    f"the goal '{name}' would take a Function of the solution's space as a weight; "
+                    "write it as a form, with dx or ds"
                 )
-            return replace(term, data=ufl.replace(given, {own[0]: self._a.arguments()[0]}))
+            is_written = term.kind in ("form", "average") and _expressions(sum_of(term))
+            if not is_written or algorithms.extract_arguments(given):
+                return term
+            own = [
+                f for f in algorithms.extract_coefficients(given) if self._may_be_solution(f, known)
+            ]
+            parts = {
+                f: v[tuple(f.function_space.component())] for f in own if f.ufl_shape != v.ufl_shape
+            }
+            if not own or len(own) - len(parts) > 1:
+                raise InputError(
+                    f"the goal '{name}' must hold the test function v in place of the solution, as "
+                    f"{len(own) or 'none'} of its Functions could be that"
+                )
+            return replace(term, data=ufl.replace(given, dict.fromkeys(own, v) | parts))
 
-        if isinstance(goal, fem.Form):
-            raise InputError("a goal must be the UFL form itself, not what fem.form has compiled")
+        if isinstance(goal, fem.Form | Real):
+            raise InputError(
+                f"the goal '{name}' must be the UFL form itself, not compiled or assembled"
+            )
         return sum_of(*map(tested, terms_of(goal)))
 
     def _conditions(self, bcs: Sequence[Any], readings: Readings) -> list[Any]:
@@ -144,18 +180,31 @@ def _held(expressions: Sequence[Any]) -> set[Any]:
     return {own for each in expressions for own in ufl.algorithms.extract_type(each, kinds)}
 
 
-def _tagged(mesh: Any, given: Any, forms: Sequence[Any]) -> TaggedMesh:
-    """The mesh, with the tags of the first measures that have some."""
-    if given is not None and not (
-        isinstance(given, TaggedMesh) and compat.same_mesh(given.mesh, mesh)
-    ):
+def _tagged(mesh: Any, given: Any, forms: Sequence[Any], terms: Sequence[Term]) -> TaggedMesh:
+    """The mesh, with the measures' tags for the `terms` that name places by tags."""
+    is_same = isinstance(given, TaggedMesh) and compat.same_mesh(given.mesh, mesh)
+    if given is not None and not is_same:
         raise InputError("mesh must be a TaggedMesh of the forms' own mesh")
     result = given or TaggedMesh(mesh)
-    for integral in (i for form in forms if isinstance(form, ufl.Form) for i in form.integrals()):
-        key = "cell_tags" if integral.integral_type() == "cell" else "facet_tags"
-        if getattr(result, key) is None and isinstance(integral.subdomain_data(), MeshTags):
-            result = replace(result, **{key: integral.subdomain_data()})
+    integrals = [i for form in forms if isinstance(form, ufl.Form) for i in form.integrals()]
+    for key, is_cell in (("cell_tags", True), ("facet_tags", False)):
+        data = (i.subdomain_data() for i in integrals if (i.integral_type() == "cell") == is_cell)
+        found = list(dict.fromkeys(own for own in data if isinstance(own, MeshTags)))
+        if getattr(result, key) is not None or not found:
+            continue
+        places = (term.on for term in terms if (term.kind == "average") == is_cell)
+        if len(found) > 1 and any(map(_has_number, places)):
+            raise InputError(
+                f"the measures have several {key}, so a tag's number is ambiguous; choose with "
+                f"mesh=TaggedMesh(mesh, {key}=...)"
+            )
+        result = replace(result, **{key: found[0]})
     return result
+
+
+def _has_number(place: Any) -> bool:
+    is_many = isinstance(place, list | tuple | set)
+    return any(map(_has_number, place)) if is_many else isinstance(place, Integral)
 
 
 def _name(key: Any, position: int, names: Mapping[Any, str], variables: Mapping[str, Any]) -> str:

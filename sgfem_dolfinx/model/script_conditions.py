@@ -29,7 +29,7 @@ def dirichlet_conditions(
     halo, found = Halo(comm, space.dofmap.index_map, block), []
     for position, bc in enumerate(bcs, 1):
         name = f"boundary condition {position}"
-        if not isinstance(bc, fem.DirichletBC) or not compat.holds(space, bc):
+        if not isinstance(bc, fem.DirichletBC) or not compat.contains(space, bc.function_space):
             raise InputError(
                 f"{name} must be a dirichletbc on the forms' space or a component of it"
             )

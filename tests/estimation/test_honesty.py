@@ -181,7 +181,7 @@ def test_singular_problems():
     ("options", "message"),
     [
         ({"boundary": [sg.Dirichlet(on="inlte")]}, "did you mean 'inlet'"),
-        ({"boundary": [sg.Dirichlet(on="joint")]}, "inside the domain"),
+        ({"boundary": [sg.Robin(1, on="joint")]}, "inside the domain"),
         ({"boundary": [sg.Dirichlet(on=lambda x: x[0] > 5)]}, "selects no facet"),
         ({"boundary": [sg.Dirichlet(on="ends"), sg.Neumann(1, on="inlet")]}, "shares facets"),
         ({"source": "region('stel')"}, "did you mean 'steel'"),

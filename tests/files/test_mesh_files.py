@@ -1,7 +1,9 @@
 import dolfinx
+import meshio
 import numpy as np
 import pytest
-from helpers import COMM, DATA
+import ufl
+from helpers import COMM, DATA, diffusion, wall
 
 import sgfem_dolfinx as sg
 
@@ -24,7 +26,9 @@ def written(folder, name, content):
     return folder / name
 
 
-@pytest.mark.parametrize("name", ["2.2-text", "2.2-binary", "4.1-text", "4.1-binary"])
+@pytest.mark.parametrize(
+    "name", [f"{v}-{kind}" for v in (2.2, 4.1) for kind in ("text", "binary", "parametric")]
+)
 def test_gmsh_formats_with_overlapping_groups(name):
     mesh = sg.read_mesh(DATA / f"layers-{name}.msh", COMM)
     assert outlet_value(mesh, {"Steel": 4, 2: 0.5}, 11) == pytest.approx(2 + 3 * (0.1 + 1.2))
@@ -113,7 +117,6 @@ def test_xdmf_with_a_facet_file(folder):
     ("name", "message"),
     [
         ("quads.msh", "quadrilateral.*RecombineAll"),
-        ("curved.msh", "curved.*ElementOrder"),
         ("lines-only.msh", "no triangles.*Physical Surface"),
         ("missing.msh", "cannot read the mesh file.*missing.msh"),
         ("missing.xdmf", "cannot read the mesh file"),
@@ -131,3 +134,153 @@ def test_a_file_cut_short(folder):
         sg.read_mesh(written(folder, "cut.msh", content[:-50]), COMM)
     with pytest.raises(sg.InputError, match="damaged"):
         sg.read_mesh(written(folder, "hole.msh", content[:-90] + content[-20:]), COMM)
+
+
+def test_gmsh_with_repeated_sections_and_a_long_version(folder):
+    text = (DATA / "layers-2.2-text.msh").read_text().replace("2.2 0 8", "2.200000 0 8")
+    start, rest = text.split("$Elements\n")
+    _, *rows, end = rest.splitlines()
+    halves = (
+        "\n".join(["$Elements", str(len(own)), *own, end, ""]) for own in (rows[:9], rows[9:])
+    )
+    mesh = sg.read_mesh(written(folder, "twice.msh", (start + "".join(halves)).encode()), COMM)
+    assert outlet_value(mesh, {"steel": 4, "foam": 0.5}) == pytest.approx(5.9)
+
+
+def strip():
+    """Two layers of eight triangles, with the tags 1 and 2; their ends have 11 and 12."""
+    points = np.array([(x, y, 0) for x in np.linspace(0, 1, 5) for y in (0, 0.3, 1)])
+    cells = np.array([(i, i + 3, i + 1) for i in range(11) if i % 3 < 2])
+    cells = np.vstack([cells, cells[:, [2, 1, 1]] + [0, 0, 1]])
+    lines = np.array([(0, 1), (1, 2), (12, 13), (13, 14)])
+    return (
+        points,
+        cells,
+        1 + (points[cells, 0].mean(axis=1) > 0.5),
+        lines,
+        np.array([11, 11, 12, 12]),
+    )
+
+
+def saved(folder, name, points, blocks, data=None, **options):
+    mesh = meshio.Mesh(points, blocks, cell_data=data, **options.pop("sets", {}))
+    vars(mesh).update(options)
+    if COMM.rank == 0:
+        mesh.write(folder / name)
+    COMM.barrier()
+    return folder / name
+
+
+LAYERS = 2 + 3 * (0.5 + 0.125)
+
+
+@pytest.mark.parametrize(("seed", "suffix"), [(0, "xdmf"), (1, "vtu"), (2, "xdmf"), (3, "vtu")])
+def test_renumbering_reordering_and_padding_change_nothing(folder, seed, suffix):
+    generator, (points, cells, materials, lines, ends) = np.random.default_rng(seed), strip()
+    rows = generator.permutation(np.append(np.arange(16), generator.integers(16, size=5)))
+    cells, materials = generator.permuted(cells[rows], axis=1), materials[rows]
+    points = np.vstack([points, points[:3], generator.random((4, 3))])
+    order = generator.permutation(len(points))
+    blocks = [("line", order.argsort()[lines[:, ::-1]]), ("triangle", order.argsort()[cells])]
+    data = {"density": [0.5 + ends, 0.5 + materials], "tag": [ends, materials]}
+    path = saved(folder, f"whole.{suffix}", points[order], blocks, data)
+    own, few = np.unique(lines, return_inverse=True)
+    rounded = points[own].astype(np.float32)
+    facets = saved(
+        folder, "ends.xdmf", rounded, [("line", few.reshape(-1, 2))], {"end": [ends + 10]}
+    )
+    for mesh, tags in (
+        (sg.read_mesh(path), (11, 12)),
+        (sg.read_mesh(path, facet_file=facets), (21, 22)),
+    ):
+        assert mesh.mesh.topology.index_map(2).size_global == 16 and not mesh.warnings
+        assert outlet_value(mesh, {1: 1, 2: 4}, *tags) == pytest.approx(LAYERS)
+
+
+def mesh_function(folder, name, dim, values):
+    rows = "".join(f'<entity index="{i}" value="{value}"/>' for i, value in enumerate(values))
+    text = f'<dolfin><mesh_function type="uint" dim="{dim}">{rows}</mesh_function></dolfin>'
+    written(folder, name, text.encode())
+
+
+def test_groups_of_abaqus_med_and_dolfin(folder):
+    points, cells, materials, lines, ends = strip()
+    layers = {name: [np.flatnonzero(materials == k)] for k, name in enumerate(("soft", "hard"), 1)}
+    sets = {"cell_sets": layers, "point_sets": {"inlet": np.arange(3), "outlet": np.arange(12, 15)}}
+    families = {-1: ["soft", "all"], -2: ["hard", "all"], -11: ["inlet"], -12: ["outlet"]}
+    blocks, data = [("triangle", cells), ("line", lines)], {"cell_tags": [-materials, -ends]}
+    for path in (
+        saved(folder, "strip.inp", points, blocks[:1], sets=sets),
+        saved(folder, "strip.med", points, blocks, data, cell_tags=families),
+    ):
+        assert outlet_value(sg.read_mesh(path), {"soft": 1, "hard": 4}) == pytest.approx(LAYERS)
+    path = saved(folder, "old.xml", points[:, :2], blocks[:1])
+    mesh_function(folder, "old_physical_region.xml", 2, materials)
+    sides = [tuple(np.delete(cell, side)) for cell in np.sort(cells) for side in range(3)]
+    for numbering in (sorted(set(sides)), list(dict.fromkeys(sides))):
+        tags = dict(zip(map(tuple, lines), ends, strict=True))
+        mesh_function(folder, "old_facet_region.xml", 1, [tags.get(side, 0) for side in numbering])
+        assert outlet_value(sg.read_mesh(path), {1: 1, 2: 4}, 11, 12) == pytest.approx(LAYERS)
+
+
+def test_ambiguous_tags_doubled_cells_and_loose_facets(folder):
+    points, cells, materials, lines, ends = strip()
+    blocks, data = [("triangle", np.vstack([cells, cells])), ("line", lines)], {}
+    data["material"] = [np.append(materials, 0 * materials + 3), ends]
+    data["part"] = [np.full(32, 7), ends]
+    path = saved(folder, "two.xdmf", points, blocks, data)
+    with pytest.raises(sg.InputError, match=r"any of 'material', 'part' could be.*cell_tags"):
+        sg.read_mesh(path)
+    with pytest.raises(sg.InputError, match="did you mean 'material'"):
+        sg.read_mesh(path, cell_tags="materiel")
+    mesh = sg.read_mesh(path, cell_tags="material", facet_tags="part")
+    assert outlet_value(mesh, "region(3) + 3 * region(2)", 11, 12) == pytest.approx(LAYERS)
+    for wrong, message in [
+        (
+            [("triangle", cells), ("line", lines + [0, 4] * (lines < 3))],
+            r"2 tagged facet\(s\) match no",
+        ),
+        ([("triangle", np.vstack([cells[1:], [3, 4, 14]])), ("line", lines)], "so they overlap"),
+        ([("triangle", cells + 1), ("line", lines)], "a node that the file does not have"),
+    ]:
+        with pytest.raises(sg.InputError, match=message):
+            sg.read_mesh(saved(folder, "wrong.xdmf", points, wrong, {"tag": [materials, ends]}))
+
+
+@pytest.mark.filterwarnings("ignore:parts of the mesh")
+def test_parts_that_touch_without_sharing_nodes(folder):
+    points, cells, *_ = strip()
+    both = np.vstack([points, points * [1, -1, 1] + [0, 1, 0] + np.eye(3)[0]])
+    mesh = sg.read_mesh(
+        saved(folder, "two.vtu", both, [("triangle", np.vstack([cells, cells + 15]))])
+    )
+    assert (
+        "touch without sharing nodes, on 4 facets" in sg.adapt(sg.Problem(mesh, 1, 1)).warnings[0]
+    )
+    apart = [("triangle", np.arange(48).reshape(-1, 3))]
+    mesh = sg.read_mesh(saved(folder, "broken.vtu", points[cells.ravel()], apart))
+    assert mesh.mesh.geometry.index_map().size_global == 15 and not mesh.warnings
+
+
+def test_data_and_goals_on_facets_inside_the_domain():
+    """The joint lies at x = 0.4, and is 0.5 long."""
+    mesh = sg.read_mesh(DATA / "layers-4.1-text.msh", COMM)
+    joint, ends = sg.Functional.boundary_mean("joint"), sg.Dirichlet(on="ends")
+    problem = sg.Problem(mesh, 1, sg.Functional.boundary(5, on="joint"), joint, boundary=ends)
+    assert sg.adapt(problem).goal_value == pytest.approx(5 * 0.4 * 0.6)
+    space = dolfinx.fem.functionspace(mesh.mesh, ("P", 1))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    inner = ufl.Measure("dS", domain=mesh.mesh, subdomain_data=mesh.facet_tags)
+    bcs = [wall(space, lambda x: np.isclose(x[0], 0) | np.isclose(x[0], 1))]
+    problem = sg.Problem.from_forms(
+        diffusion(1, u, v), 5 * v("+") * inner(13), bcs, ufl.avg(v) * inner(13)
+    )
+    assert sg.adapt(problem).goal_value == pytest.approx(0.6)
+    nodes = dolfinx.fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[0], 0.4))
+    bcs.append(dolfinx.fem.dirichletbc(1.2, nodes, space))
+    goal = sg.Functional.outflow("joint")
+    for problem in (
+        sg.Problem(mesh, 1, 0, goal, boundary=[ends, sg.Dirichlet(1.2, on="joint")]),
+        sg.Problem.from_forms(diffusion(1, u, v), None, bcs, goal, mesh=mesh),
+    ):
+        assert sg.adapt(problem).goal_value == pytest.approx(-2.5)

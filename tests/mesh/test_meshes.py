@@ -163,7 +163,7 @@ def test_flat_meshes_in_3d_and_single_precision_work():
 
 def test_unusable_meshes():
     rows = slice(None if COMM.rank == 0 else 0)
-    nodes = np.array([(0, 0), (1, 0), (0, 1), (0.6, 0.6), (0, 0.5), (0.5, 0)])
+    nodes = np.array([(0, 0), (1, 0), (0, 1), (0.1, 0.1), (0, 0.5), (0.5, 0)])
     element = ufl.Mesh(basix.ufl.element("P", "triangle", 2, shape=(2,)))
     for mesh, message in [
         (
@@ -172,7 +172,7 @@ def test_unusable_meshes():
         ),
         (
             dolfinx.mesh.create_mesh(COMM, np.arange(6)[None][rows], x=nodes[rows], e=element),
-            "curved.*export",
+            "curved cell.*folds over",
         ),
         (
             mesh_from([(0, 0), (1, 0), (2, 0), (0, 1)], [(0, 1, 2), (0, 1, 3)]),

@@ -63,7 +63,7 @@ def test_other_functionals_apply_to_a_finished_run(heat_sink):
     assert field.apply(sg.Functional.boundary_mean(lambda x: x[1] < 1e-9)).mean() == pytest.approx(
         25
     )
-    y, v = [0.5, -0.5, 0.1], ufl.TestFunction(field.function_space)
+    y, v = [2.2, 0.24, 3.92], ufl.TestFunction(field.function_space)
     slope = integral(field.at(y).dx(1) * ufl.dx)
     assert field.apply(sg.Functional(flux=[0, -1]))(y) == pytest.approx(slope)
     assert field.apply(v.dx(1) * ufl.dx)(y) == pytest.approx(slope)

@@ -6,13 +6,12 @@ import ufl
 from dolfinx import fem
 from helpers import assert_statistics, moments
 from scipy import stats
-from scripts import LEFT, RIGHT, conduction, rectangle
+from scripts import BOTTOM, LEFT, RIGHT, conduction, rectangle
 
 import sgfem_dolfinx as sg
 
 pytestmark = pytest.mark.ranks
 NORMAL, UNIFORM = stats.norm(), stats.uniform(-1, 2)
-HALVES = ["x < 0.5", "x > 0.5"]
 
 
 def layers(first, second):
@@ -128,3 +127,47 @@ def test_each_direction_of_a_tensor_must_stay_positive():
     assert_statistics(result, moments(lambda k: 1 / k, [wide], 30))
     with pytest.raises(sg.InputError, match=r"ky must stay positive, but reaches -0\.1"):
         sg.adapt(sg.Problem.from_forms(*forms, {kx: wide, ky: stats.uniform(-0.1, 1)}))
+
+
+def test_a_log_normal_field_that_only_the_quantity_feels():
+    """The outflow is the integral of a source, and of a k that is layered along the flow."""
+    s, x = rectangle(), (np.arange(600) + 0.5) / 600
+    (k,), bcs, weights = s.constants(1), [s.fix(0.0, LEFT), s.fix(1.0, RIGHT)], (1 - x) / 300
+    near, outflow = np.exp(-((x / 0.3) ** 2)), sg.Functional.outflow(bcs[0])
+    for lengths, forms, covariance in [
+        ([10, 0.3], (k * conduction(s) * s.dx, None, bcs), np.outer(near, 1 + 0 * near)),
+        (0.3, (conduction(s) * s.dx, k * s.v * s.dx, bcs[:1]), np.outer(near, near)),
+    ]:
+        field = sg.fields.lognormal(
+            s.mesh, log_mean=-0.5, log_std=1, correlation_length=lengths, kernel="gaussian"
+        )
+        result = sg.adapt(sg.Problem.from_forms(*forms, outflow, {k: field}), std_rtol=0.02)
+        assert_statistics(result, [1, (weights @ np.expm1(covariance) @ weights) ** 0.5])
+
+
+def test_the_stress_of_a_bar_with_a_log_normal_modulus():
+    s = rectangle(cells=(2, 2), shape=(2,))
+    (modulus,), bcs = (
+        s.constants(1),
+        [s.fix(0.0, LEFT, 0), s.fix(1.0, RIGHT, 0), s.fix(0.0, BOTTOM, 1)],
+    )
+    a = modulus * ufl.inner(ufl.sym(ufl.grad(s.u)), ufl.grad(s.v)) * s.dx
+    goal = 2 * modulus * s.v[0].dx(0) * s.dx(1)
+    result = sg.adapt(sg.Problem.from_forms(a, None, bcs, goal, {modulus: layers(0.4, 0.2)}), 1e-3)
+    truth = moments(lambda y, z: 2 / (np.exp(-0.4 * y) + np.exp(-0.2 * z)), [NORMAL] * 2)
+    assert_statistics(result, truth)
+
+
+def test_quadrature_errors_count_where_the_solutions_are_exact():
+    s = rectangle()
+    f, air = s.constants(0, 0)
+    a, bcs, y = conduction(s) * s.dx, [s.fix(0.0, LEFT)], s.x[1]
+    waves = sg.fields.affine(0, lambda j: lambda x: np.cos(j * np.pi * x[1]) / j**1.5)
+    steep = sg.fields.affine(0, ["exp(10 * (x - 1))"])
+    for load, goal, random, truth in [
+        (f * s.v * s.ds(RIGHT), s.v * s.ds(RIGHT), {f: steep}, [0, 1]),
+        (None, (s.v - air * ufl.conditional(y < 0.3, 1, 0)) * s.dx, {air: UNIFORM}, [0, 0.3]),
+        (s.v * s.ds(RIGHT), f * s.v * ufl.cos(6 * np.pi * y) * s.dx, {f: waves}, [0, 6**-1.5 / 4]),
+    ]:
+        result = sg.adapt(sg.Problem.from_forms(a, load, bcs, goal, random), 4e-4)
+        assert_statistics(result, np.divide(truth, 3**0.5))

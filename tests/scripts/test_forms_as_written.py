@@ -1,5 +1,7 @@
 """Forms as people write them: each works, or gets one clear line on all ranks."""
 
+import warnings
+
 import basix.ufl
 import dolfinx
 import numpy as np
@@ -118,6 +120,7 @@ def test_what_is_refused():
         0.0, fem.locate_dofs_geometrical(s.space, lambda x: x[0] + x[1] < 1e-9), s.space
     )
     wild, series = sg.fields.lognormal(mean=1, modes=[0.1]), sg.fields.fourier(1, 0.1, 2)
+    residual, other = ufl.action(a, f) - load, rectangle(mesh=s.mesh).ds
     for change, message in [
         (
             {"a": k / (1 + nu) * stiff * s.dx, "random": {k: SPREAD, nu: SPREAD}},
@@ -129,6 +132,13 @@ def test_what_is_refused():
         ({"a": a - load}, "form is not linear"),
         ({"goal": f**2 * s.dx}, "goal is not linear"),
         ({"goal": k * s.dx}, "must hold the test function"),
+        ({"goal": f}, "as a weight"),
+        ({"goal": {k: SPREAD}}, "random="),
+        ({"a": ufl.derivative(residual, f), "L": -residual}, "step of Newton's method"),
+        (
+            {"L": s.v * other(1), "goal": {"a": s.v * s.ds(1), "b": sg.Functional.outflow(1)}},
+            "ambiguous",
+        ),
         ({"L": (s.v + 1) * s.dx}, "source is not linear"),
         ({"a": a + s.u.dx(0) * s.v * s.dx}, "not symmetric"),
         ({"a": a + ufl.jump(s.u) * ufl.jump(s.v) * ufl.dS}, r"\(dx\) and the boundary"),
@@ -163,3 +173,30 @@ def test_a_value_on_the_boundary_alone_is_refused():
             lambda x: np.where(np.isclose(x[0], 1), 10.0, 1.0),
             form=lambda a, u, v: diffusion(a, u, v) + a * u * v * ufl.ds,
         )
+
+
+def test_styles_of_a_script():
+    """A bar in Voigt's notation, from its compliance, with no load and a goal in a component."""
+    s = rectangle(cells=(2, 2), shape=(2,))
+    modulus, uh = fem.Function(fem.functionspace(s.mesh, ("DG", 0))), fem.Function(s.space)
+    modulus.interpolate(lambda x: 1 + (x[0] > 0.5))
+    compliance = ufl.as_matrix([[1 / modulus, 0, 0], [0, 1 / modulus, 0], [0, 0, 2 / modulus]])
+    u, v = (ufl.as_vector([w[0].dx(0), w[1].dx(1), w[0].dx(1) + w[1].dx(0)]) for w in (s.u, s.v))
+    a, load = ufl.system(ufl.dot(ufl.inv(compliance) * u, v) * s.dx)
+    bcs = [s.fix(0.0, LEFT, 0), s.fix(1.0, RIGHT, 0), s.fix(0.0, BOTTOM, 1)]
+    goal = (sg.Functional.from_form(uh.sub(0) * s.dx) - uh[1] * s.dx) / 2
+    field = sg.fields.affine(modulus, ["0.5 * (x < 0.5)"])
+    result = sg.adapt(sg.Problem.from_forms(a, load, bcs, goal, {modulus: field}), 1e-5)
+    truth = moments(lambda y: (1 / 4 + 1 / (3 + y / 2)) / 2, [stats.uniform(-1, 2)])
+    assert_statistics(result, truth)
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="it takes several ranks")
+def test_ranks_must_agree():
+    s = rectangle()
+    (k,) = s.constants(1 + COMM.rank)
+    forms = (k * conduction(s) * s.dx, s.v * s.dx, [s.fix(0.0, LEFT)])
+    with pytest.raises(sg.InputError, match="distributions differ between the ranks"):
+        sg.Problem.from_forms(*forms, random={k: stats.uniform(1 + COMM.rank)})
+    with warnings.catch_warnings(action="ignore"):
+        assert "Constant differs" in sg.adapt(sg.Problem.from_forms(*forms)).warnings[0]

@@ -93,15 +93,18 @@ def test_nafems_t4_and_its_uncertain_film():
     goal = sg.Functional.point_value((0.6, 0.2), radius=2e-5)
     result = sg.adapt(sg.Problem.from_forms(*forms, goal), 2e-3)
     assert result.converged and result.goal_value == pytest.approx(18.25, abs=0.01)
-    law = stats.lognorm(0.3, scale=750)
-    result = sg.adapt(sg.Problem.from_forms(*forms, s.v * s.ds(TOP), {h: law}), 1e-3)
+    # CG leaves the last degrees at zero here, and their products have norms up to 1e9.
+    laws = [stats.lognorm(log_std, scale=750) for log_std in (0.25, 0.3)]
+    problems = [sg.Problem.from_forms(*forms, s.v * s.ds(TOP), {h: law}) for law in laws]
     s, h, forms = plate((36, 60))
 
     def plain(film):
         h.value = film
         return integral(deterministic(*forms) * s.ds(TOP))
 
-    assert_statistics(result, moments(np.vectorize(plain), [law], 7), slack=2e-4)
+    for law, problem in zip(laws, problems, strict=True):
+        truth = moments(np.vectorize(plain), [law], 5)
+        assert_statistics(sg.adapt(problem, 1e-3), truth, slack=2e-4)
 
 
 def elastic(s, modulus):

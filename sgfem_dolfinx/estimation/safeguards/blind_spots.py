@@ -54,6 +54,8 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
         return grid.sum_on_edges(values[:, None] / grid.cell_edges.shape[1])
 
     edges = counts.any() and np.array([*map(on_edges, by_cell * counts[:, None])])
+    if offset := r.loads[-1].offset:  # it meets the constant 1
+        misplaced += _flaws(blocks, offset, parameters)[0]
     data = len(found) == 2 and on_edges(misplaced + _quadrature_error(r, flaws))
     return Indicators(edges=edges, data=data)
 

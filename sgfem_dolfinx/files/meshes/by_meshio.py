@@ -10,11 +10,25 @@ import numpy as np
 from ...arrays import Ints
 from .raw import Elements, RawMesh
 
+#: Abaqus's simplices of plane, axisymmetric and thermal analyses, some of which meshio lacks.
+_ABAQUS = {
+    f"{family}{nodes}": kind
+    for families, kinds in [
+        (("CPS", "CPE", "CAX", "DC2D", "DCAX"), {3: "triangle", 6: "triangle6"}),
+        (("DC3D",), {4: "tetra", 10: "tetra10"}),
+    ]
+    for family in families
+    for nodes, kind in kinds.items()
+}
+
 
 def read_by_meshio(path: Path, kind: str) -> RawMesh:
     """`kind` is the name of meshio's module for the format."""
     import meshio
 
+    with contextlib.suppress(AttributeError):
+        known = meshio.abaqus._abaqus.abaqus_to_meshio_type  # noqa: SLF001
+        known.update({**_ABAQUS, **known})
     with contextlib.redirect_stderr(io.StringIO()):
         mesh = getattr(meshio, kind).read(str(path))
     points = np.pad(mesh.points, [(0, 0), (0, 3 - mesh.points.shape[1])]).astype(np.float64)

@@ -52,7 +52,9 @@ def cleaned(raw: RawMesh, cell_tags: str | None, facet_tags: str | None) -> Clea
     groups = np.concatenate(tags_of(blocks, cell_tags, "cell_tags"))
     names = [(number, name) for n, number, name in raw.names if n == dim]
     of_cells, cell_names = labelled(len(cells), same, groups, names)
-    sides = _Sides(vertices, points[:, :dim])
+    is_loose = np.arange(len(points)) < (raw.foreign or len(points))
+    is_loose[listed] = False
+    sides = _Sides(vertices, points[:, :dim], is_loose)
     of_sides, facet_names = sides.labelled(
         raw, facets, tags_of(facets, facet_tags, "facet_tags"), places
     )
@@ -81,9 +83,10 @@ def _listed_cells(blocks: list[Elements], dim: int, points: Floats) -> Ints:
 
 
 class _Sides:
-    """The facets of all cells."""
+    """The facets of all cells. A point `is_loose` if it is the mesh's own, but in no cell."""
 
-    def __init__(self, cells: Ints, points: Floats) -> None:
+    def __init__(self, cells: Ints, points: Floats, is_loose: Mask) -> None:
+        self._is_loose = is_loose
         self._cells, self._points, self._dim = cells, points, cells.shape[1] - 1
         self._nodes = sides_of(cells).reshape(-1, self._dim)
         same = distinct(self._nodes)[1]
@@ -141,7 +144,8 @@ class _Sides:
         vertices, x = np.unique(self._cells), np.nan_to_num(self._points[facets])
         distances, rows = KDTree(self._points[vertices]).query(x)
         lengths = np.sqrt(simplex.squared_lengths(x).min(axis=0))
-        return np.where(distances <= 0.01 * lengths[:, None], places[vertices[rows]], -1)
+        is_near = (distances <= 0.01 * lengths[:, None]) & ~self._is_loose[facets]
+        return np.where(is_near, places[vertices[rows]], -1)
 
     def touching(self) -> list[str]:
         """A warning if just outside some boundary facets there are cells again."""

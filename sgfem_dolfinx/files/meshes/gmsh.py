@@ -154,7 +154,8 @@ def _old_nodes(section: bytes, size: str | None, parametric: bool) -> tuple[Ints
 def _old_elements(section: bytes, size: str | None) -> Iterator[_Block]:
     first, rest = section.split(b"\n", 1)
     words = np.frombuffer(rest, "<i4", len(rest) // 4) if size else np.array(rest.split(), int)
-    values, starts, position, left = words.tolist(), defaultdict(list), 0, int(first)
+    values, position, left = words.tolist(), 0, int(first)
+    starts: dict[tuple[int, ...], list[int]] = defaultdict(list)
     while left > 0:
         # A binary header serves several elements, and comes before their numbers.
         kind, count, tags = (

@@ -20,7 +20,7 @@ def _are_whole(values: Floats) -> bool:
 
 
 def tags_of(blocks: Sequence[Elements], wanted: str | None, key: str) -> list[Ints]:
-    """For each block, the values of the attribute that is `wanted`, or else can only be the tags."""
+    """For each block, the attribute that is `wanted`, or else the one that must be the tags."""
     found: dict[str, list[Floats]] = {}
     for block in blocks:
         for name, values in block.attributes.items():
@@ -33,14 +33,13 @@ def tags_of(blocks: Sequence[Elements], wanted: str | None, key: str) -> list[In
     known = [name for name in whole if name in _GROUPS][:1]
     candidates = [wanted] if wanted else known or integers or whole
     if len(candidates) > 1:
-        raise InputError(
-            f"any of {', '.join(map(repr, sorted(candidates)))} could be the tags; choose with {key}"
-        )
+        names = ", ".join(map(repr, sorted(candidates)))
+        raise InputError(f"any of {names} could be the tags; choose with {key}")
     chosen = candidates[0] if candidates else ""
-    values = (own.attributes.get(chosen) if candidates else None for own in blocks)
+    columns = (own.attributes.get(chosen) if candidates else None for own in blocks)
     return [
         np.full(len(block.nodes), UNTAGGED) if own is None else own.astype(np.int64)
-        for block, own in zip(blocks, values, strict=True)
+        for block, own in zip(blocks, columns, strict=True)
     ]
 
 

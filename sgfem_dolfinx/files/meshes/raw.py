@@ -31,6 +31,9 @@ class RawMesh:
     #: Groups of points by name, which stand for the boundary facets between them.
     point_sets: dict[str, Ints] = field(default_factory=dict)
 
+    #: From here on, the points come from further grids or files, and are matched by their places.
+    foreign: int | None = None
+
     @property
     def dim(self) -> int:
         """The highest of its elements."""

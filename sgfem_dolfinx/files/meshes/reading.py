@@ -72,6 +72,7 @@ def _checked(paths: list[Path], cell_tags: str | None, facet_tags: str | None) -
         raw.blocks = [block for block in raw.blocks if block.dim == raw.dim]
         raw.blocks += [block._replace(nodes=block.nodes + len(raw.points)) for block in facets]
         raw.names += [own for own in more.names if own[0] == raw.dim - 1]
+        raw.foreign = raw.foreign or len(raw.points)
         raw.points = np.vstack([raw.points, more.points])
     with _blaming(paths[0]):
         return cleaned(raw, cell_tags, facet_tags)

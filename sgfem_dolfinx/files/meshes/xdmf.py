@@ -52,6 +52,7 @@ def read_xdmf(content: bytes, folder: Path) -> RawMesh:
                 len(result.points),
                 len(geometry.get("GeometryType", geometry.get("Type", "XYZ"))),
             )
+            result.foreign = result.foreign or len(result.points) or None
             points = _array(geometry, folder).reshape(-1, width)
             result.points = np.vstack([result.points, np.pad(points, [(0, 0), (0, 3 - width)])])
         for kind, nodes, rows in _elements(grid.findall("Topology")[0], folder):

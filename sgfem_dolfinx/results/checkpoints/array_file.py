@@ -49,8 +49,8 @@ def write(
 
     text = json.dumps({**header, "arrays": table}).encode() if comm.rank == 0 else b""
     start = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, zlib.crc32(text), offset, len(text))
-    parts = [(table[name]["chunks"][comm.rank][0], array) for name, array in local.items()]
-    parts += [(0, start if text else b""), (offset, text)]
+    parts: list[tuple[int, Any]] = [(0, start if text else b""), (offset, text)]
+    parts += [(table[name]["chunks"][comm.rank][0], array) for name, array in local.items()]
     try:
         on_root(comm, lambda: partial.write_bytes(b""))  # this error names its cause best
         _write_parts(partial, comm, parts)
