@@ -221,3 +221,20 @@ def test_format_2_still_opens_and_resumes(folder):
     resumed = example(DATA / "format-2.toml", tol=5e-3, checkpoint=path, resume=True)
     assert resumed.history[0] == stored.history[0]
     assert resumed.goal_value == pytest.approx(truth, abs=5e-3)
+
+
+def test_format_3_still_opens_and_resumes(folder):
+    """Never write this file again. On its quarter ring, u = hot log(2 / r) / log(2)."""
+    stored, mean_k = sg.load(DATA / "format-3.sgfem"), np.exp(0.3**2 / 2)
+    truths = {"loss": mean_k * np.pi / np.log(2), "warmth": np.pi * (0.75 / np.log(2) - 0.5)}
+    assert stored.converged and stored.quantity.names == ("k", "hot")
+    area = integral(1 * ufl.dx(domain=stored.primal.mesh))
+    assert area == pytest.approx(0.75 * np.pi, rel=1e-4)
+    if COMM.rank == 0:
+        shutil.copy(DATA / "format-3.sgfem", folder)
+    path = folder / "format-3.sgfem"
+    resumed = example(DATA / "format-3.toml", rtol=3e-4, checkpoint=path, resume=True)
+    assert len(resumed.history) > len(stored.history)
+    for name, truth in truths.items():
+        for result in (stored.goals[name], resumed.goals[name]):
+            assert result.goal_value == pytest.approx(truth, abs=3 * result.error_estimate)
