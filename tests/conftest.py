@@ -10,15 +10,14 @@ import pytest
 
 
 def pytest_addoption(parser):
-    text = "of each test of the estimate's accuracy, run only the last case"
-    parser.addoption("--last-cases", action="store_true", help=text)
+    text = "leave out the `long` tests, and all cases of a test but the last"
+    parser.addoption("--quick", action="store_true", help=text)
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("--last-cases"):
-        accuracy = ("test_honesty.py", "test_distribution.py")
-        items[:] = {i.function if i.path.name in accuracy else i: i for i in items}.values()
+    if config.getoption("--quick"):
+        items[:] = {i.function: i for i in items if not i.get_closest_marker("long")}.values()
 
 
 @pytest.fixture

@@ -48,6 +48,7 @@ adapt = {rtol = 1e-2, std_rtol = 1e-4, verify = 16}
 """
 
 
+@pytest.mark.slow
 def test_statistics_and_warnings_on_two_ranks(tmp_path):
     """Q = 1 / (1 + y / 2), so P(Q > t) = 1 / t - 1 / 2."""
     (tmp_path / "rod.toml").write_text(ROD)
@@ -150,6 +151,7 @@ def stop_after(level, number, *arguments, ranks):
     return process.returncode
 
 
+@pytest.mark.slow
 def test_killed_runs_resume_on_other_ranks(tmp_path):
     tol = 1e-4
     run = ("run", "l-shape", "--set", f"adapt.tol={tol}", "--output", tmp_path, "--resume")

@@ -35,6 +35,7 @@ def test_first_solve(run):
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 def test_paper_experiments(run):
     names = run("paper_experiments", 200)
     for name, published in names["references"].items():
@@ -43,6 +44,7 @@ def test_paper_experiments(run):
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 def test_uncertain_materials(run):
     names = run("uncertain_materials", 0.03)
     # The example `heat-sink` is the same problem.
@@ -51,6 +53,7 @@ def test_uncertain_materials(run):
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 def test_elasticity_3d(run):
     bending, shear = 0.1 * 3**3 / (3 * 100 / 12), 0.1 * 3 / (5 / 6 * 100 / 2.6)  # Timoshenko
     result = run("elasticity_3d", 0.1)["result"]
@@ -58,6 +61,7 @@ def test_elasticity_3d(run):
 
 
 @pytest.mark.ranks
+@pytest.mark.slow
 def test_aquifer(run):
     names = run("aquifer", 0.2)
     result, check = names["result"], names["check"]

@@ -82,6 +82,7 @@ def path(folder):
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 def test_a_wall_from_a_file(path):
     out = path.parent / "out"
     assert main(["run", str(path), "--output", str(out)]) == 0

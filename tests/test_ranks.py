@@ -27,11 +27,15 @@ PARTITIONED = [
 
 @pytest.mark.parametrize(
     ("ranks", "selection"),
-    [(2, ["--last-cases"]), (3, PARTITIONED), pytest.param(3, [], marks=pytest.mark.slow)],
-    ids=["2", "3", "3-all"],
+    [
+        pytest.param(2, ["-m", "ranks and not slow", "--quick"], id="2"),
+        pytest.param(3, ["-m", "ranks and not slow", "--quick", *PARTITIONED], id="3"),
+        pytest.param(2, ["-m", "ranks"], id="2-all", marks=pytest.mark.slow),
+        pytest.param(3, ["-m", "ranks and not slow"], id="3-all", marks=pytest.mark.slow),
+    ],
 )
 def test_on_several_ranks(ranks, selection):
-    options = ["-m", "ranks and not slow", "-x", "-q", "--tb=short", "-p", "no:cacheprovider"]
+    options = ["-x", "-q", "--tb=short", "-p", "no:cacheprovider"]
     done = python("-c", RUNNER, *options, *selection, ranks=ranks, timeout=1500, cwd=ROOT)
     assert done.returncode == 0, done.stdout[-5000:] + done.stderr[-2000:]
     assert len(re.findall(r"\d+ passed", done.stdout)) == ranks

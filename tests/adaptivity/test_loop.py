@@ -11,6 +11,7 @@ from sgfem_dolfinx.mesh.grid import starting_grid
 pytestmark = pytest.mark.ranks
 
 
+@pytest.mark.long
 def test_ones_own_loop_is_adapt():
     problem, _ = sg.read_problem("l-shape", COMM)
     discretization, goals = sg.Discretization(problem), []

@@ -190,6 +190,7 @@ def test_a_reaction_and_a_random_goal():
 
 
 @ranks
+@pytest.mark.long
 def test_all_modes_count_and_a_checkpoint_resumes(folder):
     """The kernel varies along the rod alone, so that the whole field has a closed form."""
     mesh = sg.domains.unit_square(COMM)

@@ -54,6 +54,7 @@ def test_the_tolerance_that_is_offered_is_reached():
     assert sg.adapt(problem, float(offer)).converged
 
 
+@pytest.mark.long
 def test_a_computed_field_takes_the_modes_that_it_needs(folder):
     field, x = computed(0.3), np.array([[0.3], [0.6], [0.0]])
     before = field.mode(30)(x)

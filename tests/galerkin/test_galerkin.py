@@ -99,6 +99,7 @@ def test_sample_run_of_the_toolbox():
     assert largest(solution.primal.variance().x.array) == pytest.approx(4.9242e-5, rel=2e-5)
 
 
+@pytest.mark.long
 def test_more_indices_than_communicators_allow_functions():
     problem = sg.Problem(sg.domains.unit_square(COMM, 0.5), sg.fields.affine(1, [0.25, 0.25]), 1, 1)
     indices = sg.IndexSet.total_degree(2, 54)

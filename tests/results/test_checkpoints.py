@@ -1,4 +1,5 @@
 import os
+import resource
 import shutil
 import signal
 
@@ -167,15 +168,16 @@ def test_damage_anywhere_is_found(folder):
             sg.load(path)
 
 
-def test_a_failed_write_keeps_the_last_checkpoint(folder, monkeypatch):
-    def full(descriptor):
-        if COMM.rank == COMM.size - 1:
-            raise OSError(28, "No space left on device")
-
+def test_a_failed_write_keeps_the_last_checkpoint(folder):
     first = example("l-shape", max_levels=1, checkpoint=folder / "run")
-    monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(sg.InputError, match="No space left"):
-        example("l-shape", max_levels=3, checkpoint=folder / "run", resume=True)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    if COMM.rank == COMM.size - 1:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        with pytest.raises(sg.InputError, match=r"cannot write.*File too large"):
+            example("l-shape", max_levels=3, checkpoint=folder / "run", resume=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert list(sg.load(folder / "run").history) == list(first.history)
 
 

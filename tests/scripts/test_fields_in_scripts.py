@@ -129,6 +129,7 @@ def test_each_direction_of_a_tensor_must_stay_positive():
         sg.adapt(sg.Problem.from_forms(*forms, {kx: wide, ky: stats.uniform(-0.1, 1)}))
 
 
+@pytest.mark.slow
 def test_a_log_normal_field_that_only_the_quantity_feels():
     """The outflow is the integral of a source, and of a k that is layered along the flow."""
     s, x = rectangle(), (np.arange(600) + 0.5) / 600
@@ -158,6 +159,7 @@ def test_the_stress_of_a_bar_with_a_log_normal_modulus():
     assert_statistics(result, truth)
 
 
+@pytest.mark.long
 def test_quadrature_errors_count_where_the_solutions_are_exact():
     s = rectangle()
     f, air = s.constants(0, 0)
