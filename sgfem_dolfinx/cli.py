@@ -57,13 +57,17 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _warn(text: object, *_: object) -> None:
+    sys.stderr.write(f"sgfem: warning: {text}\n")  # in one piece, or mpiexec may split it
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command on all ranks and return its exit status. Only rank 0 prints."""
     comm = MPI.COMM_WORLD
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would report it as a crash
     try:
         with open(os.devnull, "w") as nowhere, warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_: print("sgfem: warning:", text, file=sys.stderr)
+            warnings.showwarning = _warn
             with (
                 redirect_stdout(nowhere if comm.rank else sys.stdout),
                 redirect_stderr(nowhere if comm.rank else sys.stderr),

@@ -29,7 +29,7 @@ class Problem:
         mesh: The starting mesh, of triangles or tetrahedra. It is left as it is.
         coefficient: The random field a; or a function of space, for none.
         source: F: a `Functional`, a linear UFL form, or a function of space as its density.
-        goal: Q, given in the same ways; or a dict of `Functional`s and forms by name, for several.
+        goal: Q, given in the same ways; or a dict of functionals and forms by name, for several.
             Without one, the energy error drives adaptivity.
         boundary: `Dirichlet`, `Neumann` and `Robin` conditions; parts not listed are insulated.
             The default is u = 0 on the whole boundary.
@@ -107,7 +107,7 @@ class Problem:
             a: The bilinear form, on a Lagrange space of degree 1 or 2. It must be symmetric and
                 coercive.
             L: The linear form.
-            bcs: The `dirichletbc`s.
+            bcs: The `dirichletbc` objects.
             goal: A form in the test function or in the script's solution, or a `Functional`; or a
                 dict of these by name.
             random: For each uncertain Constant a distribution or a random field, and for each

@@ -223,6 +223,73 @@ def test_groups_of_abaqus_med_and_dolfin(folder):
         assert outlet_value(sg.read_mesh(path), {1: 1, 2: 4}, 11, 12) == pytest.approx(LAYERS)
 
 
+ASSEMBLY = """*Heading
+Träger, with one part placed twice
+*Part, name=Layer
+*Node
+1, 0., 0.
+2, 0.5, 0.
+** a comment does not end the card
+*Node, nset=top
+7, 0.5, 1.
+9, 0., 1.
+*Element, type=DC2D3
+1, 1, 2, 7
+*ELEMENT, TYPE=CPS3,
+ ELSET=upper
+2, 1, 7,
+9
+*Elset, elset=body
+1,
+*Elset, elset=Body
+UPPER
+*End Part
+*Assembly, name=all
+*Instance, name=soft, part=Layer
+*End Instance
+*Instance, name=hard, part=layer
+0.5, 0., 0.
+0.75, 0.5, 0., 0.75, 0.5, 1., 180.
+*End Instance
+*Node
+1, 5., 5., 5.
+*Nset, nset=inlet, instance=soft, generate
+1, 9, 8
+*Include, input=surfaces.txt
+*End Assembly
+*Step
+*Node Output
+NT
+"""
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16"])
+def test_an_abaqus_assembly(folder, encoding):
+    def read(text):
+        return sg.read_mesh(written(folder, "parts.inp", text.encode(encoding)))
+
+    written(folder, "surfaces.txt", b"*Surface, type=ELEMENT, name=outlet\nhard.upper, S3\n")
+    with pytest.warns(UserWarning, match="touch without sharing"):
+        mesh = read(ASSEMBLY)
+    for goal, expected in [
+        (sg.Functional(density={"soft.body": 0, "hard.body": 1}), 0.75 / 2),
+        (sg.Functional(density="region('hard.upper')"), 5 / 6 / 4),
+        (sg.Functional.boundary(1, on="outlet"), 1),
+        (sg.Functional.boundary("1 / x", on="hard.top"), 0.5),
+        (sg.Functional.boundary(1, on="inlet"), 0),
+    ]:
+        problem = sg.Problem(mesh, 1, goal=goal, boundary=[sg.Dirichlet("x")])
+        assert sg.solve(sg.Discretization(problem)).goal_value == pytest.approx(expected)
+    for old, new, message in [
+        ("1, 1, 2, 7", "1, 1, 2, 8", "node 8, which is missing"),
+        ("UPPER", "lower", "'lower' is used before"),
+        ("DC2D3", "U3", "U3 is unknown"),
+        ("*End Part", "*Ngen\n1, 7\n*End Part", "ngen computes"),
+    ]:
+        with pytest.raises(sg.InputError, match=message):
+            read(ASSEMBLY.replace(old, new))
+
+
 def test_ambiguous_tags_doubled_cells_and_loose_facets(folder):
     points, cells, materials, lines, ends = strip()
     blocks, data = [("triangle", np.vstack([cells, cells])), ("line", lines)], {}

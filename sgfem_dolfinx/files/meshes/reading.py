@@ -18,6 +18,7 @@ from ...mesh.grid import entities_of_cells
 from ...mesh.tags import UNTAGGED, TaggedMesh
 from ...parallel import Exchange, announce, collective
 from ..text import read_bytes
+from .abaqus import read_abaqus
 from .by_meshio import read_by_meshio
 from .checks import CleanMesh, cleaned
 from .dolfin_xml import read_dolfin_xml
@@ -25,7 +26,7 @@ from .gmsh import read_gmsh
 from .raw import RawMesh
 from .xdmf import read_xdmf
 
-_BY_MESHIO = {".vtu": "vtu", ".inp": "abaqus", ".med": "med"}
+_BY_MESHIO = {".vtu": "vtu", ".med": "med"}
 
 
 def read_mesh(
@@ -80,7 +81,7 @@ def _checked(paths: list[Path], cell_tags: str | None, facet_tags: str | None) -
 
 def _raw(path: Path, numbered: list[Path]) -> RawMesh:
     suffix = re.sub(r"^\.msh\d*$", ".msh", path.suffix.lower())
-    if suffix not in (".msh", ".xdmf", ".xmf", ".xml", *_BY_MESHIO):
+    if suffix not in (".msh", ".xdmf", ".xmf", ".xml", ".inp", *_BY_MESHIO):
         raise InputError(
             f"the mesh file {path} must be a Gmsh mesh (.msh), XDMF (.xdmf), VTU (.vtu), Abaqus "
             "(.inp), MED (.med) or DOLFIN XML (.xml)"
@@ -89,6 +90,8 @@ def _raw(path: Path, numbered: list[Path]) -> RawMesh:
     with _blaming(path):
         if suffix in _BY_MESHIO:
             return read_by_meshio(path, _BY_MESHIO[suffix])
+        if suffix == ".inp":
+            return read_abaqus(path)
         if suffix == ".xml":
             return read_dolfin_xml(path, numbered)
         return read_gmsh(content) if suffix == ".msh" else read_xdmf(content, path.parent)
