@@ -57,8 +57,8 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _warn(text: object, *_: object) -> None:
-    sys.stderr.write(f"sgfem: warning: {text}\n")  # in one piece, or mpiexec may split it
+def _warn(message: object, *_: object, **__: object) -> None:
+    sys.stderr.write(f"sgfem: warning: {message}\n")  # in one piece, or mpiexec may split it
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

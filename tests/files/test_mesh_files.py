@@ -263,14 +263,15 @@ NT
 """
 
 
+@pytest.mark.filterwarnings("ignore:parts of the mesh")
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-16"])
 def test_an_abaqus_assembly(folder, encoding):
     def read(text):
         return sg.read_mesh(written(folder, "parts.inp", text.encode(encoding)))
 
     written(folder, "surfaces.txt", b"*Surface, type=ELEMENT, name=outlet\nhard.upper, S3\n")
-    with pytest.warns(UserWarning, match="touch without sharing"):
-        mesh = read(ASSEMBLY)
+    mesh = read(ASSEMBLY)
+    assert "touch without sharing" in mesh.warnings[0]
     for goal, expected in [
         (sg.Functional(density={"soft.body": 0, "hard.body": 1}), 0.75 / 2),
         (sg.Functional(density="region('hard.upper')"), 5 / 6 / 4),
