@@ -18,7 +18,7 @@ from ..arrays import Mask
 from ..data.boundary import BoundaryPart
 from ..errors import InputError, not_affine
 from ..mesh.grid import Grid
-from ..mesh.tags import UNTAGGED, groups_of, look_up
+from ..mesh.tags import groups_of, look_up
 from .affinity import NotAffineError, cancelled, homogeneous, rebuilt
 from .forms import Multiaffine
 from .symbols import WEIGHT, Symbols
@@ -179,7 +179,7 @@ class FormReader(Symbols):
             key = (kind, tags)
             grid.data[key] = grid.values_of(tags, kind, f"the measure of {name}")
             present = grid.comm.allreduce(np.unique(grid.data[key]).tolist())
-            groups = groups_of(set(present) - {UNTAGGED}, {})
+            groups = groups_of(set(present), tags, {})
         values = [v for tag in np.atleast_1d(numbers).tolist() for v in look_up(groups, tag, kind)]
         return lambda on: (
             np.isin(on.data[key], values) & (kind == "cell" or on.data["exterior"] != is_inner)

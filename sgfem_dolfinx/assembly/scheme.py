@@ -23,6 +23,7 @@ from .space import Space
 _UNRESOLVED = 0.02
 #: By dimension, the most stretch at which the diagonal of B_0 is trusted on the detail space.
 _WELL_SHAPED = {2: 2.02, 3: 2.6}
+_OF_CUBES = {2: 2, 3: 6**0.5}
 _MILD = 2  # the mean `understatement` up to which allowing for it is cheaper
 
 
@@ -66,6 +67,9 @@ class Scheme:
         excess = grid.comm.allreduce(understatement(grid).sum()) / grid.global_cells
         #: Whether the estimator must solve in the detail space, as its diagonal tells too little.
         self.needs_solve: bool = kind == "custom" or excess > _MILD
+        odd = np.abs(grid.data["stretch"] / _OF_CUBES[dim] - 1) > 0.02
+        #: Whether all cells have the stretch of half a square, or of a sixth of a cube.
+        self.is_cut_from_cubes: bool = not grid.comm.allreduce(np.count_nonzero(odd))
         plain = (kind, dim, degree, shape, needs_elements) == ("diffusion", 2, 1, (), False)
         self._bisects = plain and not self.needs_solve
         self.subdivision = subdivision(dim, degree, "bisection" if self._bisects else "element")

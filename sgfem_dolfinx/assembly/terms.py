@@ -43,6 +43,8 @@ class DataTerm:
         label = f"the {term.kind} of {name}" if term.kind in ("density", "flux") else name
         data_shape = (*shape, grid.dim) if term.kind == "flux" else shape
         function = SpatialFunction(data, label, grid, data_shape)
+        if self._part is not None:
+            self._part.check_one_value(function, label, grid)
         with collective(grid.comm):
             varies = ball is None and function.constant is None
             values = function(self.probes(grid)) if varies else np.zeros(0)

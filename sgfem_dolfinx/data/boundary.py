@@ -11,9 +11,9 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask
 from ..errors import InputError, place
 from ..mesh import simplex
-from ..mesh.grid import Grid
+from ..mesh.grid import Grid, entities_of_cells
 from ..mesh.simplex import facet_corners
-from ..parallel import announce, collective
+from ..parallel import Halo, announce, collective, largest
 from ..stochastic.indices import MAX_PARAMETERS
 from ..stochastic.monomials import Monomial, last
 from .functions import Data, Points, SpatialFunction
@@ -68,6 +68,29 @@ class BoundaryPart:
     def facets(self, grid: Grid) -> Mask:
         """The part's facets, as a mask (cells, dim + 1)."""
         return grid.data[self]
+
+    def check_one_value(self, function: SpatialFunction, name: str, grid: Grid) -> None:
+        """Refuse data that differs on the two sides of a facet inside the domain. Collective."""
+        cells, sides = np.nonzero(self.facets(grid) & ~grid.data["exterior"])
+        if function.constant is not None or not grid.comm.allreduce(len(cells)):
+            return
+        x = np.zeros((3, 1, len(cells)))
+        corners = grid.vertices[cells]
+        x[: grid.dim, 0] = (
+            corners.sum(axis=1) - corners[np.arange(len(cells)), sides]
+        ).T / grid.dim
+        with collective(grid.comm):
+            values = function(Points(grid, cells, x))[:, 0]
+        facets = entities_of_cells(grid.mesh, grid.dim - 1)[cells, sides]
+        halo = Halo(grid.comm, grid.mesh.topology.index_map(grid.dim - 1))
+        sums = halo.summed(np.array([np.bincount(facets, own, halo.size) for own in values]))
+        gaps = np.abs(sums[:, facets] - 2 * values).max(axis=0)
+        differs = gaps > 1e-9 * largest(grid.comm, values) + 1e-14
+        if found := grid.comm.allreduce(sorted(x[: grid.dim, 0, differs].T.tolist())[:1]):
+            raise InputError(
+                f"{name} has two values on the facet at {place(min(found))}, one for each side; "
+                "inside the domain it needs one"
+            )
 
 
 def is_formula(place: Any, grid: Grid, kind: str) -> bool:

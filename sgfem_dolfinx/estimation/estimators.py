@@ -10,7 +10,7 @@ from ..arrays import Floats
 from ..linalg.krylov import converged_solutions
 from ..linalg.matrices import single_matrix
 from ..parallel import total
-from .residuals import Indicators, Residuals
+from .residuals import Indicators, Residuals, SolvedLevel
 
 
 def two_level(r: Residuals) -> Indicators:
@@ -25,7 +25,7 @@ def hierarchical(r: Residuals) -> Indicators:
 
     The detail functions share it in proportion to e_j^2 B_0(phi_j, phi_j).
     """
-    errors = _solved_on_details(r)
+    errors = solved_on_details(r.level, r.on_details, rtol=1e-7)
     shares = np.array([_summed(e, e) * r.level.diagonal for e in errors])
     energies = total(r.comm, list(map(np.vdot, r.on_details, errors)))
     scales = energies / np.maximum(total(r.comm, shares.sum(axis=1)), 1e-300)
@@ -44,16 +44,17 @@ def _summed(left: Floats, right: Floats) -> Floats:
     return np.einsum("kn,kn->n", left, right)
 
 
-def _solved_on_details(r: Residuals) -> list[Floats]:
-    halo = r.detail.layout.halo
-    matrix = single_matrix(halo, halo.spread(r.active.astype(float)) > 0, r.level.stiffness)
+def solved_on_details(level: SolvedLevel, loads: list[Floats], rtol: float) -> list[Floats]:
+    """B_0^-1 on the detail space, for loads of shape (rows, owned unknowns)."""
+    halo = level.blocks.detail.layout.halo
+    matrix = single_matrix(halo, halo.spread(level.active.astype(float)) > 0, level.stiffness)
     ksp = PETSc.KSP().create(halo.comm)
     ksp.setOperators(matrix)
     ksp.setType(PETSc.KSP.Type.CG)
     ksp.getPC().setType(PETSc.PC.Type.JACOBI)  # detail spaces are well conditioned
-    ksp.setTolerances(rtol=1e-7, atol=1e-140)
+    ksp.setTolerances(rtol=rtol, atol=1e-140)
     try:
-        return [converged_solutions(ksp, residual * r.active) for residual in r.on_details]
+        return [converged_solutions(ksp, load * level.active) for load in loads]
     finally:
         ksp.destroy()
         matrix.destroy()

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Floats
+from ..arrays import Floats, Mask
 from ..assembly.space import fixed_unknowns
 from ..galerkin.operator import IndexErrors
 from ..galerkin.solver import Solution, solved_of
@@ -62,6 +62,14 @@ class SolvedLevel:
     def on_details(self) -> list[Floats]:
         """r(phi_j P_nu), with shape (indices, owned unknowns)."""
         return self.operator.space_residuals(self.local)
+
+    def leading_residuals(self, unknowns: Mask) -> list[Floats]:
+        """Two combinations of the rows of `on_details`. The indices' residuals are much alike, so
+        these hold nearly all of their size on some owned unknowns."""
+        weights = unknowns / self.diagonal
+        grams = (total(self.blocks.comm, (own * weights) @ own.T) for own in self.on_details)
+        pairs = zip(grams, self.on_details, strict=True)
+        return [np.linalg.eigh(gram)[1][:, -2:].T @ own for gram, own in pairs]
 
     @cached_property
     def stiffness(self) -> sparse.csr_array:

@@ -150,7 +150,7 @@ def starting_grid(given: dolfinx.mesh.Mesh | TaggedMesh) -> Grid:
     groups = {}
     for kind, names in (("cell", tagged.cell_names), ("facet", tagged.facet_names)):
         present = comm.allreduce(np.unique(data[f"{kind}_tag"]).tolist())
-        groups[kind] = groups_of(set(present), names)
+        groups[kind] = groups_of(set(present), getattr(tagged, f"{kind}_tags"), names)
     cell_map = mesh.topology.index_map(dim)
     order = np.arange(cell_map.size_local)
     ghosted = comm.allreduce(cell_map.num_ghosts) > 0

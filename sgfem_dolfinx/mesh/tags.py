@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
 
 from dolfinx.mesh import Mesh, MeshTags
 
@@ -11,6 +12,10 @@ Tag = str | int
 Groups = dict[Tag, tuple[int, ...]]
 
 UNTAGGED = -(2**31)
+
+#: The groups of tags that were read from a file. A script passes on the tags alone, in which an
+#: entity of several groups has a value of its own.
+FILE_GROUPS: WeakKeyDictionary[MeshTags, Mapping[Tag, Sequence[int]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +33,12 @@ class TaggedMesh:
     warnings: Sequence[str] = ()
 
 
-def groups_of(present: set[int], names: Mapping[Tag, int | Sequence[int]]) -> Groups:
+def groups_of(
+    present: set[int], tags: MeshTags | None, names: Mapping[Tag, int | Sequence[int]]
+) -> Groups:
     """Every usable tag, by name or number, with the values that it stands for."""
     groups: Groups = {value: (value,) for value in sorted(present - {UNTAGGED})}
-    for name, values in names.items():
+    for name, values in {**({} if tags is None else FILE_GROUPS.get(tags, {})), **names}.items():
         listed = values if isinstance(values, Sequence) else [values]
         if found := tuple(int(value) for value in listed if value in present):
             groups[name] = found

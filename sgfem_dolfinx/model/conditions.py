@@ -73,6 +73,8 @@ class Conditions:
         if isinstance(given.value, ValueOf):
             return FixedValues(part, components, self._inputs[given.value.input])
         value = UncertainFunction.of(given.value, name, self._grid, shape, self._named)
+        for function in value.raw.values():
+            part.check_one_value(function, name, self._grid)
         return FixedValues(part, components, value)
 
     def resolved(self, terms: Sequence[Term], name: str) -> tuple[list[Term], list[FixedValues]]:

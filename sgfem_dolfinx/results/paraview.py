@@ -6,9 +6,23 @@ from pathlib import Path
 from dolfinx import fem
 from dolfinx.io import VTKFile
 
+from .. import compat
 from ..errors import InputError
+from ..mesh import simplex
 from ..parallel import collective, on_root
 from .folders import check_writable
+
+
+def _on_all_nodes(function: fem.Function) -> fem.Function:
+    """DOLFINx writes the cells of a Function's degree, which for degree 1 are straight."""
+    space = function.function_space
+    is_curved = compat.geometry_dofmap(space.mesh).shape[1] > space.mesh.topology.dim + 1
+    if not (is_curved and space.ufl_element().degree == 1):
+        return function
+    element = simplex.element(space.mesh.topology.dim, 2, function.ufl_shape)
+    result = fem.Function(fem.functionspace(space.mesh, element), name=function.name)
+    result.interpolate(function)
+    return result
 
 
 def write_pvd(functions: Sequence[fem.Function], path: Path) -> None:
@@ -20,7 +34,7 @@ def write_pvd(functions: Sequence[fem.Function], path: Path) -> None:
     # DOLFINx cuts its pieces' names at the last dot, so that amp_0.3 would overwrite amp_0.5.
     plain = path.with_stem(path.stem.replace(".", "-dot-"))
     with VTKFile(comm, plain, "w") as file:
-        file.write_function(functions, 0.0)
+        file.write_function(list(map(_on_all_nodes, functions)), 0.0)
     on_root(comm, lambda: plain.replace(path))
     name = f"{plain.stem}_p{comm.rank}_000000.vtu"
     with collective(comm), open(path.with_name(name), "r+b") as piece:

@@ -93,9 +93,10 @@ def test_random_layers(seed):
 
 @pytest.mark.slow
 def test_hundreds_of_random_layers():
-    converged = {seed: found for seed in range(400) if (found := random_run(seed))[0].converged}
+    runs = enumerate(map(random_run, range(400)))
+    converged = {seed: ratios for seed, (result, ratios) in runs if result.converged}
     assert len(converged) > 370
-    assert {seed: ratios for seed, (_, ratios) in converged.items() if ratios.max() > 3} == {}
+    assert {seed: ratios for seed, ratios in converged.items() if ratios.max() > 3} == {}
 
 
 @pytest.mark.parametrize(

@@ -108,6 +108,7 @@ class ReallyRefined:
 def test_estimators_equal_those_on_a_refined_mesh(form, monkeypatch):
     # An irregular mesh tests the bisection's geometry best, so here it counts as well shaped.
     monkeypatch.setitem(scheme._WELL_SHAPED, 2, np.inf)
+    monkeypatch.delitem(SAFEGUARDS, "coupled details")
     generator = np.random.default_rng(3)
     points = np.indices((5, 5)).reshape(2, -1).T / 4
     points += generator.uniform(-0.06, 0.06, points.shape) * (points % 1 != 0)
@@ -171,7 +172,7 @@ ROD = [sg.Dirichlet(on="x < 1e-9")]
     ("name", "height", "changes"),
     [
         (None, 1, {}),
-        ("stretch", 0.7, {}),
+        ("stretch", 0.7, {"degree": 2, "source": "x * y", "goal": "x * y"}),
         ("enriched solve", 0.01, {}),
         ("Dirichlet data", 1, {"boundary": [sg.Dirichlet("sin(9 * y)", on="x < 1e-9")]}),
         ("near zero", 1, {"coefficient": sg.fields.affine(1, [0.99])}),

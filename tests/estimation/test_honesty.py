@@ -331,3 +331,13 @@ def test_a_mode_whose_tail_underflows_is_no_jump():
     assert_covered(
         result, 0.0351443
     )  # the torsion of a square, which so small a mode hardly changes
+
+
+def test_degree_one_on_equilateral_triangles():
+    """A hexagonal bar, whose torsion constant 4 Q is 1.0355. Bisection makes its cells obtuse."""
+    nodes = [(i, j) for i in range(-5, 6) for j in range(-5, 6) if abs(i + j) <= 5]
+    shapes = ([(0, 0), (1, 0), (0, 1)], [(0, 0), (-1, 0), (0, -1)])
+    cells = [[(i + di, j + dj) for di, dj in shape] for i, j in nodes for shape in shapes]
+    cells = [list(map(nodes.index, cell)) for cell in cells if set(cell) <= set(nodes)]
+    mesh = mesh_from(np.array(nodes) @ [(1, 0), (0.5, 0.75**0.5)] / 5, cells)
+    assert_reliable(sg.adapt(sg.Problem(mesh, 1, 1, 1), 1e-4), 1.0355 / 4)

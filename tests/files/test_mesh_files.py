@@ -281,6 +281,10 @@ def test_an_abaqus_assembly(folder, encoding):
     ]:
         problem = sg.Problem(mesh, 1, goal=goal, boundary=[sg.Dirichlet("x")])
         assert sg.solve(sg.Discretization(problem)).goal_value == pytest.approx(expected)
+    lone = ASSEMBLY[: ASSEMBLY.index("*Instance, name=hard")].replace("0.5, 1.", "5.D-1, 1.")
+    assert {"body", "soft.body"} <= read(lone).cell_names.keys()
+    names = read(lone + "*Elset, elset=body, instance=soft\n1").cell_names
+    assert "body" not in names and names["assembly.body"] != names["soft.body"]
     for old, new, message in [
         ("1, 1, 2, 7", "1, 1, 2, 8", "node 8, which is missing"),
         ("UPPER", "lower", "'lower' is used before"),
@@ -352,3 +356,59 @@ def test_data_and_goals_on_facets_inside_the_domain():
         sg.Problem.from_forms(diffusion(1, u, v), None, bcs, goal, mesh=mesh),
     ):
         assert sg.adapt(problem).goal_value == pytest.approx(-2.5)
+    for value in ({"Steel": 1}, "region(2)"):
+        with pytest.raises(sg.InputError, match="two values on the facet"):
+            sg.Problem(mesh, 1, boundary=[ends, sg.Dirichlet(value, on="joint")])
+        with pytest.raises(sg.InputError, match="two values on the facet"):
+            sg.Problem(mesh, 1, sg.Functional.boundary(value, on="joint"))
+
+
+def test_overlapping_and_inverted_cells(folder):
+    points, cells, *_ = strip()
+    both = [("triangle", np.vstack([cells, cells + len(points)]))]
+    with pytest.raises(sg.InputError, match="parts of the mesh overlap"):
+        sg.read_mesh(
+            saved(
+                folder, "two.vtu", np.vstack([points, 0.3 * points + 0.4 * np.tri(2, 3)[1]]), both
+            )
+        )
+    points[7, 0] = 0.9
+    with pytest.raises(sg.InputError, match="one is inverted"):
+        sg.read_mesh(saved(folder, "tangled.vtu", points, [("triangle", cells)]))
+
+
+@pytest.mark.filterwarnings("ignore:parts of the mesh")
+def test_a_facet_file_tells_the_faces_of_a_crack_apart_or_is_refused(folder):
+    points, cells, _, lines, _ = strip()
+    points = np.vstack([points, points + np.eye(3)[0]])
+    path = saved(folder, "crack.xdmf", points, [("triangle", np.vstack([cells, cells + 15]))])
+    facets = saved(folder, "same.xdmf", points, [("line", lines[2:])], {"tags": [[5, 5]]})
+    mesh = sg.read_mesh(path, facet_file=facets)
+    assert COMM.allreduce(len(mesh.facet_tags.values)) == 2
+    facets = saved(folder, "other.xdmf", points[:15], [("line", lines[2:])], {"tags": [[5, 5]]})
+    with pytest.raises(sg.InputError, match="both faces of a crack"):
+        sg.read_mesh(path, facet_file=facets)
+
+
+def test_a_node_set_of_second_order_needs_the_nodes_on_the_edges(folder):
+    points = np.array([(0, 0), (1, 0), (0, 1), (0.5, 0), (0.5, 0.5), (0, 0.5)])
+    sets = {"point_sets": {"legs": np.array([0, 1, 2, 3, 5])}}
+    path = saved(folder, "one.inp", points, [("triangle6", [range(6)])], sets=sets)
+    goal = sg.Functional.boundary(1, on="legs")
+    problem = sg.Problem(sg.read_mesh(path), 1, goal=goal, boundary=sg.Dirichlet(1))
+    assert sg.adapt(problem).goal_value == pytest.approx(2)
+
+
+def test_a_script_finds_all_of_a_group_that_overlaps_others():
+    part = sg.read_mesh(DATA / "layers-4.1-text.msh", COMM)
+    space = dolfinx.fem.functionspace(part.mesh, ("P", 1))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    dx = ufl.Measure("dx", domain=part.mesh, subdomain_data=part.cell_tags)
+    problem = sg.Problem.from_forms(diffusion(1, u, v), None, [wall(space, value=1)], v * dx(2))
+    assert sg.adapt(problem).goal_value == pytest.approx(0.6 * 0.5)
+
+
+@pytest.mark.parametrize("arguments", [[None], ["mesh.xdmf", "facets.xdmf"]])
+def test_wrong_arguments(arguments):
+    with pytest.raises(sg.InputError, match=r"one path|facet_file="):
+        sg.read_mesh(*arguments)

@@ -2,6 +2,8 @@
 
 import itertools
 
+from mpi4py import MPI
+
 import meshio
 import numpy as np
 import pytest
@@ -147,3 +149,10 @@ def test_a_polygon_warns_by_how_much_it_is_off():
 def test_le1_on_a_polygon_names_the_cause():
     result = elliptic_membrane(1)
     assert result.goal_value > 100 and "shallow corners" in result.warnings[0]
+
+
+def test_an_export_of_degree_one_stays_curved_and_can_be_read(folder):
+    sg.adapt(sg.Problem(mesh_from(*ball(2, 2)), 1, 1, 1), 3e-3).export(folder / "disc.pvd")
+    piece = sg.read_mesh(folder / f"disc_p{COMM.rank}_000000.vtu", MPI.COMM_SELF)
+    area = COMM.allreduce(integral(1 * ufl.dx(piece.mesh)))
+    assert area == pytest.approx(np.pi, rel=1e-3)

@@ -7,6 +7,7 @@ Each safeguard is a file with one collective function, `added(residuals, seen)`.
 from . import (
     blind_spots,
     closed_cells,
+    coupled_details,
     dirichlet_data,
     enriched_solve,
     fixed_rule,
@@ -23,6 +24,7 @@ from . import (
 SAFEGUARDS = {
     "stretch": stretch.added,
     "enriched solve": enriched_solve.added,
+    "coupled details": coupled_details.added,
     "closed cells": closed_cells.added,
     "Dirichlet data": dirichlet_data.added,
     "unseen modes": unseen_modes.added,

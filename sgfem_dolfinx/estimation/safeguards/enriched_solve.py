@@ -15,7 +15,6 @@ from ..residuals import Indicators, Residuals, SolvedLevel
 from .stretch import stretch_factors
 
 _USUAL_RATIO = 2  # of that energy to what the diagonal finds
-_COMBINATIONS = 2  # the indices' residuals are much alike, so the leading two hold nearly all
 
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
@@ -32,12 +31,8 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
 def _energies(level: SolvedLevel) -> Floats:
     blocks, space = level.blocks, level.blocks.detail.layout
     assert isinstance(space, Space)  # `Scheme` sees to it
-    owned, count = space.halo.owned, min(_COMBINATIONS, len(level.local[0]))
-    weights = ~level.fixed[:owned] / level.diagonal
-    shares = np.zeros((len(level.local), count, space.halo.size))
-    for share, residual in zip(shares, level.on_details, strict=True):
-        directions = np.linalg.eigh(total(blocks.comm, (residual * weights) @ residual.T))[1]
-        share[:, :owned] = directions[:, -count:].T @ residual
+    loads = level.leading_residuals(~level.fixed[: space.halo.owned])
+    shares = np.pad(loads, [(0, 0), (0, 0), (0, space.halo.size - space.halo.owned)])
     solver = blocks.solver(space, level.stiffness, ~level.fixed, careful=True)
     try:
         return np.einsum("iik->i", solver.products(shares))

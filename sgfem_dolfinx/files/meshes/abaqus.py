@@ -47,6 +47,10 @@ def _fields(line: str) -> list[str]:
     return [word.strip().strip('"') for word in line.split(",")]
 
 
+def _number(word: str) -> float:
+    return float(word.lower().replace("d", "e") or 0)
+
+
 def _text(path: Path) -> str:
     """Without comments, and with what it includes."""
     text = re.sub(r"(?m)^[ \t]*\*\*.*\n?", "", decode(read_bytes(path, "mesh file")))
@@ -69,7 +73,7 @@ def _cards(path: Path) -> Iterator[_Card]:
 
 def _placed(points: Floats, instance: _Card) -> Floats:
     """An instance's first row is a shift; its second, two points of an axis and an angle."""
-    rows = [np.array([word or 0 for word in row], dtype=float) for row in instance.rows]
+    rows = [np.array(list(map(_number, row))) for row in instance.rows]
     if rows:
         points = points + np.pad(rows[0], (0, 3))[:3]
     if len(rows) > 1:
@@ -99,14 +103,16 @@ class _Model:
         if (keyword in _GENERATORS and card.rows) or options.get("system", "r").lower() != "r":
             raise InputError(f"*{keyword} computes nodes or elements; export them as plain lists")
         if keyword == "node":
-            rows = [[word or 0 for word in (*row, 0, 0, 0)[:4]] for row in card.rows]
+            rows = [[_number(word) for word in (*row, "", "", "")[:4]] for row in card.rows]
             table = np.array(rows, dtype=float).reshape(-1, 4)
             self.numbers.append(table[:, 0].astype(np.int64) + offset)
             self.points.append(_placed(table[:, 1:], instance))
             self._add("nset", scope, options.get("nset"), self.numbers[-1].tolist())
-        elif keyword == "element" and (shape := _shape(card)):
-            table = np.array(card.words, dtype=np.int64).reshape(-1, shape[1] + 1) + offset
-            nodes = table[:, [1, 3, 2]] if shape == (1, 3) else table[:, 1:]
+        elif keyword == "element" and card.rows and (shape := _shape(card)):
+            # A beam may have a further node, which orients it.
+            width = len(list(filter(None, card.rows[0]))) if shape[0] == 1 else shape[1] + 1
+            table = np.array(card.words, dtype=np.int64).reshape(-1, width) + offset
+            nodes = table[:, [1, 3, 2]] if shape == (1, 3) else table[:, 1 : shape[1] + 1]
             kind = _KINDS.get(shape, options["type"])
             self.blocks.append((table[:, 0], Elements(kind, shape[0], nodes, {})))
             self._add("elset", scope, options.get("elset"), table[:, 0].tolist())
@@ -116,10 +122,14 @@ class _Model:
                 ranges = ([int(word) for word in (*row, "1") if word] for row in card.rows)
                 words = [str(n) for a, b, step, *_ in ranges for n in range(a, b + 1, step)]
             self._add(keyword, scope, options[keyword], self._members(keyword, owner, words))
-        elif keyword == "surface" and options.get("type", "element").lower() == "element":
-            for elements, side, *_ in ([*row, ""] for row in card.rows):
-                members = self._members("elset", owner, [elements])
-                self._add(side.lower(), scope, options["name"], members)
+        elif keyword == "surface" and options.get("type", "").lower() == "node":
+            members = self._members("nset", owner, [row[0] for row in card.rows])
+            self._add("nset", scope, options["name"], members)
+        elif keyword == "surface":
+            sides = [(*row, "")[1].lower() for row in card.rows]
+            if all(re.fullmatch(r"s\d", side) for side in sides):  # else it is no tag at all
+                for row, side in zip(card.rows, sides, strict=True):
+                    self._add(side, scope, options["name"], self._members("elset", owner, row[:1]))
 
     def _add(self, kind: str, scope: str, name: str | None, members: list[int]) -> None:
         if name is not None:
@@ -133,7 +143,7 @@ class _Model:
         for word in words:
             name = (f"{scope}.{word}" if scope else word).lower()
             instance, _, number = name.rpartition(".")
-            if number.isdigit() and instance in self.offsets:
+            if number.lstrip("-").isdigit() and instance in self.offsets:
                 found.append(self.offsets[instance] + int(number))
             elif name in self.sets.get(kind, {}):
                 found += self.sets[kind][name]
@@ -142,18 +152,22 @@ class _Model:
         return found
 
     def raw(self) -> RawMesh:
-        """The sets of a part have its instance's name in front only if there are several."""
+        """A part's sets have its instance's name in front, unless nothing else could be meant."""
         if not self.numbers:
             raise InputError("it has no *Node card")
         numbers, lone = np.concatenate(self.numbers), list(self.offsets)[1:]
         order = np.argsort(numbers, kind="stable")
         result = RawMesh(np.vstack(self.points), [])
-        tags: dict[str, tuple[int, str]] = {}
-        for key, spelling in self.spellings.items():
-            is_plain = len(lone) == 1 and key.startswith(f"{lone[0]}.")
-            tags[key] = (len(tags) + 1, spelling[len(lone[0]) + 1 :] if is_plain else spelling)
+        tags = {key: [(n, name)] for n, (key, name) in enumerate(self.spellings.items(), 1)}
+        for number, (key, name) in enumerate(self.spellings.items(), 1):
+            instance, _, plain = key.partition(".")
+            if lone == [instance] and plain not in tags:
+                tags[key].append((number, name[len(instance) + 1 :]))
+            elif any(f"{own}.{key}" in tags for own in lone):
+                tags[key] = [(number, f"assembly.{name}")]
         for key, members in self.sets.get("nset", {}).items():
-            result.point_sets[tags[key][1]] = np.flatnonzero(np.isin(numbers, members))
+            rows = np.flatnonzero(np.isin(numbers, members))
+            result.point_sets |= {name: rows for _, name in tags[key]}
         for own, block in self.blocks:
             nodes = order[np.searchsorted(numbers, block.nodes, "right", sorter=order) - 1]
             if len(missing := block.nodes[numbers[nodes] != block.nodes]):
@@ -166,9 +180,9 @@ class _Model:
             for which, part in parts.items():
                 for key, members in self.sets.get(which, {}).items():
                     if len(chosen := part.nodes[np.isin(own, members)]):
-                        groups = {"groups": np.full(len(chosen), tags[key][0])}
+                        groups = {"groups": np.full(len(chosen), tags[key][0][0])}
                         result.blocks.append(part._replace(nodes=chosen, attributes=groups))
-                        result.names.append((part.dim, *tags[key]))
+                        result.names += [(part.dim, *tag) for tag in tags[key]]
         return result
 
 

@@ -12,7 +12,14 @@ from .raw import Elements
 Names = dict[Tag, list[int]]
 
 _GROUPS = ("physical groups", "groups", "gmsh:physical", "CellEntityIds", "medit:ref")
-_BOOKKEEPING = ("gmsh:geometrical", "vtkOriginalCellIds", "vtkGhostType", "GlobalCellIds")
+_BOOKKEEPING = (
+    "gmsh:geometrical",
+    "partition",
+    "vtkProcessId",
+    "vtkOriginalCellIds",
+    "vtkGhostType",
+    "GlobalCellIds",
+)
 
 
 def _are_whole(values: Floats) -> bool:

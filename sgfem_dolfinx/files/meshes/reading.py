@@ -15,7 +15,7 @@ from ... import compat
 from ...arrays import Ints
 from ...errors import InputError
 from ...mesh.grid import entities_of_cells
-from ...mesh.tags import UNTAGGED, TaggedMesh
+from ...mesh.tags import FILE_GROUPS, UNTAGGED, TaggedMesh
 from ...parallel import Exchange, announce, collective
 from ..text import read_bytes
 from .abaqus import read_abaqus
@@ -23,6 +23,7 @@ from .by_meshio import read_by_meshio
 from .checks import CleanMesh, cleaned
 from .dolfin_xml import read_dolfin_xml
 from .gmsh import read_gmsh
+from .groups import Names
 from .raw import RawMesh
 from .xdmf import read_xdmf
 
@@ -46,7 +47,12 @@ def read_mesh(
         cell_tags: The name of the attribute that holds them, if several could.
         facet_tags: The same for the facets.
     """
-    paths = [Path(own) for own in (path, facet_file) if own is not None]
+    if not isinstance(comm, MPI.Comm):
+        raise InputError(f"comm must be a communicator, not {comm!r:.60}; see also facet_file=")
+    given = [path] if facet_file is None else [path, facet_file]
+    if wrong := [own for own in given if not isinstance(own, str | os.PathLike)]:
+        raise InputError(f"a mesh file is given by one path, not by {wrong[0]!r:.60}")
+    paths = [Path(own) for own in given]
     with collective(comm):
         whole = _checked(paths, cell_tags, facet_tags) if comm.rank == 0 else None
     outline = comm.bcast(whole and [*(array[:0] for array in whole[:4]), *whole[4:]])
@@ -56,8 +62,9 @@ def read_mesh(
     mesh = compat.create_mesh(comm, cells, points)
     dim, moved = mesh.topology.dim, Exchange(comm, len(cells), mesh.topology.original_cell_index)
     own_tags = moved.pull(of_cells)
-    on_cells = _meshtags(mesh, dim, np.arange(len(own_tags)), own_tags)
-    on_facets = _meshtags(mesh, dim - 1, entities_of_cells(mesh, dim - 1), moved.pull(of_facets))
+    on_cells = _meshtags(mesh, dim, np.arange(len(own_tags)), own_tags, cell_names)
+    facets = entities_of_cells(mesh, dim - 1)
+    on_facets = _meshtags(mesh, dim - 1, facets, moved.pull(of_facets), facet_names)
     return TaggedMesh(mesh, on_cells, on_facets, cell_names, facet_names, warnings)
 
 
@@ -89,7 +96,7 @@ def _raw(path: Path, numbered: list[Path]) -> RawMesh:
     content = read_bytes(path, "mesh file")
     with _blaming(path):
         if suffix in _BY_MESHIO:
-            return read_by_meshio(path, _BY_MESHIO[suffix])
+            return read_by_meshio(path, content, _BY_MESHIO[suffix])
         if suffix == ".inp":
             return read_abaqus(path)
         if suffix == ".xml":
@@ -109,9 +116,11 @@ def _blaming(path: Path) -> Iterator[None]:
 
 
 def _meshtags(
-    mesh: dolfinx.mesh.Mesh, dim: int, entities: Ints, values: Ints
+    mesh: dolfinx.mesh.Mesh, dim: int, entities: Ints, values: Ints, names: Names
 ) -> dolfinx.mesh.MeshTags:
     tagged = values != UNTAGGED
     distinct, first = np.unique(entities[tagged], return_index=True)
     values = values[tagged][first].astype(np.int32)
-    return dolfinx.mesh.meshtags(mesh, dim, distinct.astype(np.int32), values)
+    tags = dolfinx.mesh.meshtags(mesh, dim, distinct.astype(np.int32), values)
+    FILE_GROUPS[tags] = names
+    return tags

@@ -1,0 +1,34 @@
+"""Guards against: P1 on meshes from a mesher, whose refined cells are obtuse. Neighbouring detail
+functions then make soft sums, and the diagonal of B_0 finds as little as a quarter of their energy.
+
+Acts: for degree 1, unless the starting cells are halves of squares or sixths of cubes.
+Adds: what raises mu_space^2 to the hierarchical estimator's, over `_USUAL_RATIO`.
+Constants: that ratio is the least that such halves and sixths have.
+"""
+
+import numpy as np
+
+from ...arrays import Floats
+from ...parallel import total
+from ..estimators import solved_on_details
+from ..residuals import Indicators, Residuals, SolvedLevel
+
+_USUAL_RATIO = 1.1
+
+
+def added(r: Residuals, seen: Indicators) -> Indicators | None:
+    scheme = r.blocks.scheme
+    is_solved = r.level.hierarchical or scheme.needs_solve
+    if r.blocks.space.basis.degree > 1 or is_solved or scheme.is_cut_from_cubes:
+        return None
+    found = total(r.comm, seen.details.sum(axis=1))
+    missing = np.maximum(r.level.once(_energies)[r.own] / _USUAL_RATIO - found, 0)
+    return Indicators(
+        details=seen.details * (missing / np.where(found > 0, found, np.inf))[:, None]
+    )
+
+
+def _energies(level: SolvedLevel) -> Floats:
+    loads = level.leading_residuals(level.active)
+    errors = solved_on_details(level, loads, rtol=0.1)
+    return total(level.blocks.comm, list(map(np.vdot, loads, errors)))

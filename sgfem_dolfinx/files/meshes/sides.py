@@ -1,0 +1,148 @@
+"""The facets of a file's cells: their tags, and whether the cells fit together."""
+
+import numpy as np
+
+from ...arrays import Floats, Ints, Mask
+from ...errors import InputError, place
+from ...mesh import simplex
+from ...mesh.tags import UNTAGGED
+from .groups import Names, labelled
+from .raw import Elements, RawMesh
+from .topology import distinct, sides_of
+
+_NEIGHBOURS = 12
+
+
+class Sides:
+    """The facets of all cells. A point `is_loose` if it is the mesh's own, but in no cell."""
+
+    def __init__(self, cells: Ints, points: Floats, is_loose: Mask) -> None:
+        self._is_loose, self._points, self._dim = is_loose, points, points.shape[1]
+        self._whole, self._cells = cells, cells[:, : self._dim + 1]
+        self._nodes = sides_of(self._cells).reshape(-1, self._dim)
+        same = distinct(self._nodes)[1]
+        counts = np.bincount(same)[same]
+        self._exterior: Mask = counts == 1
+        if counts.max() > 2:
+            where = place(points[self._nodes[counts.argmax()]].mean(axis=0))
+            raise InputError(f"{counts.max()} cells share the facet at {where}, so they overlap")
+        if len(folded := np.flatnonzero(np.abs(np.bincount(same, self._signs())[same]) > 1)):
+            where = place(points[self._nodes[folded[0]]].mean(axis=0))
+            raise InputError(f"both cells of the facet at {where} lie on one side: one is inverted")
+        outer = np.unique(np.flatnonzero(self._exterior) // (self._dim + 1))
+        centres = points[self._cells].mean(axis=1)
+        if (twice := self._holders(centres[outer], np.arange(len(cells)), centres, 1e-6) > 1).any():
+            raise InputError(
+                f"parts of the mesh overlap, as at {place(min(centres[outer[twice]].tolist()))}; "
+                "cut one out of the other (in Gmsh: BooleanFragments)"
+            )
+
+    def _signs(self) -> Floats:
+        """On which side of each facet, with its nodes in rising order, its cell lies."""
+        ranks = self._cells.argsort().argsort()
+        corners = self._points[np.sort(self._cells)]
+        return (
+            np.sign(np.linalg.det(corners[:, 1:] - corners[:, :1]))[:, None] * (-1) ** ranks
+        ).ravel()
+
+    def _holders(self, x: Floats, cells: Ints, places: Floats, margin: float) -> Ints:
+        """How many of the `cells` whose `places` are nearest to each point hold it."""
+        from scipy.spatial import KDTree
+
+        near = KDTree(places).query(x, [*range(1, min(_NEIGHBOURS, len(cells)) + 1)])[1]
+        corners = (self._points[self._cells[cells[k]]] for k in near.T)
+        with np.errstate(all="ignore"):  # flat cells are refused later
+            inside = [simplex.coordinates_in(own, x.T[:, None])[0].min(axis=1) for own in corners]
+        return np.count_nonzero(np.array(inside) > margin, axis=0)
+
+    def _covered(self, members: Ints) -> Ints:
+        """The boundary facets whose nodes are in a set; with their edges' if it has any such."""
+        held, dim = np.isin(self._whole, members), self._dim
+        nodes = simplex.basis(dim, 2 if held[:, dim + 1 :].any() else 1).nodes
+        on_side = np.abs(nodes) < 1e-12
+        return self._nodes[self._exterior & ~(~held[:, : len(nodes)] @ on_side).ravel()]
+
+    def labelled(
+        self, raw: RawMesh, blocks: list[Elements], tags: list[Ints], places: Ints
+    ) -> tuple[Ints, Names]:
+        """A label for each facet of each cell, and the groups' labels."""
+        dim, names = self._dim, [(k, name) for n, k, name in raw.names if n == self._dim - 1]
+        parts = [
+            (b.nodes[t != UNTAGGED, :dim], t[t != UNTAGGED])
+            for b, t in zip(blocks, tags, strict=True)
+        ]
+        spare = max(
+            [0, *(int(own.max(initial=0)) for _, own in parts), *(k for _, k, _ in raw.names)]
+        )
+        for number, (name, members) in enumerate(raw.point_sets.items(), spare + 1):
+            if name not in {own for _, own in names}:
+                chosen = self._covered(members)
+                parts.append((chosen, np.full(len(chosen), number)))
+                names.append((number, name))
+        nothing = (np.zeros((0, dim), dtype=int), np.zeros(0, dtype=int))
+        facets, groups = (np.concatenate(each) for each in zip(nothing, *parts, strict=True))
+        facets = facets.astype(np.int64)
+        if len(facets) and (facets.min() < 0 or facets.max() >= len(self._points)):
+            raise InputError("an element uses a node that the file does not have")
+        if raw.foreign and np.array_equal(self._points[: raw.foreign], self._points[raw.foreign :]):
+            facets %= raw.foreign
+        # By their numbers first, which tell the two faces of a crack apart; then by their places.
+        rows, sides = _matches(facets, self._nodes)
+        others = np.setdiff1d(np.arange(len(facets)), rows)
+        more, found = _matches(self._nearest(facets[others], places), places[self._nodes])
+        loose = np.delete(others, more)
+        if len(loose := loose[groups[loose] != 0]):  # to most programs, 0 is no group
+            tag = next((name for k, name in names if k == groups[loose[0]]), groups[loose[0]])
+            raise InputError(
+                f"{len(loose)} tagged facet(s) match no side of a cell, as the one at "
+                f"{place(self._points[facets[loose[0]]].mean(axis=0))} with the tag {tag}. Embed "
+                "that line or surface in the mesh (in Gmsh: BooleanFragments), or leave it untagged"
+            )
+        on_boundary = np.bincount(more, self._exterior[found], len(others))
+        if len(twice := others[(on_boundary > 1) & (groups[others] != 0)]):
+            raise InputError(
+                f"the tagged facet at {place(self._points[facets[twice[0]]].mean(axis=0))} matches "
+                "both faces of a crack; give the facets the same nodes as the cells"
+            )
+        rows, sides = np.append(rows, others[more]), np.append(sides, found)
+        labels, listing = labelled(len(self._nodes), sides, groups[rows], names)
+        return labels.reshape(self._cells.shape), listing
+
+    def _nearest(self, facets: Ints, places: Ints) -> Ints:
+        """The places of the cells' vertices that these facets have, or -1. A second file may hold
+        its coordinates with fewer digits."""
+        from scipy.spatial import KDTree
+
+        if not len(facets):
+            return facets
+        vertices, x = np.unique(self._cells), np.nan_to_num(self._points[facets])
+        distances, rows = KDTree(self._points[vertices]).query(x)
+        lengths = np.sqrt(simplex.squared_lengths(x).min(axis=0))
+        is_near = (distances <= 0.01 * lengths[:, None]) & ~self._is_loose[facets]
+        return np.where(is_near, places[vertices[rows]], -1)
+
+    def touching(self) -> list[str]:
+        """A warning if just outside some boundary facets there are cells again."""
+        cells, sides = np.divmod(np.flatnonzero(self._exterior), self._dim + 1)
+        centres = self._points[self._nodes[self._exterior]].mean(axis=1)
+        outside = centres + 1e-4 * (centres - self._points[self._cells[cells, sides]])
+        covered = self._holders(outside, cells, centres, -1e-9) > 0
+        if not covered.any():
+            return []
+        return [
+            f"parts of the mesh touch without sharing nodes, on {np.count_nonzero(covered)} facets "
+            f"such as the one at {place(min(centres[covered].tolist()))}, so they act as a crack. "
+            "If that is not meant, fuse them (in Gmsh: BooleanFragments or Coherence)"
+        ]
+
+
+def _matches(facets: Ints, sides: Ints) -> tuple[Ints, Ints]:
+    """All pairs of a facet and a side with the same nodes."""
+    possible = np.flatnonzero(np.isin(sides, facets).all(axis=1))
+    same = distinct(np.vstack([facets, sides[possible]]))[1]
+    own, theirs = same[: len(facets)], same[len(facets) :]
+    order = np.argsort(theirs)
+    starts, ends = (np.searchsorted(theirs[order], own, end) for end in ("left", "right"))
+    rows = np.repeat(np.arange(len(facets)), ends - starts)
+    within = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    return rows, possible[order[starts[rows] + within]]
