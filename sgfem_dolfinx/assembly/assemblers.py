@@ -10,7 +10,7 @@ from scipy import sparse
 from ..arrays import Floats
 from ..mesh import simplex
 from ..mesh.grid import Grid
-from .forms import Multiaffine
+from .forms import TRIAL, Multiaffine
 from .space import CellPolynomials, Space
 
 
@@ -27,7 +27,10 @@ class Choice(NamedTuple):
 
 
 class BoundForm:
-    """A form on some spaces of one grid, for many choices of its inputs. All is collective."""
+    """A form on some spaces of one grid, for many choices of its inputs. All is collective.
+
+    An `action` needs the Function that it acts on, as `trial`.
+    """
 
     def __init__(
         self,
@@ -35,8 +38,10 @@ class BoundForm:
         grid: Grid,
         spaces: Sequence[fem.FunctionSpace],
         finer: bool = False,
+        trial: fem.Function | None = None,
     ) -> None:
         self._form, self._grid, self._spaces, self._finer = form, grid, spaces, finer
+        self._given = {} if trial is None else {TRIAL: trial}
         self._inputs: dict[int, CellPolynomials] = {}
         self._bound: fem.Form | None = None
 
@@ -44,13 +49,13 @@ class BoundForm:
         """What DOLFINx can assemble, until the next call."""
         form, grid = self._form, self._grid
         if self._bound is None:
-            present = set(form.form.coefficients())
+            present = set(form.form.coefficients()) - {form.symbols[k] for k in self._given}
             for k in (k for k, symbol in form.symbols.items() if symbol in present):
                 degree = simplex.basis_of_size(grid.dim, choice.values[k].shape[1]).degree
                 element = simplex.element(grid.dim, degree, broken=True)
                 self._inputs[k] = CellPolynomials(grid, element)
             functions = {k: each.function for k, each in self._inputs.items()}
-            self._bound = form.bind(grid, self._spaces, functions, self._finer)
+            self._bound = form.bind(grid, self._spaces, functions | self._given, self._finer)
         for k, each in self._inputs.items():
             each.set(choice.values[k])
         for k, switch in form.switches.items():

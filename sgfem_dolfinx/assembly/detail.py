@@ -7,13 +7,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 from scipy import sparse
 
 from ..arrays import Floats, Ints, Mask
 from ..mesh import simplex
 from ..mesh.simplex import longest_edge_first, rotated
-from .assemblers import Choice, MatrixAssembler
+from .assemblers import BoundForm, Choice, MatrixAssembler
 from .space import Layout, Space
+
+_SMALL_ELEMENT = 12  # unknowns
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +76,13 @@ class Detail(ABC):
     def matrix(self, choice: Choice) -> Any:
         """b(u, phi_j) for all j, as a matrix that acts on `trial_data`; always of one pattern."""
 
+    #: For how many functions of X `action` takes as long as one `matrix`; 0 if it never pays.
+    actions_per_matrix = 0
+
+    def action(self, choice: Choice, local: Floats) -> Floats:
+        """b(u, phi_j) for all j, for one function of X."""
+        return self.matrix(choice) @ self.trial_data(local)
+
     @abstractmethod
     def stiffness(self, choice: Choice) -> sparse.csr_array:
         """b(phi_i, phi_j), as the energy norm has it."""
@@ -87,13 +97,14 @@ class Detail(ABC):
         gaps = np.abs(self.layout.nodes[:, None] - self.space.nodes).sum(axis=2).min(axis=1)
         return np.repeat(gaps[self.layout.homes()[1]] > 1e-9, self.layout.block)
 
-    def interpolate(self, local: Floats, unknowns: Ints) -> Floats:
-        """A function of X at the nodes of some owned unknowns of `layout`."""
+    def interpolation(self, unknowns: Ints) -> sparse.csr_array:
+        """What takes the local unknowns of X to these owned unknowns of `layout`."""
         nodes, components = np.divmod(unknowns, self.layout.block)
         cells, positions = (homes[nodes] for homes in self.layout.homes())
         weights = self.space.basis.values(self.layout.nodes)[positions]
-        values = local[self.space.block * self.space.cell_nodes[cells] + components[:, None]]
-        return np.sum(weights * values, axis=1)
+        columns = self.space.block * self.space.cell_nodes[cells] + components[:, None]
+        entries = (weights.ravel(), columns.ravel(), np.arange(len(cells) + 1) * weights.shape[1])
+        return sparse.csr_array(entries, (len(cells), self.space.halo.size))
 
     def on_edges(self, values: Floats) -> Floats:
         """Share each owned unknown's value among the edges round its node. Collective."""
@@ -115,6 +126,19 @@ class ElementDetail(Detail):
     def __init__(self, space: Space, fine: simplex.Basis, scheme: Any) -> None:
         self.space, self._scheme = space, scheme
         self.layout = self._fine = Space(space.grid, fine, space.shape)
+        # Small element matrices cost so little that a second compiled form would not pay.
+        size = space.block * space.basis.size
+        self.actions_per_matrix = size // 2 if size > _SMALL_ELEMENT else 0
+
+    @cached_property
+    def _action(self) -> tuple[fem.Function, BoundForm]:
+        trial, spaces = fem.Function(self.space.function_space), [self._fine.function_space]
+        return trial, BoundForm(self._scheme.form.action, self.space.grid, spaces, trial=trial)
+
+    def action(self, choice: Choice, local: Floats) -> Floats:
+        trial, form = self._action
+        trial.x.array[:] = local
+        return form.vector(choice)
 
     @cached_property
     def _assemble(self) -> Any:
@@ -132,7 +156,8 @@ class ElementDetail(Detail):
         for k, samples in choice.values.items():
             means = self._scheme.means(samples)[:, None]
             wild = (np.abs(samples - means) > 0.3 * np.abs(means)).any(axis=1, keepdims=True)
-            values[k] = np.where(wild, means, samples)
+            # On tetrahedra the means are as good a measure, at a fraction of the work.
+            values[k] = means if self.space.grid.dim == 3 else np.where(wild, means, samples)
         form = self._scheme.form.without_traces
         return MatrixAssembler(form, self._fine, self._fine)(Choice(values))
 

@@ -18,6 +18,9 @@ from .affinity import Products, rebuilt
 from .compiling import compiled
 from .space import CellPolynomials
 
+#: The key of the function that an `action` acts on, among its symbols.
+TRIAL = -2
+
 _POLYNOMIAL = tuple(
     getattr(ufl.classes, name)
     for name in [
@@ -106,6 +109,14 @@ class Multiaffine:
             return self
         kept = [own for own in after if not isinstance(own.integrand(), ufl.classes.Zero)]
         return replace(self, form=ufl.Form(kept))
+
+    @cached_property
+    def action(self) -> "Multiaffine":
+        """That of a bilinear form: a linear one, with the symbol `TRIAL` for the trial function."""
+        trial = self.form.arguments()[1]
+        symbol = ufl.Coefficient(trial.ufl_function_space())
+        form = ufl.replace(self.form, {trial: symbol})
+        return replace(self, form=form, symbols={**self.symbols, TRIAL: symbol})
 
     def derivative(self, k: int, direction: Any) -> "Multiaffine":
         """That in input k, in the direction of a UFL function."""

@@ -47,7 +47,8 @@ def _summed(left: Floats, right: Floats) -> Floats:
 def solved_on_details(level: SolvedLevel, loads: list[Floats], rtol: float) -> list[Floats]:
     """B_0^-1 on the detail space, for loads of shape (rows, owned unknowns)."""
     halo = level.blocks.detail.layout.halo
-    matrix = single_matrix(halo, halo.spread(level.active.astype(float)) > 0, level.stiffness)
+    active = halo.spread(level.active.astype(float)) > 0
+    matrix = single_matrix(halo, active, level.blocks.detail_stiffness)
     ksp = PETSc.KSP().create(halo.comm)
     ksp.setOperators(matrix)
     ksp.setType(PETSc.KSP.Type.CG)

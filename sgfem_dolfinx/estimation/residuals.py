@@ -72,17 +72,12 @@ class SolvedLevel:
         return [np.linalg.eigh(gram)[1][:, -2:].T @ own for gram, own in pairs]
 
     @cached_property
-    def stiffness(self) -> sparse.csr_array:
-        """This rank's cells' share of B_0(phi_i, phi_j)."""
-        return self.blocks.detail.stiffness(self.blocks.samples.mean)
-
-    @cached_property
     def diagonal(self) -> Floats:
         """B_0(phi_j, phi_j), for the owned unknowns."""
-        detail = self.blocks.detail
-        if self.hierarchical or self.blocks.scheme.needs_solve:
-            return detail.layout.halo.collect(self.stiffness.diagonal())
-        return detail.layout.halo.collect(detail.diagonal(self.blocks.samples.mean))
+        blocks, halo = self.blocks, self.blocks.detail.layout.halo
+        if self.hierarchical or blocks.scheme.needs_solve:
+            return halo.collect(blocks.detail_stiffness.diagonal())
+        return blocks.detail_diagonal
 
 
 class Residuals:

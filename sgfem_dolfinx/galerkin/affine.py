@@ -9,7 +9,6 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..arrays import Floats
-from ..assembly.assemblers import summed
 from ..linalg.kronecker import by_unknown, residual
 from ..linalg.matrices import Constrainer
 from ..model import Model
@@ -18,6 +17,7 @@ from ..stochastic.coupling import Coupling, reached
 from ..stochastic.indices import Index, IndexSet
 from ..stochastic.monomials import last
 from ..stochastic.products import NEGLIGIBLE, product_norms, significant
+from .detail_residuals import detail_residuals
 from .loads import LevelLoad
 from .operator import IndexErrors, Operator, Pair, Terms
 
@@ -78,10 +78,8 @@ class AffineOperator(Operator):
     def space_residuals(self, local: list[Floats]) -> list[Floats]:
         blocks, detail, own = self.blocks, self.blocks.detail, self.indices
         choices = blocks.samples.choices(blocks.model.form.products, range(own.num_parameters + 1))
-        matrices = [detail.matrix(blocks.samples.mean)]
-        matrices += [summed(detail.matrix, each) for _, each in choices]
-        trials = (detail.trial_data(by_unknown(values)) for values in local)
-        shares = (residual(self._coupling, matrices, trial) for trial in trials)
+        terms = [[blocks.samples.mean], *(each for _, each in choices)]
+        shares = detail_residuals(detail, self._coupling, terms, local)
         return [
             detail.layout.halo.collect(load.add_to(share, own, fine=True))
             for load, share in zip(blocks.loads, shares, strict=True)

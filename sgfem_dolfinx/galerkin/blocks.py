@@ -59,6 +59,16 @@ class Blocks:
         return self.scheme.detail(self.space)
 
     @cached_property
+    def detail_stiffness(self) -> sparse.csr_array:
+        """B_0(phi_i, phi_j) on it."""
+        return self.detail.stiffness(self.samples.mean)
+
+    @cached_property
+    def detail_diagonal(self) -> Floats:
+        """The diagonal of that, summed for the owned unknowns; no matrix is kept for it."""
+        return self.detail.layout.halo.collect(self.detail.diagonal(self.samples.mean))
+
+    @cached_property
     def assemble(self) -> Callable[[Choice], sparse.csr_array]:
         """See `Scheme.assembler`."""
         return self.scheme.assembler(self.space, self.space)
@@ -180,5 +190,6 @@ class Blocks:
         if "mean_solver" in vars(self):
             self.mean_solver.destroy()
         self._stiffness, self._reciprocals, self.assembled = {}, {}, 0
-        for name in ("assemble", "detail", "loads", "mean", "mean_solver"):
+        details = ("detail", "detail_stiffness", "detail_diagonal")
+        for name in ("assemble", "loads", "mean", "mean_solver", *details):
             vars(self).pop(name, None)

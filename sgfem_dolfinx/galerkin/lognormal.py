@@ -1,34 +1,26 @@
 """The operator of a log-normal coefficient, applied point by point."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Floats
-from ..assembly.assemblers import summed
 from ..assembly.space import Space
 from ..errors import InputError
 from ..linalg import kronecker
+from ..linalg.krylov import shell
 from ..model import Model
 from ..parallel import total
 from ..stochastic.coupling import Coupling
 from ..stochastic.indices import Index, IndexSet, with_predecessors
 from ..stochastic.shift import inverted
 from .blocks import Blocks
+from .detail_residuals import detail_residuals
 from .exponential_loads import Density
 from .loads import LevelLoad
 from .operator import Operator
 from .sweeps import Sweeps
-
-
-class _Shell(NamedTuple):
-    apply: Callable[[Floats], Floats]
-    shape: tuple[int, int]
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self.apply(x.array_r.reshape(self.shape)).ravel()
 
 
 class LogNormalProduct(Operator):
@@ -71,9 +63,7 @@ class LogNormalProduct(Operator):
         return self._sweeps.share(local) + self._others(local, self.indices)
 
     def matrix(self) -> PETSc.Mat:
-        sweeps = self._sweeps
-        blocks, halo = self.blocks, self.blocks.space.halo
-        free, shape = blocks.free[: halo.owned], (len(self.indices), halo.owned)
+        sweeps, blocks = self._sweeps, self.blocks
         if (chosen := blocks.options.values.get("pc_type", "none")) != "none":
             raise InputError(
                 f"pc_type '{chosen}' needs the matrix's entries, and a log-normal operator has "
@@ -82,12 +72,7 @@ class LogNormalProduct(Operator):
         # These may refuse the problem, so they come before PETSc's objects.
         self._check_positive(self._coupled(self.indices)[0])
         _ = sweeps.tensors, sweeps.modes(sweeps.shift), sweeps.constant, blocks.mean_solver
-
-        def apply(x: Floats) -> Floats:
-            return np.where(free, halo.collect(self._share(halo.spread(x * free))), x)
-
-        sizes = ((shape[0] * shape[1], None),) * 2
-        return PETSc.Mat().createPython(sizes, _Shell(apply, shape), comm=blocks.comm).setUp()
+        return shell(blocks.space.halo, blocks.free, self._share, len(self.indices))
 
     def precondition(self, loads: Floats, out: Floats) -> None:
         sweeps = self._sweeps
@@ -150,26 +135,21 @@ class LogNormalProduct(Operator):
         fine, mean = detail.layout, blocks.samples.mean
         assert isinstance(fine, Space)  # `Model` sees to it
         weights = blocks.scheme.means(mean.values[sweeps.input])
-        scale, others = 1 / fine.around(weights), []
+        scale = 1 / fine.around(weights)
+        shares = (-sweeps.forward(u, sweeps.shift, sweeps.side(sweeps.own, fine))[0] for u in local)
         if len(blocks.model.form.products) > 1:  # the rest counts as a part with t = 0
             own = range(self.indices.num_parameters + 1)
-            others = [detail.matrix(sweeps.without)]
-            others += [
-                summed(detail.matrix, each)
-                for _, each in blocks.samples.choices(blocks.model.form.products, own)
-            ]
+            choices = blocks.samples.choices(blocks.model.form.products, own)
+            terms = [[sweeps.without], *(each for _, each in choices)]
+            others = detail_residuals(detail, self._coupled(self.indices)[0], terms, local)
+            shares = (share + more for share, more in zip(shares, others, strict=True))
             part, whole = (fine.halo.collect(detail.diagonal(a)) for a in (sweeps.without, mean))
             scale *= np.clip(1 - part / whole, 0, 1)
         steps, modes = inverted(sweeps.shift).tolist(), sweeps.modes(sweeps.shift)
         used = sorted({m for _, _, m, _ in steps})
         t = {m: scale * fine.around(weights * sweeps.form.means(modes[m])) for m in used}
         result = []
-        for load, u in zip(blocks.loads, local, strict=True):
-            share = -sweeps.forward(u, sweeps.shift, sweeps.side(sweeps.own, fine))[0]
-            if others:
-                share += kronecker.residual(
-                    self._coupled(self.indices)[0], others, kronecker.by_unknown(u)
-                )
+        for load, share in zip(blocks.loads, shares, strict=True):
             rows = fine.halo.collect(load.add_to(share, self.indices, fine=True))
             for target, source, m, factor in steps:
                 rows[target] += factor * t[m] * rows[source]

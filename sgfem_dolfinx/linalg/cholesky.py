@@ -1,7 +1,8 @@
 """A direct solver for many right-hand sides, by substructuring.
 
 SuperLU factors each rank's own unknowns, and MUMPS the Schur complement on the unknowns that
-ranks share. Nearly all work is then local sweeps, which take all right-hand sides at once.
+ranks share. Nearly all work is then local sweeps, which take all right-hand sides at once. In 3D
+the factor is mostly dense blocks, which MUMPS is far better at, so there it gets all unknowns.
 """
 
 import numpy as np
@@ -25,9 +26,9 @@ NOT_COERCIVE = (
 class Cholesky:
     """A = L D L^T on the free unknowns, from each rank's `share` of A. All is collective."""
 
-    def __init__(self, halo: Halo, share: sparse.csr_array, free: Mask) -> None:
+    def __init__(self, halo: Halo, share: sparse.csr_array, free: Mask, dim: int) -> None:
         self._halo, comm = halo, halo.comm
-        shared = halo.shared()
+        shared = halo.shared() | (dim == 3)
         interior, interface = np.flatnonzero(free & ~shared), np.flatnonzero(free & shared)
         self._interior, self._size = len(interior), len(interior) + len(interface)
         with collective(comm):
@@ -42,25 +43,26 @@ class Cholesky:
         if comm.allreduce(len(interface)):
             self._factor_interface(interface, schur)
 
-    def _factor(self, matrix: sparse.csr_array) -> Floats:
+    def _factor(self, matrix: sparse.csr_array) -> sparse.coo_array:
         """Factor the interior and return this rank's share of the Schur complement."""
-        n = self._interior
+        if not (n := self._interior):
+            self._lower = self._upper = sparse.csc_array(matrix.shape)
+            self._pivots, self._scales = np.zeros(0), np.ones(self._size)
+            return matrix.tocoo()
         # A rank without Dirichlet nodes has a singular share. A shift on the interface cures
         # that, and changes nothing but the Schur complement's diagonal.
         shift = np.abs(matrix.diagonal()) * (np.arange(self._size) >= n)
-        matrix = sparse.csc_array((matrix + sparse.diags(shift)).T)
-        self._lower = self._upper = matrix
-        if self._size:
-            options = {"SymmetricMode": True, "Equil": False}  # and no pivoting
-            try:
-                lu = splu(matrix, "NATURAL", 0, relax=1, panel_size=4, options=options)
-            except (RuntimeError, SystemError) as error:
-                if "singular" not in str(error):  # its other failures are of allocation
-                    raise MemoryError(str(error)) from None
-                raise InputError(NOT_COERCIVE) from None
-            if np.any(lu.perm_r != np.arange(self._size)):
-                raise InputError(NOT_COERCIVE)
-            self._lower, self._upper = lu.L, lu.U  # U = D L^T
+        matrix = sparse.csc_array((matrix + sparse.diags(shift) if n < self._size else matrix).T)
+        options = {"SymmetricMode": True, "Equil": False}  # and no pivoting
+        try:
+            lu = splu(matrix, "NATURAL", 0, relax=1, panel_size=4, options=options)
+        except (RuntimeError, SystemError) as error:
+            if "singular" not in str(error):  # its other failures are of allocation
+                raise MemoryError(str(error)) from None
+            raise InputError(NOT_COERCIVE) from None
+        if np.any(lu.perm_r != np.arange(self._size)):
+            raise InputError(NOT_COERCIVE)
+        self._lower, self._upper = lu.L, lu.U  # U = D L^T
         self._pivots = self._upper.diagonal()
         if not np.all(self._pivots > 0):
             raise InputError(NOT_COERCIVE)
@@ -69,18 +71,17 @@ class Cholesky:
         tail = slice(self._upper.indptr[n], None)
         self._upper.data[tail][self._upper.indices[tail] >= n] = 0
         self._scales = np.append(1 / self._pivots[:n], np.ones(self._size - n))
-        return (corner * self._pivots[n:]) @ corner.T - np.diag(shift[n:])
+        return sparse.coo_array((corner * self._pivots[n:]) @ corner.T - np.diag(shift[n:]))
 
-    def _factor_interface(self, interface: Ints, schur: Floats) -> None:
+    def _factor_interface(self, interface: Ints, schur: sparse.coo_array) -> None:
         halo, comm = self._halo, self._halo.comm
         owned = interface[interface < halo.owned]
         numbers = np.zeros(halo.owned, dtype=np.int64)
         numbers[owned] = first_row(comm, len(owned)) + np.arange(len(owned))
         numbers = halo.spread(numbers)[interface]
         self._owned, self._exchange = len(owned), Exchange(comm, len(owned), numbers)
-        rows, columns = np.nonzero(schur)
-        pattern = Pattern(comm, len(owned), numbers[rows], numbers[columns])
-        matrix = pattern.summed(schur[rows, columns])
+        pattern = Pattern(comm, len(owned), numbers[schur.row], numbers[schur.col])
+        matrix = pattern.summed(schur.data)
         pattern.destroy()
         self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOperators(matrix)
@@ -90,9 +91,12 @@ class Cholesky:
         preconditioner.setFactorSolverType("mumps")
         self._ksp.setUp()
         matrix.destroy()
-        negative_pivots = preconditioner.getFactorMatrix().getMumpsInfog(12)
+        # -9 is a lack of working space, and -13 of memory.
+        status, negative_pivots = map(preconditioner.getFactorMatrix().getMumpsInfog, (1, 12))
         if comm.allreduce(abs(preconditioner.getFailedReason()) + negative_pivots):
             self.destroy()
+            if comm.allreduce(status in (-9, -13)):
+                raise MemoryError("MUMPS has run out of memory")
             raise InputError(NOT_COERCIVE)
 
     def _forward(self, loads: Floats) -> tuple[Floats, Floats]:

@@ -6,9 +6,32 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Floats
+from ..arrays import Floats, Mask
 from ..errors import SolverError
+from ..parallel import Halo
 from .options import PetscOptions
+
+
+class _Shell(NamedTuple):
+    product: Callable[[Floats], Floats]
+    shape: tuple[int, int]
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self.product(x.array_r.reshape(self.shape)).ravel()
+
+
+def shell(halo: Halo, free: Mask, share: Callable[[Floats], Floats], blocks: int) -> PETSc.Mat:
+    """The matrix with identity rows for the unknowns that are not `free`. Collective.
+
+    `share` gives this rank's cells' share of its product with an array (blocks, local unknowns).
+    """
+    free = free[: halo.owned]
+
+    def product(x: Floats) -> Floats:
+        return np.where(free, halo.collect(share(halo.spread(x * free))), x)
+
+    sizes, context = ((blocks * halo.owned, None),) * 2, _Shell(product, (blocks, halo.owned))
+    return PETSc.Mat().createPython(sizes, context, comm=halo.comm).setUp()
 
 
 class _Preconditioner(NamedTuple):

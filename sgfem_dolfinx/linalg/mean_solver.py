@@ -17,7 +17,7 @@ from .matrices import single_matrix
 from .options import PetscOptions
 
 #: By dimension, the most spatial unknowns for which A_0 is factored.
-DIRECT_LIMIT = {2: 2_000_000, 3: 8_000}
+DIRECT_LIMIT = {2: 2_000_000, 3: 100_000}
 
 
 def mean_solver(
@@ -32,7 +32,7 @@ def mean_solver(
     if not chosen and grid.comm.allreduce(halo.owned) <= DIRECT_LIMIT[grid.dim]:
         # SuperLU runs out of room near 70 million nonzeros, however much memory there is.
         with contextlib.suppress(MemoryError):
-            solver = Cholesky(halo, share, free)
+            solver = Cholesky(halo, share, free, grid.dim)
             # One step of inverse iteration finds a null vector that rounding hid from the pivots.
             probe = np.random.default_rng(0).random((1, halo.owned))
             solver.solve(probe.copy(), probe)

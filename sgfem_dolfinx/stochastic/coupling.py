@@ -1,5 +1,6 @@
 """The stochastic matrices G_t = E[t(y) P_nu P_mu] of monomials t."""
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -80,6 +81,14 @@ class Coupling:
         table = table[:, np.lexsort((table[1], table[0]))]
         #: The row, the position in `terms`, the column and the value of each nonzero, by row.
         self.entries: tuple[Floats, ...] = (*table[:3].astype(np.int64), table[3].copy())
+
+    def only(self, kept: Sequence[int]) -> "Coupling":
+        """That of the terms at these rising positions."""
+        result, own = copy.copy(self), np.isin(self.entries[1], kept)
+        rows, positions, columns, values = (array[own] for array in self.entries)
+        result.terms = [self.terms[t] for t in kept]
+        result.entries = (rows, np.searchsorted(kept, positions), columns, values)
+        return result
 
     def apply(self, values: Floats) -> Floats:
         """The sum over the terms of G_t values[t], for an array (terms, columns)."""

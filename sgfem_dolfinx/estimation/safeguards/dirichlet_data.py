@@ -36,8 +36,9 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
     )
     unknowns = np.flatnonzero(detail.is_new & r.level.fixed[:owned])
     gaps, signed, dual = np.zeros(owned), 0.0, r.on_details[-1][:, unknowns]
+    interpolation = detail.interpolation(unknowns)
     for i, values in chaos_rows(r.level.fixed_values, indices, r.blocks.model.law):
-        gap = values[unknowns] - detail.interpolate(r.local[0][i], unknowns)
+        gap = values[unknowns] - interpolation @ r.local[0][i]
         gaps[unknowns] += gap**2
         signed += gap @ dual[i]
     squares, effects = np.zeros_like(seen.details), np.zeros(owned)

@@ -6,15 +6,22 @@ Adds: what raises mu_space^2 to r^T A^-1 r / 2, with A the matrix of B_0 for the
 Constants: measured for diffusion on well-shaped cells, so that nothing is added there.
 """
 
+from contextlib import closing, suppress
+
 import numpy as np
 
 from ...arrays import Floats
 from ...assembly.space import Space
+from ...errors import SolverError
+from ...linalg.krylov import BlockCG, shell
+from ...linalg.options import PetscOptions
 from ...parallel import total
 from ..residuals import Indicators, Residuals, SolvedLevel
 from .stretch import stretch_factors
 
 _USUAL_RATIO = 2  # of that energy to what the diagonal finds
+# Stretch and incompressibility slow the two-level method; past so many steps another is quicker.
+_CG = {"ksp_rtol": 1e-3, "ksp_max_it": 60}
 
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
@@ -32,9 +39,39 @@ def _energies(level: SolvedLevel) -> Floats:
     blocks, space = level.blocks, level.blocks.detail.layout
     assert isinstance(space, Space)  # `Scheme` sees to it
     loads = level.leading_residuals(~level.fixed[: space.halo.owned])
+    if blocks.grid.dim == 3:  # in 2D a factorisation is cheap
+        with suppress(SolverError):
+            return _by_two_levels(level, np.array(loads))
     shares = np.pad(loads, [(0, 0), (0, 0), (0, space.halo.size - space.halo.owned)])
-    solver = blocks.solver(space, level.stiffness, ~level.fixed, careful=True)
+    solver = blocks.solver(space, blocks.detail_stiffness, ~level.fixed, careful=True)
     try:
         return np.einsum("iik->i", solver.products(shares))
     finally:
         solver.destroy()
+
+
+def _by_two_levels(level: SolvedLevel, loads: Floats) -> Floats:
+    """CG, with the sum of Jacobi's method and the solver of A_0 as its preconditioner."""
+    blocks, coarse, halo = level.blocks, level.blocks.space.halo, level.blocks.detail.layout.halo
+    free, matrix = ~level.fixed[: halo.owned], blocks.detail_stiffness
+    up = blocks.detail.interpolation(np.arange(halo.owned))
+
+    def precondition(residuals: Floats, out: Floats) -> None:
+        corrections = np.empty((len(residuals), coarse.owned))
+        below = coarse.collect(residuals @ up) * blocks.free[: coarse.owned]
+        blocks.mean_solver.solve(below, corrections)
+        out[:] = ((up @ coarse.spread(corrections).T).T + residuals / level.diagonal) * free
+
+    # All are solved for as one system, so they must be of one size.
+    squares = total(blocks.comm, (loads**2 @ (free / level.diagonal)).sum(axis=1))
+    scaled = loads * free / np.sqrt(np.where(squares > 0, squares, 1))[:, None, None]
+    # A residual hardly shows the softest functions, however much energy they hold. A random load
+    # has its full share of them, so CG cannot pass over them.
+    noise = np.random.default_rng(blocks.comm.rank).normal(size=halo.owned) * free
+    noise /= max(blocks.comm.allreduce(noise @ noise), 1e-300) ** 0.5
+    rows = np.vstack([*scaled, noise * np.sqrt(np.abs(level.diagonal))])
+    product = shell(halo, free, lambda x: (matrix @ x.T).T, len(rows))
+    options = PetscOptions.of(_CG, "sgfem_enriched_")
+    with closing(BlockCG(product, precondition, rows.shape, options)) as cg:
+        errors = cg.solve(rows, 0.0)[:-1].reshape(scaled.shape)
+    return squares * total(blocks.comm, np.einsum("ikn,ikn->i", scaled, errors))
