@@ -171,7 +171,7 @@ def _estimate(r: Residuals, spatial: Callable[[Residuals], Indicators]) -> Estim
     *space, error, signed = total(r.comm, [*edges.sum(axis=1), data.sum(), seen.signed]).tolist()
     norms = np.sqrt([space, seen.indices.sum(axis=1), seen.algebraic, each + seen.floor]).tolist()
     u, *z = map(EnergyEstimate, edges, seen.indices, *norms, own)
-    details, solution = r.view.candidates, r.level.solution
+    details, solution = list(r.view.candidates), r.level.solution
     strides = np.broadcast_to(seen.strides, len(details))
     evidence = Evidence(r.view, r.own, r.energies, strides, each + seen.rates)
     if (correction := r.correction) is None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..galerkin.stage import Stage
-from ..stochastic.indices import Index, neighbours
+from ..stochastic.indices import IndexList, neighbours
 from ..stochastic.products import significant
 
 _NEAR, _FAR = 2, 12  # by default, the least and the usual most modes past the last active one
@@ -17,7 +17,7 @@ _SKIPPED = 0.1  # of the unseen variance
 class View(NamedTuple):
     """The detail indices of a level, and the variance that they leave out."""
 
-    candidates: list[Index]
+    candidates: IndexList
     #: The number of parameters in view.
     parameters: int
     #: See `Spectrum.tails`.
@@ -41,7 +41,8 @@ def view_of(stage: Stage, energies: Floats, extra: int | None) -> View:
         parameters = model.in_view(active + (extra or 0) * max(len(spectrum.own), 1))
         tails = spectrum.tails(parameters)
         ignored = float(tails[-1] + spectrum.cut)
-        return View(widened(neighbours(indices, parameters)), parameters, tails, 0.0, ignored)
+        candidates = IndexList(widened(neighbours(indices, parameters)))
+        return View(candidates, parameters, tails, 0.0, ignored)
     most = model.in_view(min(2 * active - listed + _FAR, spectrum.last))
     parameters = min(model.in_view(active + _NEAR * len(spectrum.own)), most)
     # In steps, since each further mode may have to be computed first.
@@ -54,4 +55,5 @@ def view_of(stage: Stage, energies: Floats, extra: int | None) -> View:
     kept[0] = kept[:, :listed] = True
     raised = [(np.flatnonzero(row) + 1).tolist() for row in kept]
     counted = float(tails[-1] + sizes[~kept].sum())
-    return View(widened(neighbours(indices, raised)), parameters, tails, counted, spectrum.cut)
+    candidates = IndexList(widened(neighbours(indices, raised)))
+    return View(candidates, parameters, tails, counted, spectrum.cut)

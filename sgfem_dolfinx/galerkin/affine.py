@@ -1,6 +1,5 @@
 """The operator of a form that is affine in each parameter: the sum of G_t (x) A_t."""
 
-import itertools
 from collections.abc import Container, Iterator
 from functools import cached_property
 
@@ -14,7 +13,7 @@ from ..linalg.matrices import Constrainer
 from ..model import Model
 from ..parallel import total
 from ..stochastic.coupling import Coupling, reached
-from ..stochastic.indices import Index, IndexSet
+from ..stochastic.indices import Index, IndexSet, table_of
 from ..stochastic.monomials import last
 from ..stochastic.products import NEGLIGIBLE, product_norms, significant
 from .detail_residuals import detail_residuals
@@ -90,7 +89,7 @@ class AffineOperator(Operator):
         count, blocks, indices = len(local), self.blocks, self.indices
         products = [np.zeros((count, count, 0))]
         pairings = [[sparse.coo_array((0, len(indices)))] for _ in local]
-        top = tuple(map(max, itertools.zip_longest((), *candidates, fillvalue=0)))
+        top = tuple(table_of(candidates).highest[1:].tolist())
         pairs = np.indices((1, len(indices))).reshape(2, -1)
         norms = product_norms([top], indices, pairs, blocks.model.law)
         direct = [goal.beyond(local[0], indices, candidates) for goal in blocks.loads[1:]]

@@ -14,7 +14,7 @@ from ..arrays import Floats
 from ..linalg.krylov import BlockCG
 from ..linalg.options import PetscOptions
 from ..parallel import total
-from ..stochastic.indices import MAX_INDICES, Index, IndexSet, factors, shifted, with_predecessors
+from ..stochastic.indices import MAX_INDICES, Index, IndexSet, shifted, table_of, with_predecessors
 from ..stochastic.recurrences import MAX_DEGREE
 from .loads import LevelLoad
 from .lognormal import LogNormalProduct
@@ -41,7 +41,7 @@ class LogNormalOperator(LogNormalProduct):
         order = np.argsort(-np.round(sizes, 4), kind="stable")[:_STRONG]
         strong = {numbers[i] for i in order if sizes[i] > 0.45 * sizes.max()}
         result = dict.fromkeys(super().widened(candidates))
-        layer = [k for k in candidates if all(m in strong for m, _ in factors(k))]
+        layer = [candidates[i] for i in table_of(candidates).within(list(strong))]
         for depth in range(_DEPTH):
             raised = dict.fromkeys(shifted(k, m, 1) for k in layer for m in sorted(strong))
             layer = [k for k in raised if k not in result]

@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from .distributions import Distribution
-from .indices import Index, factors, shifted
+from .index_table import IndexTable, step_keys
+from .indices import Index, factors, shifted, table_of
 from .monomials import Monomial, last
 
 Laws = Callable[[int], Distribution]
@@ -38,13 +39,53 @@ def chaos_rows(
 ) -> Iterator[tuple[int, Floats]]:
     """The positions i and the values of those E[polynomial P_rows[i]] that need not be zero."""
     longest = max(map(last, polynomial), default=0)
-    for i, index in enumerate(rows):
+    for i in [i for i, index in enumerate(rows) if len(index) <= longest]:
         # Only the monomial with the very parameters of an index has a share in it.
-        used = factors(index) if len(index) <= longest else ((0, 0),)
+        used = factors(rows[i])
         if (term := tuple(m for m, _ in used)) in polynomial and (
             factor := math.prod(law(m).coupled(0).get(n, 0.0) for m, n in used)
         ):
             yield i, factor * polynomial[term]
+
+
+def _products(parameters: Ints, degrees: Ints, law: Laws) -> tuple[Ints, Ints, Floats]:
+    """The terms of each (y_m - E y_m) P_n: its position, the change of degree, the coefficient."""
+    span = degrees.max(initial=0) + 1
+    distinct, which = np.unique(parameters * span + degrees, return_inverse=True)
+    options = [law(m).coupled(n) for m, n in (divmod(code, int(span)) for code in distinct.tolist())]
+    counts = np.array([len(own) for own in options], dtype=np.int64)
+    ends = np.cumsum(counts[which])
+    positions = np.repeat(np.arange(len(which)), counts[which])
+    picks = np.arange(len(positions)) + (np.cumsum(counts)[which] - ends)[positions]
+    reached = np.array([k for own in options for k in own], dtype=np.int64)
+    values = np.array([value for own in options for value in own.values()])
+    return positions, reached[picks] - degrees[positions], values[picks]
+
+
+def _lowered(
+    table: IndexTable, single: Mapping[int, int], law: Laws, least: int
+) -> tuple[Ints, Ints, Ints, Floats]:
+    """The terms of each index times its own `single` parameters, `least` degrees lower or more:
+    the index's position, that of the parameter, the term's key and its coefficient."""
+    positions = np.full(max([table.parameters.max(initial=0), *single]) + 1, -1)
+    positions[list(single)] = list(single.values())
+    used = np.flatnonzero(positions[table.parameters] >= 0)
+    picks, steps, values = _products(table.parameters[used], table.degrees[used], law)
+    kept = steps <= -least
+    rows, parameters = table.rows[used[picks[kept]]], table.parameters[used[picks[kept]]]
+    keys = table.keys[rows] + step_keys(parameters, steps[kept])
+    return rows, positions[parameters], keys, values[kept]
+
+
+def _raised(table: IndexTable, term: Monomial, law: Laws) -> tuple[Ints, Ints, Floats]:
+    """The terms of each index times a monomial: its position, their keys and their coefficients."""
+    rows, keys, values = np.arange(len(table.keys)), table.keys, np.ones(len(table.keys))
+    for m in term:
+        degrees = table.in_parameters([m])[rows, 0]
+        picks, steps, more = _products(np.full(len(rows), m), degrees, law)
+        keys = keys[picks] + step_keys(np.array(m), steps)
+        rows, values = rows[picks], values[picks] * more
+    return rows, keys, values
 
 
 class Coupling:
@@ -58,29 +99,21 @@ class Coupling:
     ) -> None:
         self.shape, self.terms = (len(rows), len(columns)), list(terms)
         single = {term[0]: t for t, term in enumerate(terms) if len(term) == 1}
-        row_of, column_of = ({k: i for i, k in enumerate(each)}.get for each in (rows, columns))
+        by_row, by_column = table_of(rows), table_of(columns)
         # There may be very many single parameters, so these are found from the higher index.
-        nonzeros: list[tuple] = [
-            (i, single[m], column_of(shifted(nu, m, k - n)), value)
-            for i, nu in enumerate(rows)
-            for m, n in factors(nu)
-            if m in single
-            for k, value in law(m).coupled(n).items()
-            if k <= n
-        ]
-        others = [(t, term) for t, term in enumerate(terms) if len(term) != 1]
-        for j, mu in enumerate(columns):
-            for m, n in factors(mu):
-                lower = law(m).coupled(n).items() if m in single else ()
-                nonzeros += [
-                    (row_of(shifted(mu, m, k - n)), single[m], j, v) for k, v in lower if k < n
-                ]
-            for t, term in others:
-                nonzeros += [(row_of(k), t, j, value) for k, value in times(term, mu, law)]
-        table = np.array([e for e in nonzeros if None not in e], dtype=np.float64).reshape(-1, 4).T
-        table = table[:, np.lexsort((table[1], table[0]))]
+        i, t, keys, values = _lowered(by_row, single, law, 0)
+        parts = [(i, t, by_column.find(keys), values)]
+        j, t, keys, values = _lowered(by_column, single, law, 1)
+        parts.append((by_row.find(keys), t, j, values))
+        for position, term in enumerate(terms):
+            if len(term) != 1:
+                j, keys, values = _raised(by_column, term, law)
+                parts.append((by_row.find(keys), np.full(len(j), position), j, values))
+        i, t, j, values = map(np.concatenate, zip(*parts, strict=True))
+        found = np.flatnonzero((i >= 0) & (j >= 0))
+        found = found[np.lexsort((t[found], i[found]))]
         #: The row, the position in `terms`, the column and the value of each nonzero, by row.
-        self.entries: tuple[Floats, ...] = (*table[:3].astype(np.int64), table[3].copy())
+        self.entries: tuple[Floats, ...] = (i[found], t[found], j[found], values[found])
 
     def only(self, kept: Sequence[int]) -> "Coupling":
         """That of the terms at these rising positions."""

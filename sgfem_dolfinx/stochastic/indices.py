@@ -3,12 +3,16 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import overload
 
+import numpy as np
+
+from ..arrays import Ints
 from ..errors import InputError, LimitError, integer
+from .index_table import Index, IndexTable
 from .recurrences import MAX_DEGREE
 
-Index = tuple[int, ...]
 Factors = tuple[tuple[int, int], ...]
 
 MAX_INDICES = 5_000  # a MatNest stores one pointer for every pair of indices
@@ -40,7 +44,23 @@ def shifted(index: Index, m: int, step: int) -> Index:
     """index + step * e_m, for a parameter m counted from 1."""
     if m > len(index):
         return index + (0,) * (m - len(index) - 1) + (step,)
-    return trimmed((*index[: m - 1], index[m - 1] + step, *index[m:]))
+    result = (*index[: m - 1], index[m - 1] + step, *index[m:])
+    return result if result[-1] else trimmed(result)
+
+
+class IndexList(tuple[Index, ...]):
+    """Indices that the package has made, and that keep their table."""
+
+    @cached_property
+    def table(self) -> IndexTable:
+        """See `IndexTable`."""
+        return IndexTable(self)
+
+
+def table_of(indices: Sequence[Index]) -> IndexTable:
+    """Their table, which is made only once for a set or an `IndexList`."""
+    own = indices._indices if isinstance(indices, IndexSet) else indices  # noqa: SLF001
+    return own.table if isinstance(own, IndexList) else IndexTable(own)
 
 
 class IndexSet(Sequence[Index]):
@@ -58,7 +78,7 @@ class IndexSet(Sequence[Index]):
                     raise LimitError(f"an index set may have at most {MAX_INDICES:,} indices")
         except TypeError as error:
             raise InputError("indices must be lists of degrees, such as [[1], [0, 2]]") from error
-        self._indices = tuple(self._positions)
+        self._indices = IndexList(self._positions)
 
     @staticmethod
     def total_degree(parameters: int, degree: int) -> "IndexSet":
@@ -123,22 +143,28 @@ def neighbours(indices: IndexSet, parameters: int | Sequence[Sequence[int]]) -> 
             f"{MAX_NEIGHBOURS:,} on their product"
         )
     found = {shifted(nu, m, 1) for nu, own in zip(indices, parameters, strict=True) for m in own}
-    found |= {shifted(nu, m, -1) for nu in indices for m, _ in factors(nu)}
+    found.update(_missing_predecessors(indices, table := table_of(indices), table.keys))
     return sorted(found - set(indices), key=lambda nu: (sum(nu), len(nu), nu))
 
 
-def with_predecessors(known: Iterable[Index], more: Iterable[Index]) -> list[Index]:
-    """`known`, which holds all nu - e_m of its members, and then `more`, each after its own."""
+def with_predecessors(known: Sequence[Index], more: Iterable[Index]) -> IndexList:
+    """`known`, which holds all nu - e_m of its members; `more`; and those that `more` needs."""
     result = dict.fromkeys(known)
-    pending = list(more)[::-1]
-    while pending:
-        if (nu := pending.pop()) not in result:
-            lower = (shifted(nu, m, -1) for m, _ in factors(nu))
-            if missing := [k for k in lower if k not in result]:
-                pending += [nu, *missing]
-            else:
-                result[nu] = None
-    return list(result)
+    layer = [k for k in dict.fromkeys(more) if k not in result]
+    keys = table_of(known).keys
+    while layer:
+        result.update(dict.fromkeys(layer))
+        keys = np.append(keys, (table := IndexTable(layer)).keys)
+        layer = _missing_predecessors(layer, table, keys)
+    return IndexList(result)
+
+
+def _missing_predecessors(indices: Sequence[Index], table: IndexTable, keys: Ints) -> list[Index]:
+    lowered = table.lowered
+    absent = np.flatnonzero(~np.isin(lowered, keys))
+    firsts = np.sort(absent[np.unique(lowered[absent], return_index=True)[1]])
+    pairs = zip(table.rows[firsts].tolist(), table.parameters[firsts].tolist(), strict=True)
+    return [shifted(indices[i], m, -1) for i, m in pairs]
 
 
 def _checked(index: Sequence[int]) -> Index:

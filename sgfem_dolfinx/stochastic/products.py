@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Floats, Ints, Mask
+from ..arrays import Floats, Mask
 from .distributions import Distribution
 from .gauss_rules import gauss_rule
-from .indices import Index, factors
+from .indices import Index, factors, table_of
 from .recurrences import times
 
 #: The share of the error estimate that a group of dropped terms may have.
@@ -35,16 +35,14 @@ def product_norms(
 
     They are near 1 for uniform laws, which are skipped, but grow without bound in a thin tail.
     """
-    degrees: dict[int, Ints] = defaultdict(lambda: np.zeros(len(rows) + len(columns), dtype=int))
-    for i, index in enumerate([*rows, *columns]):
-        for m, n in factors(index):
-            degrees[m][i] = n
-    result = np.ones(len(pairs[0]))
-    for m, own in degrees.items():
-        left, right = own[: len(rows)], own[len(rows) :]
-        table = _norms(law(m), 2 ** max(int(own.max()).bit_length(), 2))
-        if table[left.max(initial=0), right.max(initial=0)] > 2:
-            result *= table[left[pairs[0]], right[pairs[1]]]
+    tables, result = (table_of(rows), table_of(columns)), np.ones(len(pairs[0]))
+    for m, highest in enumerate(itertools.zip_longest(*(t.highest for t in tables), fillvalue=0)):
+        if not any(highest):
+            continue
+        norms = _norms(law(m), 2 ** max(int(max(highest)).bit_length(), 2))
+        if norms[highest] > 2:
+            left, right = (own.in_parameters([m])[:, 0] for own in tables)
+            result *= norms[left[pairs[0]], right[pairs[1]]]
     return result
 
 

@@ -4,36 +4,27 @@ On a set that holds the predecessors of its members, E[exp(t . y) P_n P_k] = E[e
 L(t)^-1 = L(-t). In each parameter L is a scaled Pascal matrix, and so a product of bidiagonal ones.
 """
 
-from collections.abc import Container, Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from .indices import Index, factors, shifted
+from .indices import Index, table_of
 
 #: v[target] += factor * t[mode] * v[source], with modes counted from 0. `step` in kernels.c.
 STEP = np.dtype([("target", "i4"), ("source", "i4"), ("mode", "i4"), ("factor", "f8")], align=True)
 
 
-def shift_steps(indices: Sequence[Index], modes: Container[int]) -> np.ndarray:
+def shift_steps(indices: Sequence[Index], modes: Collection[int]) -> np.ndarray:
     """The steps that apply L in place, if t_m is zero but for the m in `modes`."""
-    place = {nu: i for i, nu in enumerate(indices)}
-    links = [
-        (i, place[shifted(nu, m, -1)], m - 1, n)
-        for i, nu in enumerate(indices)
-        for m, n in factors(nu)
-        if m in modes
-    ]
-    table = np.array(links, dtype=np.int64).reshape(-1, 4)
+    own = table_of(indices)
+    links = np.column_stack([own.rows, own.find(own.lowered), own.parameters - 1, own.degrees])
+    table = links[np.isin(own.parameters, list(modes))]
     counts = table[:, 3]
     target, source, mode, degree = np.repeat(table, counts, axis=0).T
     rounds = np.arange(len(degree)) - np.repeat(np.cumsum(counts) - counts, counts)
     steps = np.zeros(len(degree), STEP)
-    steps["target"], steps["source"], steps["mode"], steps["factor"] = (
-        target,
-        source,
-        mode,
-        degree**-0.5,
-    )
+    steps["target"], steps["source"] = target, source
+    steps["mode"], steps["factor"] = mode, degree**-0.5
     return steps[np.lexsort((-degree, rounds, mode))]
 
 

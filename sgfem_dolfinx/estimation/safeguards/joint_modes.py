@@ -16,7 +16,7 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...parallel import total
 from ...stochastic.distributions import Distribution
-from ...stochastic.indices import factors
+from ...stochastic.index_table import IndexTable
 from ...stochastic.reciprocal import Reciprocal
 from ..dips import Dips, counted
 from ..residuals import Indicators, Residuals
@@ -30,17 +30,17 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
     if (dips := r.level.dips) is None:
         return None
     plain = r.on_indices.squares
-    sizes, used = (plain[0] * plain[-1]) ** 0.25, [dict(factors(k)) for k in r.view.candidates]
+    sizes, used = (plain[0] * plain[-1]) ** 0.25, r.view.candidates.table
     space = np.sqrt(total(r.comm, seen.details.sum(axis=1))[[0, -1]]).prod()
-    wanted = np.zeros(len(used))
+    wanted = np.zeros(len(sizes))
     for signed in _places(dips, used, sizes):
         modes = np.argsort(-np.abs(signed), kind="stable")[:_MODES]
         modes = modes[np.abs(signed[modes]) > np.abs(signed).max() / 32]
-        inside = set((modes + 1).tolist())
-        rows = [i for i, own in enumerate(used) if own.keys() <= inside and sizes[i] > 0]
+        rows = used.within(inside := (modes + 1).tolist())
+        rows = rows[sizes[rows] > 0]
         if len(modes) < 2 or len(rows) < 2 or np.abs(signed[modes]).sum() < 1 - _MILD:
             continue
-        degrees = np.array([[used[i].get(m + 1, 0) for m in modes] for i in rows])
+        degrees = used.in_parameters(inside, rows)
         laws = [dips.laws[m] for m in modes]
         error, spread = _error(laws, signed[modes], counted(degrees, laws), sizes[rows])
         # The mesh's part of the estimate covers more than the mesh's effect on the deviation.
@@ -51,11 +51,10 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
     return Indicators(indices=more, algebraic=np.maximum(left - seen.algebraic, 0))
 
 
-def _places(dips: Dips, used: list[dict[int, int]], sizes: Floats) -> Floats:
+def _places(dips: Dips, used: IndexTable, sizes: Floats) -> Floats:
     """The worst cells of the modes with the largest indicators, as rows of `Dips.signed`."""
-    weights = np.zeros(len(dips.worst) + 1)
-    for own, size in zip(used, sizes.tolist(), strict=True):
-        weights[[m for m in own if m < len(weights)]] += size**2
+    count = len(dips.worst) + 1
+    weights = np.bincount(used.parameters, sizes[used.rows] ** 2, count)[:count]
     order = np.argsort(-np.round(weights[1:] / (weights.max() or 1), 6), kind="stable")
     return np.unique(np.round(dips.worst.T[order[:_PLACES]], 9), axis=0)
 

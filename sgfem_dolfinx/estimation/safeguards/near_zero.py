@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from ...arrays import Floats
-from ...stochastic.indices import Index, factors
+from ...stochastic.indices import Index, IndexList
 from ..dips import MODES, Dips
 from ..residuals import Indicators, Residuals
 
@@ -37,19 +37,14 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
     )
 
 
-def _by_index(candidates: list[Index], dips: Dips) -> tuple[Floats, float]:
+def _by_index(candidates: IndexList, dips: Dips) -> tuple[Floats, float]:
     """The candidates' `factors`, and the largest understatement on a cell."""
     modes, keys = dips.described(dips.worst)
-    used = [dict(factors(k)) for k in candidates]
-    members: dict[int, list[int]] = {}
-    for i, own in enumerate(used):
-        for m in own:
-            members.setdefault(m, []).append(i)
-    result, worst = np.ones(len(used)), 1.0
+    table, result, worst = candidates.table, np.ones(len(candidates)), 1.0
     for m, (strongest, key) in enumerate(zip((modes + 1).tolist(), keys, strict=True), 1):
-        rows = members.get(m, [])
-        degrees = [[own.get(j, 0) for j in strongest] for own in ({}, *(used[i] for i in rows))]
-        found = dips.factors(key, np.array(degrees))
+        rows = table.rows[table.parameters == m]
+        degrees = table.in_parameters(strongest, rows)
+        found = dips.factors(key, np.vstack([[0] * len(strongest), degrees]))
         result[rows], worst = np.maximum(result[rows], found[1:]), max(worst, found[0])
     return result, worst
 
