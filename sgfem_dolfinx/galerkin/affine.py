@@ -20,7 +20,7 @@ from .detail_residuals import detail_residuals
 from .loads import LevelLoad
 from .operator import IndexErrors, Operator, Pair, Terms
 
-_COLUMNS_AT_ONCE = 24
+_COLUMNS_AT_ONCE, _NUMBERS_AT_ONCE = 24, 500_000
 
 
 class AffineOperator(Operator):
@@ -40,17 +40,23 @@ class AffineOperator(Operator):
         terms: dict[tuple[int, int], list[tuple[int, float]]] = {}
         for i, t, j, value in zip(*(a.tolist() for a in self._coupling.entries), strict=True):
             terms.setdefault((i, j), []).append((t, value))
-        constrainer = Constrainer(blocks.space.halo, blocks.free, shares)
+        # A mode that vanishes in most places, as a material's does, gets a pattern of its own.
+        filled = total(blocks.comm, [np.count_nonzero(share.data) for share in shares])
+        patterns = {
+            t: Constrainer(blocks.space.halo, blocks.free, [shares[t]] if t else shares)
+            for t in [0, *np.flatnonzero(filled < filled[0] / 2).tolist()]
+        }
         # Blocks with the same combination of the A_t are one and the same matrix.
         distinct: dict[tuple[tuple[int, float], ...], PETSc.Mat] = {}
         nest: list[list[PETSc.Mat | None]] = [[None] * size for _ in range(size)]
         for (i, j), combination in terms.items():
             if (key := tuple(combination)) not in distinct:
                 data = sum(value * shares[t].data for t, value in key)
-                distinct[key] = constrainer.matrix(np.asarray(data), float(i == j))
+                pattern = patterns.get(key[0][0] * (len(key) == 1), patterns[0])
+                distinct[key] = pattern.matrix(np.asarray(data), float(i == j))
             nest[i][j] = distinct[key]
         matrix = PETSc.Mat().createNest(nest, comm=blocks.comm)
-        for item in (constrainer, *distinct.values()):  # the nest holds on to its blocks
+        for item in (*patterns.values(), *distinct.values()):  # the nest holds on to its blocks
             item.destroy()
         return matrix
 
@@ -118,7 +124,8 @@ class AffineOperator(Operator):
         """This rank's cells' share, in batches (solutions, some candidates, local unknowns)."""
         blocks, columns = self.blocks, [by_unknown(values) for values in local]
         matrices = blocks.stiffness(max(map(len, [*candidates, *self.indices])))
-        step = max(_COLUMNS_AT_ONCE // len(local), len(self.indices) // 2)
+        at_once = max(_COLUMNS_AT_ONCE, _NUMBERS_AT_ONCE // max(blocks.num_free, 1))
+        step = max(at_once // len(local), len(self.indices) // 2, 1)
         for start in range(0, len(candidates), step):
             rows = candidates[start : start + step]
             coupling = Coupling(rows, self.indices, blocks.model.law, list(matrices))

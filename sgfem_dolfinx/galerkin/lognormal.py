@@ -52,15 +52,16 @@ class LogNormalProduct(Operator):
             self._own = found
         return found
 
-    def _others(self, local: Floats, rows: Sequence[Index]) -> Floats | float:
+    def _others(self, local: Floats, rows: Sequence[Index]) -> Floats:
         """This rank's cells' share of the sum of (G_t (x) A_t) u, on these rows."""
-        if len(self.blocks.model.form.inputs) == 1:
-            return 0.0
         return -kronecker.residual(*self._coupled(rows), kronecker.by_unknown(local))
 
     def _share(self, local: Floats) -> Floats:
         """This rank's cells' share of B u."""
-        return self._sweeps.share(local) + self._others(local, self.indices)
+        share = self._sweeps.share(local)
+        if len(self.blocks.model.form.inputs) > 1:
+            share += self._others(local, self.indices)
+        return share
 
     def matrix(self) -> PETSc.Mat:
         sweeps, blocks = self._sweeps, self.blocks
@@ -88,7 +89,7 @@ class LogNormalProduct(Operator):
 
     def _inverted(self, owned: Floats) -> Floats:
         """A_0^-1 of these loads, on the local unknowns."""
-        result = np.empty(owned.shape)
+        result = np.empty_like(owned)
         self.blocks.mean_solver.invert(owned, result)
         return self.blocks.space.halo.spread(result)
 

@@ -133,26 +133,28 @@ class LogNormalOperator(LogNormalProduct):
             chosen = order[start : start + step]
             enlarged = with_predecessors(self.indices, (candidates[i] for i in chosen))
             new, shift = range(count, len(enlarged)), sweeps.steps(enlarged)
+            rows = enlarged[count:]
             place = {k: i for i, k in enumerate(enlarged)}
             places, weights = [place[candidates[i]] for i in chosen], np.zeros(len(enlarged))
             weights[places] = 1  # the predecessors count in their own batch
             weights[:count] = start == 0 and is_whole
             own = np.zeros(0)
             for i, (load, u) in enumerate(pairs):
-                share = -sweeps.forward(u, shift, sweeps.side(new))[0] - self._others(
-                    u, enlarged[count:]
-                )
-                load.add_to(share, enlarged[count:])
+                share = sweeps.forward(-u, shift, sweeps.side(new))[0]
+                if len(blocks.model.form.inputs) > 1:
+                    share -= self._others(u, rows)
+                load.add_to(share, rows)
                 if i == 0 and any(goal.boundary for goal, _ in goals):
                     own = weights[:, None] * np.vstack([0 * u, share])
-                x = np.vstack([left[i], self._inverted(halo.collect(share))])
+                x = np.empty((len(enlarged), halo.size), order="F")
+                x[:count], x[count:] = left[i], self._inverted(halo.collect(share))
                 wanted = i == 0 and (bool(goals) or len(local) > 1)
                 found, energies = sweeps.backward(x, shift, weights, wanted)
                 squares[i, chosen] = energies[places]
                 if i == 0:
                     primal = found
                 else:
-                    signed[i] += np.vdot(primal, x)
+                    signed[i] += np.einsum("kn,kn->", primal, x)
             if goals:
                 larger, e = (
                     LogNormalOperator(blocks, cast(IndexSet, enlarged)),

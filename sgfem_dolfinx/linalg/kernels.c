@@ -69,19 +69,20 @@ DISPATCHED(sweep,
   }
 }
 
-/* work[rows[i]][c] = columns[c][i] for all i < size with rows[i] >= 0; or the other way round. */
-void transpose(int64_t to_work, int64_t count, int64_t size, double *columns, const int32_t *rows,
-               int64_t width, double *work) {
-  enum { TILE = 64 };
-  for (int64_t start = 0; start < size; start += TILE) {
-    int64_t stop = start + TILE < size ? start + TILE : size;
+/* work[rows[i]][c] = columns[c * outer + i * inner] for all i < size with rows[i] >= 0; or the
+ * other way round. */
+void transpose(int64_t to_work, int64_t count, int64_t size, int64_t outer, int64_t inner,
+               double *columns, const int32_t *rows, int64_t width, double *work) {
+  const int64_t tile = outer == 1 ? 8 : 64; /* long rows on both sides would clash in the cache */
+  for (int64_t start = 0; start < size; start += tile) {
+    int64_t stop = start + tile < size ? start + tile : size;
     for (int64_t c = 0; c < count; ++c) {
-      double *column = columns + c * size;
+      double *column = columns + c * outer;
       for (int64_t i = start; i < stop; ++i) {
         if (!to_work)
-          column[i] = rows[i] < 0 ? 0 : work[rows[i] * width + c];
+          column[i * inner] = rows[i] < 0 ? 0 : work[rows[i] * width + c];
         else if (rows[i] >= 0)
-          work[rows[i] * width + c] = column[i];
+          work[rows[i] * width + c] = column[i * inner];
       }
     }
   }
@@ -147,7 +148,7 @@ typedef struct {
 
 /* Functions on a Lagrange space: values[unknown][k] stands for row first + k of the work array.
  * table[group][derivative][node] holds the basis at a group of 4 quadrature points. The input
- * starts at row 0. */
+ * starts at row 0, and the output's count is padded to a multiple of 4. */
 typedef struct {
   int64_t nodes, first, count;
   const int32_t *cell_nodes;
@@ -156,14 +157,13 @@ typedef struct {
 } side;
 
 /* Cell by cell, for `groups` groups of 4 points. `tensors` has size^2 quads for each, where size is
- * block * derivatives, and each of the `modes` has one. */
+ * block * derivatives, and each of the `modes` has one. `work` has 3 spare rows. */
 typedef struct {
   int64_t cells, groups, block, derivatives, rows, num_before, num_after;
   const quad *tensors, *const *modes;
   const step *before, *after;
   const double *weights;
-  double *energies;
-  quad *work;
+  quad *energies, *work;
 } pointwise_task;
 
 static inline __attribute__((always_inline)) void
@@ -176,10 +176,22 @@ run_steps(const int size, const step *steps, int64_t count, const quad *const *m
   }
 }
 
+/* out[q][k] = in[k * stride][q], for q and k below 4. */
+static inline __attribute__((always_inline)) void turn(const quad *in, int stride, quad *out) {
+  const quad a = in[0], b = in[stride], c = in[2 * stride], d = in[3 * stride];
+  const quad ab_even = {a[0], b[0], a[2], b[2]}, ab_odd = {a[1], b[1], a[3], b[3]};
+  const quad cd_even = {c[0], d[0], c[2], d[2]}, cd_odd = {c[1], d[1], c[3], d[3]};
+  out[0] = (quad){ab_even[0], ab_even[1], cd_even[0], cd_even[1]};
+  out[1] = (quad){ab_odd[0], ab_odd[1], cd_odd[0], cd_odd[1]};
+  out[2] = (quad){ab_even[2], ab_even[3], cd_even[2], cd_even[3]};
+  out[3] = (quad){ab_odd[2], ab_odd[3], cd_odd[2], cd_odd[3]};
+}
+
 static inline __attribute__((always_inline)) void
 pointwise_sized(const int block, const int derivatives, const int nodes, const pointwise_task *p,
                 const side *in, const side *out) {
   const int size = block * derivatives;
+  const int64_t width = (out->count + 3) / 4 * 4;
   quad *restrict work = p->work;
   for (int64_t place = 0; place < p->cells * p->groups; ++place) {
     const int64_t cell = place / p->groups, group = place % p->groups;
@@ -210,24 +222,31 @@ pointwise_sized(const int block, const int derivatives, const int nodes, const p
       }
       for (int f = 0; f < size; ++f)
         work[k * size + f] = fluxes[f];
-      p->energies[k] += (energy[0] + energy[1]) + (energy[2] + energy[3]);
+      p->energies[k] += energy;
     }
     if (!out->count)
       continue;
     run_steps(size, p->after, p->num_after, p->modes, place, work);
     table = out->table + group * derivatives * out->nodes;
-    for (int b = 0; b < block; ++b)
-      for (int64_t i = 0; i < out->nodes; ++i) {
-        const int64_t unknown = (int64_t)out->cell_nodes[cell * out->nodes + i] * block + b;
-        double *restrict row = out->values + unknown * out->count;
-        const quad *fluxes = work + out->first * size + b * derivatives;
-        for (int64_t k = 0; k < out->count; ++k) {
-          quad sum = {0};
+    for (int b = 0; b < block; ++b) {
+      double *rows[out->nodes];
+      for (int64_t i = 0; i < out->nodes; ++i)
+        rows[i] = out->values + ((int64_t)out->cell_nodes[cell * out->nodes + i] * block + b) * width;
+      for (int64_t k = 0; k < out->count; k += 4) {
+        /* Four rows are turned, so that the sum over the points needs no sum within a quad. */
+        const quad *fluxes = work + (out->first + k) * size + b * derivatives;
+        quad turned[derivatives][4];
+        for (int d = 0; d < derivatives; ++d)
+          turn(fluxes + d, size, turned[d]);
+        for (int64_t i = 0; i < out->nodes; ++i) {
+          quad sum = *(quad *)(rows[i] + k);
           for (int d = 0; d < derivatives; ++d)
-            sum += table[d * out->nodes + i] * fluxes[k * size + d];
-          row[k] += (sum[0] + sum[1]) + (sum[2] + sum[3]);
+            for (int q = 0; q < 4; ++q)
+              sum += ((const double *)(table + d * out->nodes + i))[q] * turned[d][q];
+          *(quad *)(rows[i] + k) = sum;
         }
       }
+    }
   }
 }
 

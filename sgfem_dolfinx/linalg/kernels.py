@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import hashlib
+import math
 import os
 import platform
 import shlex
@@ -53,16 +54,23 @@ def library() -> ctypes.CDLL:
         with tempfile.TemporaryDirectory() as folder:
             _compile(Path(folder, name))
             kernel = ctypes.CDLL(str(Path(folder, name)))
-    size = ctypes.c_int64
+    size, address = ctypes.c_int64, ctypes.c_void_p
     ints, floats = (np.ctypeslib.ndpointer(kind, flags="C") for kind in (np.int32, np.float64))
     kernel.sweep.argtypes = [size, size, size, ints, ints, floats, floats, size, floats]
-    kernel.transpose.argtypes = [size, size, size, floats, ints, size, floats]
-    address = ctypes.c_void_p
+    kernel.transpose.argtypes = [*[size] * 5, address, ints, size, floats]
     kernel.kronecker.argtypes = [address, size, ints, ints, address, size, floats, floats, floats]
     kernel.pointwise.argtypes = [address] * 3
     for function in _FUNCTIONS:
         getattr(kernel, function).restype = None
     return kernel
+
+
+def aligned_zeros(*shape: int) -> Floats:
+    """A work array that starts on a cache line, so that none of its quads lies across two."""
+    size = math.prod(shape)
+    padded = np.zeros(size + 8)
+    start = -padded.ctypes.data // 8 % 8
+    return padded[start : start + size].reshape(shape)
 
 
 def sweep(factor: sparse.csc_array, scales: Floats, rows: range, work: Floats) -> None:
@@ -73,11 +81,17 @@ def sweep(factor: sparse.csc_array, scales: Floats, rows: range, work: Floats) -
 
 def to_work(columns: Floats, rows: Ints, size: int) -> Floats:
     """A zero-padded array for the kernels, with columns[:, i] in row rows[i] unless that is -1."""
-    work = np.zeros((size, -(-len(columns) // 4) * 4))
-    library().transpose(1, *columns.shape, np.ascontiguousarray(columns), rows, work.shape[1], work)
+    work = aligned_zeros(size, -(-len(columns) // 4) * 4)
+    _transpose(True, np.asarray(columns, dtype=np.float64), rows, work)
     return work
 
 
 def from_work(work: Floats, rows: Ints, columns: Floats) -> None:
     """The inverse of `to_work`, into `columns`; zero where rows[i] is -1."""
-    library().transpose(0, *columns.shape, columns, rows, work.shape[1], work)
+    _transpose(False, columns, rows, work)
+
+
+def _transpose(is_to_work: bool, columns: Floats, rows: Ints, work: Floats) -> None:
+    assert columns.dtype == np.float64
+    layout = (*columns.shape, *(stride // 8 for stride in columns.strides), columns.ctypes.data)
+    library().transpose(is_to_work, *layout, rows, work.shape[1], work)

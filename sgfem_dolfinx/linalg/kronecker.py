@@ -49,7 +49,8 @@ def residual(
     entries = _Entries(count, len(tasks), num_slots, *(array.ctypes.data for array in arrays))
     csr = [array.astype(np.int32, copy=False) for array in (pattern.indptr, pattern.indices)]
     pointers = (ctypes.c_void_p * len(data))(*(array.ctypes.data for array in data))
-    work = (width, np.ascontiguousarray(columns), np.zeros(8 * num_slots), result)
+    products = kernels.aligned_zeros(8 * num_slots)
+    work = (width, np.ascontiguousarray(columns), products, result)
     kernels.library().kronecker(ctypes.byref(entries), pattern.shape[0], *csr, pointers, *work)
     return result
 

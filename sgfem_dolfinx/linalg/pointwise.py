@@ -34,14 +34,17 @@ def apply_pointwise(
 
     `values` are u's, (trial rows, unknowns), W holds the `weights` of those rows, and the `sweeps`
     S_1 and S_2 take their t from `modes`, each (cells, padded points). Only one group of points
-    is held at a time. The trial rows start at 0.
+    is held at a time. The trial rows start at 0. The result is stored by unknown, and so should many
+    `values` be.
     """
     cells, groups, size = tensors.shape[:3]
     derivatives, rows = trial.table.shape[1], max(trial.rows.stop, test.rows.stop)
-    result, energies = np.zeros((test.size, len(test.rows))), np.zeros(len(trial.rows))
+    result = kernels.aligned_zeros(test.size, -(-len(test.rows) // 4) * 4)
+    energies = kernels.aligned_zeros(len(trial.rows), 4)
     modes = [np.ascontiguousarray(mode) for mode in modes]
     addresses = np.array([mode.ctypes.data for mode in modes], dtype=np.uintp)
-    arrays = [tensors, addresses, *sweeps, weights, energies, np.empty((rows, size, 4))]
+    work = kernels.aligned_zeros(rows + 3, size, 4)
+    arrays = [tensors, addresses, *sweeps, weights, energies, work]
     records = [([cells, groups, size // derivatives, derivatives, rows, *map(len, sweeps)], arrays)]
     for side, own in ((trial, values.T), (test, result)):
         sizes = [side.table.shape[2], side.rows.start, len(side.rows)]
@@ -53,4 +56,4 @@ def apply_pointwise(
         for (sizes, _), own in zip(records, held, strict=True)
     ]
     kernels.library().pointwise(*structures)
-    return np.ascontiguousarray(result.T), energies
+    return result.T[: len(test.rows)], energies.sum(axis=1)

@@ -52,7 +52,9 @@ def _products(parameters: Ints, degrees: Ints, law: Laws) -> tuple[Ints, Ints, F
     """The terms of each (y_m - E y_m) P_n: its position, the change of degree, the coefficient."""
     span = degrees.max(initial=0) + 1
     distinct, which = np.unique(parameters * span + degrees, return_inverse=True)
-    options = [law(m).coupled(n) for m, n in (divmod(code, int(span)) for code in distinct.tolist())]
+    options = [
+        law(m).coupled(n) for m, n in (divmod(code, int(span)) for code in distinct.tolist())
+    ]
     counts = np.array([len(own) for own in options], dtype=np.int64)
     ends = np.cumsum(counts[which])
     positions = np.repeat(np.arange(len(which)), counts[which])
