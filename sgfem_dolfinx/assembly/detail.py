@@ -67,21 +67,16 @@ class Detail(ABC):
     layout: Layout
     #: Each cell's vertices in the order that the reference subdivision means; None: as they are.
     order: Ints | None = None
-
-    @abstractmethod
-    def trial_data(self, local: Floats) -> Floats:
-        """What `matrix` acts on, for functions of X given as (local unknowns, functions)."""
-
-    @abstractmethod
-    def matrix(self, choice: Choice) -> Any:
-        """b(u, phi_j) for all j, as a matrix that acts on `trial_data`; always of one pattern."""
-
     #: For how many functions of X `action` takes as long as one `matrix`; 0 if it never pays.
     actions_per_matrix = 0
 
+    @abstractmethod
+    def matrix(self, choice: Choice) -> sparse.csr_array:
+        """b(u, phi_j), for the local unknowns of u in X; always of one pattern."""
+
     def action(self, choice: Choice, local: Floats) -> Floats:
         """b(u, phi_j) for all j, for one function of X."""
-        return self.matrix(choice) @ self.trial_data(local)
+        return self.matrix(choice) @ local
 
     @abstractmethod
     def stiffness(self, choice: Choice) -> sparse.csr_array:
@@ -144,10 +139,7 @@ class ElementDetail(Detail):
     def _assemble(self) -> Any:
         return self._scheme.assembler(self._fine, self.space)
 
-    def trial_data(self, local: Floats) -> Floats:
-        return local
-
-    def matrix(self, choice: Choice) -> Any:
+    def matrix(self, choice: Choice) -> sparse.csr_array:
         return self._assemble(choice)
 
     def stiffness(self, choice: Choice) -> sparse.csr_array:
@@ -180,29 +172,35 @@ class BisectionDetail(Detail):
         self._metric = np.einsum("ikc,jkc->ijc", inverse, inverse) * grid.volumes
 
     @cached_property
-    def _flux(self) -> sparse.csr_array:
-        """u -> |T| J^-1 grad u, with two rows for each cell."""
-        weights = np.einsum("ijc,jn->cin", self._metric, [[-1.0, 1, 0], [-1, 0, 1]], optimize=True)
-        starts = np.arange(0, weights.size + 1, 3, dtype=np.int32)
-        columns = np.repeat(rotated(self.space.cell_nodes, self.order), 2, axis=0).ravel()
-        shape = (2 * len(weights), self.space.halo.size)
-        return sparse.csr_array((weights.ravel(), columns, starts), shape)
+    def _fluxes(self) -> Floats:
+        """|T| J^-1 grad of the vertices' functions: (direction, vertex, cell)."""
+        return np.einsum("ijc,jn->inc", self._metric, [[-1.0, 1, 0], [-1, 0, 1]], order="C")
 
     @cached_property
-    def _pattern(self) -> sparse.csr_array:
-        """Edges by rows of `_flux`. Its data says where each entry stands in (cells, 2, 3)."""
-        edges = np.repeat(self._edges, 2, axis=0).ravel()
-        starts = np.arange(0, edges.size + 1, 3, dtype=np.int32)
-        shape = (self.layout.halo.size, edges.size // 3)
-        return sparse.csc_array((np.arange(edges.size), edges, starts), shape).tocsr()
+    def _pattern(self) -> tuple[Ints, Ints, Ints]:
+        """The places of the element matrices' entries (edge, vertex, cell), and CSR's arrays.
 
-    def trial_data(self, local: Floats) -> Floats:
-        return self._flux @ local
+        An edge's row has its two ends, and then the far vertices of its cells.
+        """
+        edges, nodes = self._edges.T, rotated(self.space.cell_nodes, self.order).T
+        count, cells = self.layout.halo.size, np.arange(edges.shape[1])
+        chosen = np.empty(count, dtype=np.int64)
+        chosen[edges] = cells
+        places = np.empty((3, 3, len(cells)), dtype=np.int64)
+        for far, (one, other) in enumerate(simplex.edges(2)):
+            is_higher, start = nodes[one] > nodes[other], 4 * edges[far]
+            places[far, one], places[far, other] = start + is_higher, start + ~is_higher
+            places[far, far] = start + 2 + (chosen[edges[far]] == cells)
+        columns = np.zeros(4 * count, dtype=np.int32)
+        columns[places] = nodes
+        return places.ravel(), columns, np.arange(0, 4 * count + 1, 4, dtype=np.int32)
 
-    def matrix(self, choice: Choice) -> Any:
-        pattern, weights = self._pattern, choice.values[0] @ (self._hat_gradients.reshape(4, 6) / 4)
-        data = weights.take(pattern.data)
-        return sparse.csr_array((data, pattern.indices, pattern.indptr), pattern.shape)
+    def matrix(self, choice: Choice) -> sparse.csr_array:
+        places, *pattern = self._pattern
+        weights = self._hat_gradients.reshape(4, 6).T / 4 @ choice.values[0].T
+        elements = np.einsum("iec,inc->enc", weights.reshape(self._fluxes.shape), self._fluxes)
+        data = np.bincount(places, elements.ravel(), len(pattern[0])).astype(float, copy=False)
+        return sparse.csr_array((data, *pattern), (self.layout.halo.size, self.space.halo.size))
 
     def _element_matrices(self, samples: Floats, pairs: Ints) -> Floats:
         left, right = (self._hat_gradients[:, :, edge] for edge in pairs)

@@ -26,7 +26,7 @@ def detail_residuals(
     matrices, part = [summed(detail.matrix, terms[t]) for t in assembled], coupling.only(assembled)
     for u in local:
         if matrices:
-            share = residual(part, matrices, detail.trial_data(by_unknown(u)))
+            share = residual(part, matrices, by_unknown(u))
         else:
             share = np.zeros((len(u), detail.layout.halo.size))
         for t in np.flatnonzero(acts):
