@@ -1,6 +1,6 @@
 """The operator of a form that is affine in each parameter: the sum of G_t (x) A_t."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -90,7 +90,7 @@ class AffineOperator(Operator):
             for load, share in zip(blocks.loads, shares, strict=True)
         ]
 
-    def index_errors(self, local: list[Floats], candidates: list[Index]) -> list[IndexErrors]:
+    def index_errors(self, local: list[Floats], candidates: Sequence[Index]) -> list[IndexErrors]:
         """r_k^T A_0^-1 r_k; and the primal r_k(z_n), as far as it matters beside those."""
         count, blocks, indices = len(local), self.blocks, self.indices
         products = [np.zeros((count, count, 0))]
@@ -119,7 +119,7 @@ class AffineOperator(Operator):
         ]
 
     def _index_residuals(
-        self, local: list[Floats], candidates: list[Index]
+        self, local: list[Floats], candidates: Sequence[Index]
     ) -> Iterator[tuple[slice, Floats]]:
         """This rank's cells' share, in batches (solutions, some candidates, local unknowns)."""
         blocks, columns = self.blocks, [by_unknown(values) for values in local]

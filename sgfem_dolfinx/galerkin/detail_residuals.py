@@ -29,7 +29,7 @@ def detail_residuals(
             share = residual(part, matrices, by_unknown(u))
         else:
             share = np.zeros((len(u), detail.layout.halo.size))
-        for t in np.flatnonzero(acts):
+        for t in np.flatnonzero(acts).tolist():
             combined = coupling.matrix(coupling.terms[t])[reached[t]] @ u
             for i, function in zip(reached[t], combined, strict=True):
                 share[i] -= sum(detail.action(choice, function) for choice in terms[t])

@@ -1,7 +1,7 @@
 """What the detail indices tell of a log-normal problem."""
 
 from collections import Counter
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import cast
 
@@ -14,7 +14,15 @@ from ..arrays import Floats
 from ..linalg.krylov import BlockCG
 from ..linalg.options import PetscOptions
 from ..parallel import total
-from ..stochastic.indices import MAX_INDICES, Index, IndexSet, shifted, table_of, with_predecessors
+from ..stochastic.indices import (
+    MAX_INDICES,
+    Index,
+    IndexList,
+    IndexSet,
+    shifted,
+    table_of,
+    with_predecessors,
+)
 from ..stochastic.recurrences import MAX_DEGREE
 from .loads import LevelLoad
 from .lognormal import LogNormalProduct
@@ -50,7 +58,7 @@ class LogNormalOperator(LogNormalProduct):
             result |= dict.fromkeys(layer)
         return list(result)
 
-    def index_errors(self, local: list[Floats], candidates: list[Index]) -> list[IndexErrors]:
+    def index_errors(self, local: list[Floats], candidates: Sequence[Index]) -> list[IndexErrors]:
         """With e = A_0^-1 B' A_0^-1 r on the enlarged set: r(e) by candidate, and Q(e).
 
         At high degrees that e overshoots by far in Q. Those come with few parameters, so with few
@@ -77,7 +85,7 @@ class LogNormalOperator(LogNormalProduct):
             for g in range(1, len(local)) or [0]
         ]
 
-    def _solved_effects(self, u: Floats, goals: list[Goal], enlarged: list[Index]) -> list[Counter]:
+    def _solved_effects(self, u: Floats, goals: list[Goal], enlarged: IndexList) -> list[Counter]:
         blocks, larger = self.blocks, LogNormalOperator(self.blocks, IndexSet(enlarged))
         halo, count = blocks.space.halo, len(self.indices)
         padded = np.pad(u[:, : halo.owned], [(0, len(enlarged) - count), (0, 0)])
@@ -112,7 +120,7 @@ class LogNormalOperator(LogNormalProduct):
         return list(coefficients), sparse.coo_array(entries, (len(rows), len(self.indices)))
 
     def _errors(
-        self, local: list[Floats], goals: list[Goal], candidates: list[Index], is_whole: bool
+        self, local: list[Floats], goals: list[Goal], candidates: Sequence[Index], is_whole: bool
     ) -> tuple[Floats, Floats, list[Counter]]:
         """By solution, r(e) for each candidate and the pairing with u's e; and the `_effects`.
 

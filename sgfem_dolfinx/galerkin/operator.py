@@ -1,7 +1,7 @@
 """All that the solver, the estimator and the memory model may know of the bilinear form B."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from .positivity import NEGLIGIBLE_CHANCE, SAFE_DISTANCE, risks_of_zero
 _HARMLESS_DEGREE = 6  # its Gauss nodes lie within the 4 deviations that `Risk.check` demands
 
 #: Rows k, and the coefficients of P_k P_n for those and the indices n.
-Terms = tuple[list[Index], sparse.coo_array]
+Terms = tuple[Sequence[Index], sparse.coo_array]
 
 
 class IndexErrors(NamedTuple):
@@ -137,7 +137,7 @@ class Operator(ABC):
         scaling in which B_0 measures it."""
 
     @abstractmethod
-    def index_errors(self, local: list[Floats], candidates: list[Index]) -> list[IndexErrors]:
+    def index_errors(self, local: list[Floats], candidates: Sequence[Index]) -> list[IndexErrors]:
         """What the residuals on X (x) P_k tell, for the candidates k: of each goal, or of u."""
 
     @abstractmethod

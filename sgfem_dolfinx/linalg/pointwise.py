@@ -34,8 +34,8 @@ def apply_pointwise(
 
     `values` are u's, (trial rows, unknowns), W holds the `weights` of those rows, and the `sweeps`
     S_1 and S_2 take their t from `modes`, each (cells, padded points). Only one group of points
-    is held at a time. The trial rows start at 0. The result is stored by unknown, and so should many
-    `values` be.
+    is held at a time. The trial rows start at 0. The result is stored by unknown, and `values`
+    that are stored so need no copy.
     """
     cells, groups, size = tensors.shape[:3]
     derivatives, rows = trial.table.shape[1], max(trial.rows.stop, test.rows.stop)
