@@ -30,6 +30,13 @@ def test_python_examples(page, tmp_path, monkeypatch):
             exec(compile(block, page.name, "exec"), names)
     plt.close("all")
     assert names["result"].converged
+    # Each column and each line that a result prints has its row in the tables of output.md.
+    columns = str(names["result"].history).splitlines()[0].split()
+    labels = [line[:22].strip() for line in str(names["result"]).splitlines()]
+    rows = re.findall(r"(?m)^\| (.*?) \|", (ROOT / "docs/output.md").read_text("utf-8"))
+    explained = tuple(re.findall(r"`(.*?)`", " ".join(rows)))
+    assert set(columns) <= set(explained)
+    assert [label for label in labels if not label.startswith(explained)] == []
     if missing:
         pytest.skip("all ran but the recipe for chaospy, which the extra 'dev' installs")
 
