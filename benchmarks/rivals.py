@@ -5,101 +5,40 @@ our adapted P2 meshes for free.
 """
 
 import itertools
-import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from mpi4py import MPI
 
-import basix.ufl
 import chaospy
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
-from dolfinx import fem
-from scipy.stats import qmc
+from scipy import stats
 
 import sgfem_dolfinx as sg
 
-from .unit import cholesky, walls
+from .race.cases import series_modes
+from .race.points import SCRAMBLES, sobol_points
+from .race.solver import Equation, goals, solving_seconds
+from .race.timing import Entry, timed, timed_in_turns
+
+__all__ = ["Entry", "ours", "rivals", "timed_in_turns"]
 
 TARGET = 2e-6
-_SCRAMBLES = 16
+_LAWS = [stats.uniform(-1, 2)] * 8
 _GOOD_START = [(1,), (2,), (3,), (0, 1), (1, 1), (0, 0, 1)]
 
 
-class Entry(NamedTuple):
-    seconds: float
-    error: float
-    how: str
-    #: Runs it once more, and returns the seconds.
-    repeat: Callable[[], float]
+def _loads(v: ufl.Argument) -> list[ufl.Form]:
+    x = ufl.SpatialCoordinate(v.ufl_function_space().mesh)
+    return [v * ufl.dx, -ufl.conditional(x[0] - x[1] > 1.5, v.dx(0), 0.0) * ufl.dx]
 
 
-def _entry(repeat: Callable[[], float], error: float, how: str) -> Entry:
-    return Entry(statistics.median(repeat() for _ in range(5)), float(error), how, repeat)
-
-
-def timed_in_turns(entries: dict[str, Entry]) -> dict[str, Entry]:
-    """The medians of 21 rounds, so that a slow spell of the machine falls on all alike."""
-    rounds = [[entry.repeat() for entry in entries.values()] for _ in range(21)]
-    return {
-        name: entry._replace(seconds=float(seconds))
-        for (name, entry), seconds in zip(entries.items(), np.median(rounds, axis=0), strict=True)
-    }
-
-
-class Sampler:
-    """Deterministic solves on one mesh. Modes are evaluated once, and so is MUMPS's analysis."""
-
-    def __init__(self, mesh: dolfinx.mesh.Mesh, field: sg.fields.AffineField, parameters: int):
-        start = time.perf_counter()
-        space = fem.functionspace(mesh, ("P", 2))
-        self._a = fem.Function(
-            fem.functionspace(mesh, basix.ufl.quadrature_element("triangle", degree=5))
-        )
-        x = self._a.function_space.tabulate_dof_coordinates().T
-        self._modes = np.array([field.mode(m)(x) for m in range(1, parameters + 1)])
-        corner = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-        corner.interpolate(lambda x: x[0] - x[1] > 1.5)
-        u, v, self._bcs = ufl.TrialFunction(space), ufl.TestFunction(space), [walls(space)]
-        compiling = time.perf_counter()
-        self._form = fem.form(self._a * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
-        loads = fem.form([v * ufl.dx, -corner * v.dx(0) * ufl.dx])
-        start += time.perf_counter() - compiling
-        self._load, self._goal = map(dolfinx.fem.petsc.assemble_vector, loads)
-        dolfinx.fem.petsc.set_bc(self._load, self._bcs)
-        self._matrix = dolfinx.fem.petsc.create_matrix(self._form)
-        self._ksp, self._u = cholesky(self._matrix), self._load.duplicate()
-        self.setup_seconds = time.perf_counter() - start
-
-    def __call__(self, y: np.ndarray) -> float:
-        self._a.x.array[:] = 1 + y @ self._modes[: len(y)]
-        self._matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(self._matrix, self._form, self._bcs)
-        self._matrix.assemble()
-        self._ksp.solve(self._load, self._u)
-        return self._goal.dot(self._u)
-
-    def destroy(self) -> None:
-        for item in (self._ksp, self._matrix, self._u, self._load, self._goal):
-            item.destroy()
-
-
-def _solves(mesh: Any, field: Any, nodes: np.ndarray) -> tuple[float, list[float]]:
-    """The seconds of real solves at the nodes, and their goals."""
-    sampler = Sampler(mesh, field, nodes.shape[1])
-    start = time.perf_counter()
-    values = [sampler(y) for y in nodes]
-    seconds = time.perf_counter() - start + sampler.setup_seconds
-    sampler.destroy()
-    return seconds, values
-
-
-def _seconds(mesh: Any, field: Any, nodes: np.ndarray) -> float:
-    return _solves(mesh, field, nodes)[0]
+def _equation(field: sg.fields.AffineField, nodes: np.ndarray) -> Equation:
+    """`l-shape` with the modes that the nodes vary."""
+    return Equation(partial(series_modes, field, nodes.shape[1], 1.0), _loads, 5)
 
 
 def _sparse_grids() -> list[tuple[str, np.ndarray, np.ndarray]]:
@@ -116,10 +55,6 @@ def _sparse_grids() -> list[tuple[str, np.ndarray, np.ndarray]]:
             used = np.abs(weights) > 1e-13
             rules.append((f"{name} of orders {orders}", nodes[used], weights[used]))
     return sorted(rules, key=lambda rule: len(rule[1]))
-
-
-def _sobol_points(parameters: int, power: int, seed: int) -> np.ndarray:
-    return 2 * qmc.Sobol(parameters, seed=seed).random_base2(power) - 1
 
 
 def _meshes(problem: sg.Problem) -> Iterator[tuple[Any, sg.Expansion]]:
@@ -151,19 +86,19 @@ def rivals(reference: float) -> dict[str, Entry]:
         for name, nodes, weights in rules:
             padded = np.pad(nodes, ((0, 0), (0, 8 - nodes.shape[1])))
             if abs(weights @ quantity(padded) - reference) <= 1.1 * TARGET:
-                value = weights @ _solves(mesh, field, nodes)[1]
+                value = weights @ goals(mesh, _equation(field, nodes), nodes)
                 if (error := abs(value - reference)) <= TARGET:
                     how = f"{len(nodes)} solves on {cells} cells, {name}"
-                    repeat = partial(_seconds, mesh, field, nodes)
-                    found["sparse grid"].append(_entry(repeat, error, how))
+                    repeat = partial(solving_seconds, mesh, _equation(field, nodes), nodes)
+                    found["sparse grid"].append(timed(repeat, error, how))
                     break
         for power in range(3, 11):
-            points = [_sobol_points(8, power, seed) for seed in range(_SCRAMBLES)]
+            points = [sobol_points(_LAWS, power, seed) for seed in range(SCRAMBLES)]
             error = np.sqrt(np.mean((quantity(points).mean(axis=1) - reference) ** 2))
             if error <= TARGET:
-                repeat = partial(_seconds, mesh, field, points[0])
-                how = f"{2**power} solves on {cells} cells; RMS error of {_SCRAMBLES} scrambles"
-                found["scrambled Sobol"].append(_entry(repeat, error, how))
+                repeat = partial(solving_seconds, mesh, _equation(field, points[0]), points[0])
+                how = f"{2**power} solves on {cells} cells; RMS error of {SCRAMBLES} scrambles"
+                found["scrambled Sobol"].append(timed(repeat, error, how))
                 break
     return {name: min(entries) for name, entries in found.items()}
 
@@ -188,7 +123,7 @@ def _until_target(h: float, reference: float, **settings: Any) -> Entry | None:
     if settings:
         first = history[0].indices
         how += f"; `theta_space` {settings['theta_space']}, {first} indices from the start"
-    return _entry(repeat, errors[last], how)
+    return timed(repeat, errors[last], how)
 
 
 def ours(reference: float) -> dict[str, Entry]:
