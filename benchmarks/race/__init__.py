@@ -21,6 +21,8 @@ The rivals call a tuned deterministic solver of plain DOLFINx and PETSc, and sto
 
 Each rival runs on the mesh of our run that is best for it, which it gets for free; and on the
 coarsest uniform refinement of the starting mesh that will do, or on the next if that is faster.
+A mesh will do if its own errors are right. Dakota's cap is three times the solves that made it
+right, and 8,192 at most. Its solves are scaled up like Sobol's, and on large meshes from fewer.
 
 Nobody pays for reading the problem, computing the field's modes or compiling forms. Times are the
 medians of rounds that are taken in turns. Every problem is reported, whoever wins it.
