@@ -26,7 +26,7 @@ class LimitError(InputError):
 
 
 def warn(message: str) -> None:
-    """Issue a warning that all ranks have, from the first one only."""
+    """Warn from the first rank only. Unlike `parallel.announce`, this is not collective."""
     if MPI.COMM_WORLD.rank == 0:
         warnings.warn(message, stacklevel=3)
 

@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .arrays import Floats, Ints
+from .arrays import Floats, Ints, Mask
 
 T = TypeVar("T")
 
@@ -150,7 +150,7 @@ class Halo:
         self.numbers = np.append(block * index_map.local_range[0] + np.arange(self.owned), ghosts)
         self._exchange = Exchange(comm, self.owned, ghosts)
 
-    def shared(self) -> Floats:
+    def shared(self) -> Mask:
         """Which local entries another rank has too. Not collective."""
         mask = np.arange(self.size) >= self.owned
         mask[self._exchange.rows] = True

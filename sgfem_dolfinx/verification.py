@@ -14,12 +14,10 @@ from .errors import InputError, integer
 from .galerkin.blocks import Blocks
 from .galerkin.realisations import goals_of_realisation, realisations
 from .galerkin.stage import Stage
-from .linalg.options import PetscOptions
 from .parallel import announce, one_thread_per_rank
 from .problem import Problem, model_of
 from .results.checkpoints.autosave import deferred_signals
-from .results.checkpoints.fingerprint import Fingerprint
-from .results.checkpoints.resuming import resumed
+from .results.checkpoints.resuming import last_stage
 from .results.result import Result, record_of
 from .stochastic.distributions import Distribution
 from .stochastic.expansion import Expansion
@@ -76,8 +74,7 @@ def verify(problem: Problem, result: Result, samples: int = 64, *, seed: int = 0
     model, samples = model_of(problem), integer("samples", samples, _SCRAMBLES, 2**20)
     if not isinstance(result, Result) or result.quantity is None:
         raise InputError("verify needs the result of a run with a goal")
-    options, goals = PetscOptions.of(None, "sgfem_"), result.goals
-    stage = resumed(model, Fingerprint(model), record_of(result), options, "the result")
+    stage, goals = last_stage(model, record_of(result)), result.goals
     comm, estimates = model.grid.comm, [_estimate(goal) for goal in goals.values()]
     try:
         laws = model.distributions(_parameters(stage, result.quantity.num_parameters, estimates))

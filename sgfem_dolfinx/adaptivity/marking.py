@@ -98,7 +98,8 @@ def mark(
     """
     theta_space = number("theta_space", theta_space, 0, 1)
     theta_param = number("theta_param", theta_param, 0, 1)
-    rule, grid = rule_of(marking), solved_of(estimate.solution).stage.blocks.grid
+    rule, stage = rule_of(marking), solved_of(estimate.solution).stage
+    grid = stage.blocks.grid
     comm, goals = grid.comm, _weighted(estimate, tolerances)
     edges, chosen = (
         np.zeros(grid.edges.owned, dtype=bool),
@@ -116,16 +117,13 @@ def mark(
             # If a solution is exact, its indicators are rounding noise, which must not mark.
             own = for_data | (own & (goal.data_error <= 0.9 * goal.error_estimate))
         edges |= own
-    chosen, bisected = (
-        comm.bcast(chosen),
-        closure(grid, edges),
-    )  # one rank decides, for a random rule
+    chosen = comm.bcast(chosen)  # one rank decides, for a random rule
+    bisected = closure(grid, edges)
     gains = sum(
         weight * _gains(goal, drivers(goal, drive), bisected, chosen, comm)
         for goal, weight in goals
     )
     strides = zip(estimate.detail_indices, evidence_of(estimate).strides.tolist(), strict=True)
-    stage = solved_of(estimate.solution).stage
     rows = [_row(_nearest(k, stage), stride) for k, stride in itertools.compress(strides, chosen)]
     indices = list(dict.fromkeys(itertools.chain.from_iterable(rows)))
     return Marking(estimate, edges, bisected, indices, *np.sqrt(gains).tolist())

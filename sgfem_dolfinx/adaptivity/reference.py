@@ -9,10 +9,8 @@ from ..galerkin.discretization import discretization_of
 from ..galerkin.memory import check_memory
 from ..galerkin.solver import Solution, solve, solved_of
 from ..galerkin.stage import Stage
-from ..linalg.options import PetscOptions
 from ..problem import Problem, model_of
-from ..results.checkpoints.fingerprint import Fingerprint
-from ..results.checkpoints.resuming import resumed
+from ..results.checkpoints.resuming import last_stage
 from ..results.result import Result, record_of
 from .marking import mark
 
@@ -26,8 +24,8 @@ def reference_solution(
     given ones, and the detail indices that hold 95% of the parametric estimate.
     Pass its `goal_value` to `History.effectivity`.
     """
-    model, options = model_of(problem), PetscOptions.of(None, "sgfem_")
-    last = resumed(model, Fingerprint(model), record_of(result), options, "the result")
+    model = model_of(problem)
+    last = last_stage(model, record_of(result))
     found = estimate(solve(discretization_of(problem, last)), extra_parameters=12)
     enlarged = result.indices | mark(found, theta_space=0, theta_param=0.95).indices | indices
     enlarged = last.operator.admissible(model, enlarged)

@@ -88,12 +88,12 @@ class Formula:
         marks = {name.lower(): f"({value!r})" for name, value in known.items()}
         marks |= {name.lower(): f"_{m}_" for m, name in self._names.items()}
         parts = re.split(r"""('[^']*'|"[^"]*")""", text)
-        plain = " ".join(parts[::2]).translate(_TYPED_SIGNS).lower()
+        plain = [part.translate(_TYPED_SIGNS).lower() for part in parts[::2]]
         #: The names of the parameters in it.
-        self.used = [name for name in known if name.lower() in _NAME.findall(plain)]
+        self.used = [name for name in known if name.lower() in _NAME.findall(" ".join(plain))]
         parts[::2] = [
             _NAME.sub(lambda found: marks.get(found[0], found[0]), part).replace("^", "**")
-            for part in (each.translate(_TYPED_SIGNS).lower() for each in parts[::2])
+            for part in plain
         ]
         try:
             if any("#" in part for part in parts[::2]):

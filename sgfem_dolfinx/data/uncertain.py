@@ -47,10 +47,9 @@ class Named:
     def split(self, data: Data, name: str) -> dict[Monomial, Data]:
         """For each raw monomial, the function of space that multiplies it."""
         try:
-            found: dict[Monomial, Data] = self._split(data) if self._known else {(): data}
+            return self._split(data) if self._known else {(): data}
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-        return found
 
     def _split(self, data: Data) -> dict[Monomial, Data]:
         if isinstance(data, fem.Constant):

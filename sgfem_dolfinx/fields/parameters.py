@@ -27,8 +27,8 @@ class Parameters:
         self,
         named: Mapping[str, Distribution],
         fields: Sequence[tuple[str, AffineField]],
-        whole: Container[int] = (),
-        least: int = 0,
+        whole: Container[int],
+        least: int,
     ) -> None:
         self._named, self._fields = list(named.items()), fields
         self._sources: list[tuple[int, int]] = []

@@ -9,7 +9,7 @@ from ..data.formula import Formula
 from ..data.functional import Functional
 from ..errors import InputError, number
 from ..results.statistics import Requests
-from .tables import checked, unquoted
+from .tables import checked
 
 TOLERANCES = ("tol", "rtol", "std_rtol")
 _SOURCE_KEYS = ("density", "flux", "point", "radius", "tag", "where")
@@ -62,7 +62,7 @@ def goals(given: Any) -> tuple[dict[str, Functional], dict[str, Requests], dict[
 
 
 def _numbers(given: Any, name: str, *limits: float) -> list[float]:
-    listed = unquoted(given if isinstance(given, list) else [given])
+    listed = given if isinstance(given, list) else [given]
     return [number(name, value, *limits) for value in listed]
 
 

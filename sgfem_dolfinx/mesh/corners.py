@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..parallel import Halo
 from . import simplex
 from .grid import Grid, entities_of_cells
@@ -64,7 +64,7 @@ def gaps(grid: Grid) -> Floats | None:
     return result
 
 
-def _normals(grid: Grid, cells: Floats, sides: Floats, x: Floats) -> Floats:
+def _normals(grid: Grid, cells: Ints, sides: Ints, x: Floats) -> Floats:
     """The inner unit normals of facets, at their points x of shape (facets, points, dim)."""
     slopes = simplex.inverse_jacobians(grid.vertices[cells]).transpose(2, 0, 1)
     slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)

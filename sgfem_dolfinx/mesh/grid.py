@@ -230,14 +230,20 @@ def check_flat(box: Floats, dim: int) -> None:
 
 def _cell_data(tagged: TaggedMesh, comm: MPI.Comm) -> CellData:
     mesh, dim = tagged.mesh, tagged.mesh.topology.dim
-    cell_facets = entities_of_cells(mesh, dim - 1)
-    facets = Halo(comm, mesh.topology.index_map(dim - 1))
-    sides = facets.summed(np.bincount(cell_facets.ravel(), minlength=facets.size))
     return {
         "cell_tag": tag_values(mesh, comm, tagged.cell_tags, dim, "cell_tags"),
         "facet_tag": tag_values(mesh, comm, tagged.facet_tags, dim - 1, "facet_tags"),
-        "exterior": sides[cell_facets] == 1,
+        "exterior": exterior_facets(mesh, comm),
     }
+
+
+def exterior_facets(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm) -> Mask:
+    """Which facets of each owned cell lie on the boundary. Collective."""
+    dim = mesh.topology.dim
+    cell_facets = entities_of_cells(mesh, dim - 1)
+    facets = Halo(comm, mesh.topology.index_map(dim - 1))
+    sides = facets.summed(np.bincount(cell_facets.ravel(), minlength=facets.size))
+    return sides[cell_facets] == 1
 
 
 def tag_values(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm, tags: Any, dim: int, name: str) -> Ints:

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import dolfinx
 import numpy as np
 from dolfinx import fem
 
@@ -13,7 +12,7 @@ from ..arrays import Floats, Ints, Mask
 from ..data.boundary import Dirichlet
 from ..errors import InputError, place
 from ..mesh import simplex
-from ..mesh.grid import entities_of_cells
+from ..mesh.grid import entities_of_cells, exterior_facets
 from ..mesh.readings import Readings
 from ..parallel import Halo, collective, lasting
 
@@ -77,11 +76,7 @@ def _facets(space: fem.FunctionSpace, fixed: Mask, comm: Any, name: str) -> Ints
     Inside the domain only those count that have a node which the boundary's do not explain.
     """
     mesh, dim = space.mesh, space.mesh.topology.dim
-    cell_facets = entities_of_cells(mesh, dim - 1)
-    mesh.topology.create_connectivity(dim - 1, dim)
-    halo = Halo(comm, mesh.topology.index_map(dim - 1))
-    marks = np.bincount(dolfinx.mesh.exterior_facet_indices(mesh.topology), minlength=halo.size)
-    exterior = halo.summed(marks)[cell_facets] > 0
+    cell_facets, exterior = entities_of_cells(mesh, dim - 1), exterior_facets(mesh, comm)
     layout = space.dofmap.dof_layout
     closures = np.array([layout.entity_closure_dofs(dim - 1, side) for side in range(dim + 1)])
     nodes, halo = (

@@ -8,7 +8,7 @@ from ..stochastic.expansion import Expansion, all_names
 
 
 def axes(ax: Any) -> Any:
-    """`ax`, or new axes. matplotlib is slow to import, so only this does it."""
+    """`ax`, or new axes. matplotlib is slow to import, so that waits until now."""
     if ax is None:
         import matplotlib.pyplot as plt
 

@@ -37,3 +37,9 @@ def resumed(
     grid = Grid(old.straight, model.grid.comm, model.grid.groups, data)
     blocks = Blocks(model, grid, model.degree, options)
     return Stage(blocks, record.indices, record.fields, record.expected_errors)
+
+
+def last_stage(model: Model, record: Record) -> Stage:
+    """`resumed` for a result that is looked at again, with the default options. Collective."""
+    options = PetscOptions.of(None, "sgfem_")
+    return resumed(model, Fingerprint(model), record, options, "the result")
