@@ -14,6 +14,11 @@ from .phases import phases
 from .unit import unit_seconds
 
 
+def resident_bytes(kind: str) -> int:
+    """`VmRSS` now, or `VmHWM` at the peak. getrusage would count the parent's peak too."""
+    return 1024 * int(Path("/proc/self/status").read_text().split(f"{kind}:")[1].split()[0])
+
+
 def main(name: str, *overrides: str) -> None:
     comm = MPI.COMM_WORLD
     warnings.filterwarnings("ignore", "the modes that num_modes")
@@ -25,8 +30,7 @@ def main(name: str, *overrides: str) -> None:
         start = time.perf_counter()
         result = sg.adapt(problem, **settings)
         seconds = time.perf_counter() - start
-    # getrusage would count the peak of the process that started this one.
-    peak = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    peak = resident_bytes("VmHWM")
     mesh = result.primal.mesh
     cells = comm.allgather(mesh.topology.index_map(mesh.topology.dim).size_local)
     facts = {
@@ -36,7 +40,7 @@ def main(name: str, *overrides: str) -> None:
         "bytes": comm.allreduce(peak),
         "phases": by_phase,
         "imbalance": max(cells) * comm.size / sum(cells) - 1,
-        "converged": result.converged,
+        "status": result.status,
         "goal": result.goal_value,
         "dofs": result.history[-1].dofs,
         "total_dofs": int(result.history["dofs"].sum()),

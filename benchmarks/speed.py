@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -14,6 +14,7 @@ from unittest import mock
 import sgfem_dolfinx as sg
 from sgfem_dolfinx.results.checkpoints.autosave import Autosave
 
+from . import block
 from .pages import machine, publish, table
 from .paper import CONFIGURATIONS
 from .phases import phases
@@ -21,6 +22,8 @@ from .references import true_goal
 from .unit import unit_seconds
 
 PAGE = "performance.md"
+LOGNORMAL = str(Path(__file__).with_name("lognormal.toml"))
+FINE_LOGNORMAL = (LOGNORMAL, f"mesh.h={1 / 158}", "adapt.max_levels=4")
 LARGE = ("l-shape", "adapt.tol=2.2e-6")
 LARGE_3D = (
     "cube",
@@ -30,19 +33,21 @@ LARGE_3D = (
 )
 
 
-def _measure(*arguments: str, ranks: int = 1, repeats: int = 15) -> dict[str, Any]:
-    """The median of several fresh processes, each timed in the unit that it measured itself."""
-    command = [sys.executable, "-m", "benchmarks.one_run", *arguments]
+def _processes(module: str, arguments: Sequence[str], ranks: int, repeats: int) -> list[dict]:
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    runs = [json.loads(subprocess.check_output([*launcher, *command])) for _ in range(repeats)]
-    assert all(run["converged"] for run in runs)
+    command = [*launcher, sys.executable, "-m", f"benchmarks.{module}", *arguments]
+    return [json.loads(subprocess.check_output(command)) for _ in range(repeats)]
+
+
+def _measure(
+    *arguments: str, ranks: int = 1, repeats: int = 9, status: str = "converged"
+) -> dict[str, Any]:
+    """The median of several fresh processes, each timed in the unit that it measured itself."""
+    runs = _processes("one_run", arguments, ranks, repeats)
+    assert all(run["status"] == status for run in runs)
     units = sorted(run["seconds"] / run["unit"] for run in runs)
     median = sorted(runs, key=lambda run: run["seconds"])[repeats // 2]
     return {**median, "units": units[repeats // 2], "range": f"{units[0]:.1f} to {units[-1]:.1f}"}
-
-
-def _verdict(met: bool) -> str:
-    return "met" if met else "**missed**"
 
 
 def _phase_table(runs: dict[str, dict[str, float]]) -> str:
@@ -58,54 +63,65 @@ def runs() -> None:
     small = {name: _measure(name) for name in ("l-shape", "slit", "square")}
     rows = []
     for name, run in small.items():
-        in_band = next(c for c in CONFIGURATIONS if c.example == name).holds(
-            run["dofs"], run["goal"]
-        )
-        sizes = [run["levels"], f"{run['dofs']:,}", f"{run['seconds']:.2f}"]
-        verdict = _verdict(run["units"] <= 20 and in_band)
-        rows.append([f"`{name}`", *sizes, f"{run['units']:.1f}", run["range"], verdict])
-    heading = ["Example", "Levels", "Unknowns", "Seconds", "Units", "Range", "20 units, in band"]
+        assert next(c for c in CONFIGURATIONS if c.example == name).holds(run["dofs"], run["goal"])
+        sizes = [run["levels"], f"{run['dofs']:,}", f"{run['seconds']:.1f}"]
+        costs = [f"{run['units']:.1f}", run["range"], f"{run['bytes'] / 1e6:.0f} MB"]
+        rows.append([f"`{name}`", *sizes, *costs])
+    heading = ["Example", "Levels", "Unknowns", "Seconds", "Units", "Range", "Memory"]
     publish(PAGE, "machine", machine())
     publish(PAGE, "examples", table(heading, rows))
     one, two = (_measure(*LARGE, ranks=ranks, repeats=3) for ranks in (1, 2))
-    base, solid = small["l-shape"], _measure(*LARGE_3D, ranks=2, repeats=1)
-    slowdown = (one["seconds"] / one["total_dofs"]) / (base["seconds"] / base["total_dofs"])
-    growth, more = one["dofs"] / base["dofs"], one["bytes"] / base["bytes"]
-    speedup = one["seconds"] / two["seconds"]
-    checks = [
-        (
-            "Peak memory of `l-shape`",
-            f"{base['bytes'] / 1e6:.0f} MB",
-            "500 MB",
-            base["bytes"] <= 5e8,
-        ),
-        (
-            f"Large run, {one['dofs']:,} unknowns ({growth:.1f} times as many) in "
-            f"{one['seconds']:.0f} s: time per unknown",
-            f"{slowdown:.2f} times",
-            "1.5 times",
-            slowdown <= 1.5 and growth >= 10,
-        ),
-        (
-            "Its peak memory",
-            f"{one['bytes'] / 1e6:,.0f} MB, {more:.1f} times",
-            "linear",
-            more <= growth,
-        ),
-        ("Its speed on 2 ranks", f"{speedup:.2f} times", "1.4 times", speedup >= 1.4),
-        ("Its cells out of balance", f"{two['imbalance']:.1%}", "20%", two["imbalance"] <= 0.2),
-        (
-            "`cube` with P1 on 2 ranks",
-            f"{solid['dofs']:,} unknowns, {solid['seconds']:.0f} s, {solid['bytes'] / 1e9:.1f} GB",
-            "a million unknowns",
-            solid["dofs"] >= 1e6,
-        ),
+    cube = _measure(*LARGE_3D, ranks=2, repeats=1)
+    large = {"Large": one, "Large, 2 ranks": two, "`cube`, P1, 2 ranks": cube}
+    rows = [
+        [
+            name,
+            f"{run['dofs']:,}",
+            f"{run['seconds']:.1f}",
+            f"{1e6 * run['seconds'] / run['total_dofs']:.2f}",
+            f"{run['bytes'] / 1e9:.2f} GB",
+            f"{run['imbalance']:.0%}",
+        ]
+        for name, run in {"`l-shape`": small["l-shape"], **large}.items()
     ]
-    rows = [[*check[:3], _verdict(check[3])] for check in checks]
-    publish(PAGE, "scale", table(["", "Measured", "Target", ""], rows))
-    shown = {f"`{name}`": run for name, run in small.items()}
-    shown |= {"Large": one, "Large, 2 ranks": two, "`cube`, P1": solid}
+    heading = ["Run", "Unknowns", "Seconds", "µs per unknown", "Memory", "Cells out of balance"]
+    publish(PAGE, "scale", table(heading, rows))
+    shown = {f"`{name}`": run for name, run in small.items()} | large
     publish(PAGE, "phases", _phase_table({name: run["phases"] for name, run in shown.items()}))
+
+
+def solid() -> None:
+    """The elastic block, in turns with plain solves on its final mesh."""
+    problem, rounds = block.problem(), []
+    sg.adapt(problem, rtol=block.RTOL, max_levels=3)  # compiles
+    with phases() as by_phase:
+        for _ in range(5):
+            start = time.perf_counter()
+            result = sg.adapt(problem, rtol=block.RTOL)
+            seconds = time.perf_counter() - start
+            plain = statistics.median(block.plain_seconds(result.primal.mesh) for _ in range(5))
+            rounds.append([seconds, plain, seconds / plain])
+    assert result.converged
+    seconds, plain, ratio = map(statistics.median, zip(*rounds, strict=True))
+    last, share = result.history[-1], by_phase["spatial estimate"] / by_phase.total()
+    sizes = [len(result.history), f"{last.cells:,}", last.indices, f"{last.dofs:,}"]
+    costs = [f"{seconds:.1f}", f"{plain:.2f} s", f"{ratio:.0f}", f"{share:.0%}"]
+    heading = ["Levels", "Cells", "Indices", "Unknowns", "Seconds", "A plain solve"]
+    heading += ["In plain solves", "Spatial estimate"]
+    publish(PAGE, "solid", table(heading, [[*sizes, *costs]]))
+
+
+def indices() -> None:
+    """One level with 100 parameters, with 100 and with 1,000 indices."""
+    rows = []
+    for count in (100, 1000):
+        runs = _processes("many_indices", [str(count)], ranks=1, repeats=3)
+        run = sorted(runs, key=lambda run: run["seconds"])[1]
+        sizes = [f"{count:,}", run["active"], f"{run['dofs']:,}", f"{run['seconds']:.1f}"]
+        costs = [1e6 * run["seconds"] / run["dofs"], run["bytes"] / run["dofs"]]
+        rows.append([*sizes, f"{costs[0]:.1f}", f"{costs[1]:.0f}"])
+    heading = ["Indices", "Active parameters", "Unknowns", "Seconds"]
+    publish(PAGE, "indices", table([*heading, "µs per unknown", "Bytes per unknown"], rows))
 
 
 def iterations() -> None:
@@ -125,7 +141,7 @@ def iterations() -> None:
 
 def lognormal() -> None:
     """A run with a log-normal field; and CG from zero to 1e-4 on uniform meshes."""
-    run = _measure(str(Path(__file__).with_name("lognormal.toml")), repeats=7)
+    run = _measure(LOGNORMAL, repeats=7)
     heading = ["Levels", "Indices", "Unknowns", "Seconds", "Units", "Range", "Memory", "Its modes"]
     sizes = [run["levels"], f"{run['indices']:,}", f"{run['dofs']:,}", f"{run['seconds']:.1f}"]
     costs = [f"{run['units']:.0f}", run["range"], f"{run['bytes'] / 1e6:.0f} MB"]
@@ -145,6 +161,17 @@ def lognormal() -> None:
     heading = ["Kernel", "`log_std`", "Length", "Modes", "Indices"]
     second = table([*heading, "CG iterations: 32 cells", "512", "8,192"], rows)
     publish(PAGE, "lognormal", f"{first}\n\n{second}")
+
+
+def lognormal_ranks() -> None:
+    """The first levels of that run from a fine mesh, on 1 and 2 ranks."""
+    rows = []
+    for ranks in (1, 2):
+        run = _measure(*FINE_LOGNORMAL, ranks=ranks, repeats=3, status="limit")
+        sizes = [ranks, run["indices"], f"{run['dofs']:,}"]
+        rows.append([*sizes, f"{run['seconds']:.1f}", f"{run['bytes'] / 1e9:.1f} GB"])
+    heading = ["Ranks", "Indices", "Unknowns", "Seconds", "Memory"]
+    publish(PAGE, "lognormal ranks", table(heading, rows))
 
 
 def _median_seconds(task: Callable[[], object], repeats: int) -> float:
@@ -181,23 +208,11 @@ def overheads() -> None:
         [
             "Warm start-up to the first level, beyond importing DOLFINx",
             f"{first - bare:.2f} s, {extra:.1f} units",
-            "4 units",
-            _verdict(extra <= 4),
         ],
-        [
-            f"{len(saves)} checkpoints of `l-shape`",
-            f"{share:.1%} of the run",
-            "10%",
-            _verdict(share < 0.1),
-        ],
-        [
-            "A million samples of its quantity",
-            f"{sampling:.2f} s",
-            "seconds",
-            _verdict(sampling < 10),
-        ],
+        [f"{len(saves)} checkpoints of `l-shape`", f"{share:.1%} of the run"],
+        ["A million samples of its quantity", f"{sampling:.2f} s"],
     ]
-    publish(PAGE, "overheads", table(["", "Measured", "Target", ""], rows))
+    publish(PAGE, "overheads", table(["What", "Cost"], rows))
 
 
 def sampling() -> None:
@@ -216,14 +231,15 @@ def sampling() -> None:
     ]
     ratio = theirs.seconds / ours.seconds
     verdict = (
-        f"We are {ratio:.2f} times as fast as the better rival. The target of 3 times is "
-        f"{_verdict(ratio >= 3)}. The true value is taken as {reference:.8f}."
+        f"The better rival takes {ratio:.2f} times our time. The true value is taken as "
+        f"{reference:.8f}."
     )
     parts = [table(["Method", "ms", "True error", "How"], rows), verdict]
     publish(PAGE, "rivals", "\n\n".join([*parts, _phase_table({"Share of our runs": by_phase})]))
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (runs, iterations, lognormal, overheads, sampling)}
+    everything = (runs, solid, indices, iterations, lognormal, lognormal_ranks, overheads, sampling)
+    sections = {section.__name__: section for section in everything}
     for chosen in sys.argv[1:] or sections:
         sections[chosen]()

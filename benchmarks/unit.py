@@ -33,6 +33,11 @@ def unit_seconds() -> float:
     space = fem.functionspace(dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 198, 198), ("P", 1))
     u, v, bcs = ufl.TrialFunction(space), ufl.TestFunction(space), [walls(space)]
     a, load = fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx), fem.form(v * ufl.dx)
+    return solve_seconds(a, load, bcs)
+
+
+def solve_seconds(a: fem.Form, load: fem.Form, bcs: list[fem.DirichletBC]) -> float:
+    """Those of assembling compiled forms with zero boundary values, and solving by MUMPS."""
     start = time.perf_counter()
     matrix = dolfinx.fem.petsc.assemble_matrix(a, bcs)
     matrix.assemble()

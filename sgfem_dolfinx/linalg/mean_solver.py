@@ -16,8 +16,9 @@ from .krylov import converged_solutions
 from .matrices import single_matrix
 from .options import PetscOptions
 
-#: By dimension, the most spatial unknowns for which A_0 is factored.
-DIRECT_LIMIT = {2: 2_000_000, 3: 100_000}
+#: The most unknowns for which A_0 is factored in 2D, and the most nodes in 3D, where multigrid
+#: overtakes a factorisation later for vectors than for scalars.
+DIRECT_LIMIT = {2: 2_000_000, 3: 30_000}
 
 
 def mean_solver(
@@ -29,7 +30,8 @@ def mean_solver(
     """
     grid, halo = space.grid, space.halo
     chosen = any(key.startswith("mean_") for key in options.values)
-    if not chosen and grid.comm.allreduce(halo.owned) <= DIRECT_LIMIT[grid.dim]:
+    limit = DIRECT_LIMIT[grid.dim] * (space.block if grid.dim == 3 else 1)
+    if not chosen and grid.comm.allreduce(halo.owned) <= limit:
         # SuperLU runs out of room near 70 million nonzeros, however much memory there is.
         with contextlib.suppress(MemoryError):
             solver = Cholesky(halo, share, free, grid.dim)
