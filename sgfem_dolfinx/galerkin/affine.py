@@ -99,10 +99,13 @@ class AffineOperator(Operator):
         pairs = np.indices((1, len(indices))).reshape(2, -1)
         norms = product_norms([top], indices, pairs, blocks.model.law)
         direct = [goal.beyond(local[0], indices, candidates) for goal in blocks.loads[1:]]
+        so_far = np.zeros(count)
         for rows, batch in self._index_residuals(local, candidates):
             paired = [total(blocks.comm, batch[0] @ z.T) for z in local[1:]]
             products.append(blocks.mean_solver.products(batch))
-            sizes = np.abs(np.einsum("iik->i", products[-1])) ** 0.5
+            # Each batch may drop its share of what is negligible beside the errors found so far.
+            so_far += np.abs(np.einsum("iik->i", products[-1]))
+            sizes = np.sqrt(so_far * (batch.shape[1] / len(candidates)) ** 0.5)
             for g, (terms, more) in enumerate(zip(paired, direct, strict=True), 1):
                 terms[:, 0] += more[rows]
                 kept = significant(terms * norms, NEGLIGIBLE * sizes[0] * sizes[g])
