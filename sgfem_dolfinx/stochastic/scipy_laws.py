@@ -98,6 +98,7 @@ class ScipyLaw:
         raise InputError(
             f"the distribution is unbounded, on ({low:g}, {high:g}), and neither normal nor "
             "log-normal. Truncate it, as scipy.stats.truncate does"
+            + (" once scipy.stats.make_distribution has converted it" if self._is_old else "")
         )
 
     def _panels(self, low: float, high: float) -> tuple[Floats, Floats, Floats]:
