@@ -53,7 +53,7 @@ class Verification:
         return (
             f"mean {self.mean:.9g} +- {self.mean_standard_error:.2g}, "
             f"deviation {self.std:.5g} +- {self.std_standard_error:.2g}, "
-            f"surrogate's error {error}, from {self.samples} solves"
+            f"surrogate's error {error}, from {self.samples} solves on the run's mesh"
         )
 
 

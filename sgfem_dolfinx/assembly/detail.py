@@ -67,16 +67,10 @@ class Detail(ABC):
     layout: Layout
     #: Each cell's vertices in the order that the reference subdivision means; None: as they are.
     order: Ints | None = None
-    #: For how many functions of X `action` takes as long as one `matrix`; 0 if it never pays.
-    actions_per_matrix = 0
 
     @abstractmethod
     def matrix(self, choice: Choice) -> sparse.csr_array:
         """b(u, phi_j), for the local unknowns of u in X; always of one pattern."""
-
-    def action(self, choice: Choice, local: Floats) -> Floats:
-        """b(u, phi_j) for all j, for one function of X."""
-        return self.matrix(choice) @ local
 
     @abstractmethod
     def stiffness(self, choice: Choice) -> sparse.csr_array:
@@ -121,8 +115,9 @@ class ElementDetail(Detail):
     def __init__(self, space: Space, fine: simplex.Basis, scheme: Any) -> None:
         self.space, self._scheme = space, scheme
         self.layout = self._fine = Space(space.grid, fine, space.shape)
-        # Small element matrices cost so little that a second compiled form would not pay.
         size = space.block * space.basis.size
+        #: For how many functions `action` takes as long as one `matrix`. Small element matrices
+        #: cost so little that a second compiled form would not pay.
         self.actions_per_matrix = size // 2 if size > _SMALL_ELEMENT else 0
 
     @cached_property
@@ -131,6 +126,7 @@ class ElementDetail(Detail):
         return trial, BoundForm(self._scheme.form.action, self.space.grid, spaces, trial=trial)
 
     def action(self, choice: Choice, local: Floats) -> Floats:
+        """b(u, phi_j) for all j, for one function u of X."""
         trial, form = self._action
         trial.x.array[:] = local
         return form.vector(choice)

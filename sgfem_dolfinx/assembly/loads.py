@@ -77,7 +77,7 @@ class Load:
             own = (number(term.parameter),) if term.parameter else ()
             self.last = max(self.last, last(own))
             if term.kind not in ("form", "average"):
-                holder(term.is_offset).integrals += self._data_terms(term, own, named)
+                holder(term.is_offset).integrals += self._data_terms(term, own)
                 continue
             is_average = term.kind == "average"
             weight = Weight(term, name, reader.grid) if is_average else None
@@ -91,11 +91,11 @@ class Load:
         is_plain = callable(term.data) and not isinstance(term.data, ufl.core.expr.Expr)
         return term.kind == "density" and is_plain and self._reader.makes_form(term.data)
 
-    def _data_terms(self, term: Term, own: Monomial, named: Named) -> list[DataTerm]:
+    def _data_terms(self, term: Term, own: Monomial) -> list[DataTerm]:
         grid, name, found = self._reader.grid, term.name or self.name, []
         if term.kind.startswith("boundary") and not isinstance(term.on, BoundaryPart):
             term = replace(term, on=BoundaryPart(term.on, name, grid))
-        for raw, data in named.split(term.data, name).items():
+        for raw, data in self._named.split(term.data, name).items():
             monomial, shape = merged([raw, own]), self._reader.shape
             found.append(DataTerm(replace(term, data=data), monomial, name, grid, shape))
         return [each for each in found if not each.integrand.function.is_zero]

@@ -124,7 +124,7 @@ class Scheme:
     def facet_points(self) -> Floats:
         """Those of a rule on each facet, a hair inside the cell."""
         dim, points = self._grid.dim, self._facet_rule[0]
-        corners = np.array([simplex.facet_corners(dim, side) for side in range(dim + 1)])
+        corners = simplex.facet_corners(dim)
         return (points @ corners @ simplex.near_corners(dim, 1e-9)).reshape(-1, dim + 1)
 
     @property

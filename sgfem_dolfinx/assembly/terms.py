@@ -65,8 +65,7 @@ class DataTerm:
             return Points(grid, np.arange(grid.num_cells), x)
         cells, sides = np.nonzero(self._part.facets(grid))
         # On the boundary itself, data that vanishes there is rounding noise, which has no scale.
-        corners = np.array([facet_corners(grid.dim, f) for f in range(grid.dim + 1)])
-        inside = corners @ simplex.near_corners(grid.dim, 1e-3)
+        inside = facet_corners(grid.dim) @ simplex.near_corners(grid.dim, 1e-3)
         x = simplex.positions(inside[sides] @ grid.vertices[cells], reference)
         return Points(grid, cells, x)
 
@@ -89,8 +88,8 @@ class DataTerm:
             # Two cells share a facet inside the domain.
             shares = self._part.facets(grid)[cells] / (2 - grid.data["exterior"][cells])
             facets = rotated(shares, turn)
-            halves, sides = simplex.REGULAR[grid.dim - 1], range(grid.dim + 1)
-            jobs = [(facets[:, f], halves @ facet_corners(grid.dim, f)) for f in sides]
+            halves = simplex.REGULAR[grid.dim - 1] @ facet_corners(grid.dim)[:, None]
+            jobs = list(zip(facets.T, halves, strict=True))
         for weights, pieces in jobs:
             chosen = np.flatnonzero(weights)
             for start in range(0, len(chosen), _BATCH):

@@ -144,7 +144,7 @@ def _located(marker: SpatialFunction, name: str, grid: Grid) -> Mask:
     with collective(grid.comm):
         for facet in range(dim + 1):
             cells = np.flatnonzero(grid.data["exterior"][:, facet])
-            x = simplex.positions(grid.vertices[cells], probes @ facet_corners(dim, facet))
+            x = simplex.positions(grid.vertices[cells], probes @ facet_corners(dim)[facet])
             hits = marker(Points(grid, cells, x))[0] != 0
             mask[cells, facet] = whole = hits[:dim].all(axis=0) | hits[dim:].all(axis=0)
             cut += x[:dim, -1, ~whole & hits[dim:].any(axis=0)].T[:1].tolist()

@@ -25,7 +25,7 @@ def geometry_error(blocks: Blocks, u: Floats, z: Floats) -> tuple[float, str] | 
     if GAPS not in grid.data:
         return None
     cells, sides = np.nonzero(grid.data["exterior"])
-    corners = np.array([simplex.facet_corners(grid.dim, side) for side in range(grid.dim + 1)])
+    corners = simplex.facet_corners(grid.dim)
     points, weights = simplex.rule(grid.dim - 1, 2)
     means = weights @ simplex.basis(grid.dim, 2).values(points @ corners)
     strips = np.abs(np.sum(means[sides] * grid.data[GAPS][cells, :, 0], axis=1))

@@ -27,9 +27,11 @@ class SolvedLevel:
     """
 
     def __init__(self, solution: Solution, extra: int | None, hierarchical: bool) -> None:
-        self.solution, self.hierarchical = solution, hierarchical
+        self.solution = solution
         self.solved = solved = solved_of(solution)
         self.operator, self.blocks = solved.stage.operator, solved.stage.blocks
+        #: Whether the estimate solves on the detail space, and not only divides by a diagonal.
+        self.solves = hierarchical or self.blocks.scheme.needs_solve
         #: The solutions, (indices, local unknowns).
         self.local = [self.blocks.space.halo.spread(values) for values in solved.fields]
         #: See `Operator.energies`.
@@ -75,7 +77,7 @@ class SolvedLevel:
     def diagonal(self) -> Floats:
         """B_0(phi_j, phi_j), for the owned unknowns."""
         blocks, halo = self.blocks, self.blocks.detail.layout.halo
-        if self.hierarchical or blocks.scheme.needs_solve:
+        if self.solves:
             return halo.collect(blocks.detail_stiffness.diagonal())
         return blocks.detail_diagonal
 

@@ -20,7 +20,7 @@ class View(NamedTuple):
     candidates: IndexList
     #: The number of parameters in view.
     parameters: int
-    #: See `Spectrum.tails`.
+    #: See `Spectra.tails`.
     tails: Floats
     #: The variance that no detail index sees, and that the estimate must count.
     counted: float

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..assembly.assemblers import Choice, summed
-from ..assembly.detail import Detail
+from ..assembly.detail import Detail, ElementDetail
 from ..linalg.kronecker import by_unknown, residual
 from ..stochastic.coupling import Coupling
 
@@ -21,7 +21,8 @@ def detail_residuals(
     """
     rows, positions = coupling.entries[:2]
     reached = [np.unique(rows[positions == t]) for t in range(len(terms))]
-    acts = [len(local) * len(own) < detail.actions_per_matrix for own in reached]
+    most = detail.actions_per_matrix if isinstance(detail, ElementDetail) else 0
+    acts = [len(local) * len(own) < most for own in reached]
     assembled = [t for t, own in enumerate(reached) if len(own) and not acts[t]]
     matrices, part = [summed(detail.matrix, terms[t]) for t in assembled], coupling.only(assembled)
     for u in local:
@@ -30,6 +31,7 @@ def detail_residuals(
         else:
             share = np.zeros((len(u), detail.layout.halo.size))
         for t in np.flatnonzero(acts).tolist():
+            assert isinstance(detail, ElementDetail)
             combined = coupling.matrix(coupling.terms[t])[reached[t]] @ u
             for i, function in zip(reached[t], combined, strict=True):
                 share[i] -= sum(detail.action(choice, function) for choice in terms[t])

@@ -12,7 +12,7 @@ from ..data.functions import Points
 from ..mesh import simplex
 from ..parallel import collective, total
 from ..stochastic.indices import Index, with_predecessors
-from ..stochastic.shift import shift_steps, transposed
+from ..stochastic.shift import run_steps, transposed
 from .samples import Sampler
 
 _NUMBERS_AT_ONCE = 2_000_000
@@ -66,21 +66,16 @@ class ExponentialLoad:
             t = {m - 1: mode for (m,), mode in zip(terms[1:], modes, strict=True)}
             yield self._matrices[fine][:, columns], mean, t
 
-    def _steps(self, indices: Sequence[Index]) -> np.ndarray:
-        return shift_steps(
-            indices, {m for term in self._a.terms(max(map(len, indices))) for m in term}
-        )
-
     def rows(self, rows: Sequence[Index], fine: bool) -> Floats:
         """E[l(a - a_0; .) P_k] for the k in `rows`: (rows, local unknowns)."""
         enlarged = with_predecessors([()], rows)
-        places, steps = _places(enlarged, rows), self._steps(enlarged)
+        places, steps = _places(enlarged, rows), self._a.steps(enlarged)
         result = np.zeros((len(rows), self._matrices[fine].shape[0]))
         with collective(self._samples.grid.comm):
             for matrix, mean, t in self._batches(enlarged, fine):
                 values = np.zeros((len(enlarged), *mean.shape))
                 values[0] = mean
-                _sweep(values, steps, t)
+                run_steps(steps, t, values)
                 values[0] = 0
                 samples = values[places].transpose(0, 2, 1) @ self._projection
                 result += samples.reshape(len(rows), matrix.shape[1]) @ matrix.T
@@ -100,10 +95,8 @@ class ExponentialLoad:
         """E[l(a - a_0; u) P_k] for the k in `rows`, given u's coefficients of its `own` indices."""
         closed = with_predecessors([()], own)
         enlarged, places = with_predecessors(closed, rows), _places(closed, own)
-        sweeps, sums = (
-            (transposed(self._steps(closed)), self._steps(enlarged)),
-            np.zeros(len(enlarged)),
-        )
+        sweeps = transposed(self._a.steps(closed)), self._a.steps(enlarged)
+        sums = np.zeros(len(enlarged))
         with collective(self._samples.grid.comm):
             for matrix, mean, t in self._batches(enlarged, False):
                 moments = (local @ matrix).reshape(len(own), mean.shape[1], -1)
@@ -111,7 +104,7 @@ class ExponentialLoad:
                 values[places] = mean * (moments @ self._projection.T).transpose(0, 2, 1)
                 sums -= values.sum(axis=(1, 2))
                 for steps in sweeps:
-                    _sweep(values, steps, t)
+                    run_steps(steps, t, values)
                 sums += values.sum(axis=(1, 2))
         return total(self._samples.grid.comm, sums)[_places(enlarged, rows)]
 
@@ -119,8 +112,3 @@ class ExponentialLoad:
 def _places(indices: Sequence[Index], wanted: Sequence[Index]) -> list[int]:
     place = {k: i for i, k in enumerate(indices)}
     return [place[k] for k in wanted]
-
-
-def _sweep(values: Floats, steps: np.ndarray, t: dict[int, Floats]) -> None:
-    for target, source, m, factor in steps.tolist():
-        values[target] += factor * t[m] * values[source]

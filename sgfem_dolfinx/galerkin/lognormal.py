@@ -14,7 +14,7 @@ from ..model import Model
 from ..parallel import total
 from ..stochastic.coupling import Coupling
 from ..stochastic.indices import Index, IndexSet, with_predecessors
-from ..stochastic.shift import inverted
+from ..stochastic.shift import inverted, run_steps
 from .blocks import Blocks
 from .detail_residuals import detail_residuals
 from .exponential_loads import Density
@@ -146,14 +146,13 @@ class LogNormalProduct(Operator):
             shares = (share + more for share, more in zip(shares, others, strict=True))
             part, whole = (fine.halo.collect(detail.diagonal(a)) for a in (sweeps.without, mean))
             scale *= np.clip(1 - part / whole, 0, 1)
-        steps, modes = inverted(sweeps.shift).tolist(), sweeps.modes(sweeps.shift)
-        used = sorted({m for _, _, m, _ in steps})
+        steps, modes = inverted(sweeps.shift), sweeps.modes(sweeps.shift)
+        used = np.unique(steps["mode"]).tolist()
         t = {m: scale * fine.around(weights * sweeps.form.means(modes[m])) for m in used}
         result = []
         for load, share in zip(blocks.loads, shares, strict=True):
             rows = fine.halo.collect(load.add_to(share, self.indices, fine=True))
-            for target, source, m, factor in steps:
-                rows[target] += factor * t[m] * rows[source]
+            run_steps(steps, t, rows)
             result.append(rows)
         return result
 

@@ -15,7 +15,7 @@ from ..linalg.pointwise import Side, apply_pointwise
 from ..parallel import collective
 from ..stochastic.indices import Index
 from ..stochastic.monomials import Monomial
-from ..stochastic.shift import inverted, shift_steps, transposed
+from ..stochastic.shift import inverted, transposed
 from .blocks import Blocks
 
 
@@ -36,11 +36,7 @@ class Sweeps:
     @cached_property
     def shift(self) -> np.ndarray:
         """The steps of L."""
-        return self.steps(self._indices)
-
-    def steps(self, indices: Sequence[Index]) -> np.ndarray:
-        """Those of L on a set."""
-        return shift_steps(indices, {m for t in self._a.terms(max(map(len, indices))) for m in t})
+        return self._a.steps(self._indices)
 
     def _at_points(self, terms: Sequence[Monomial], cells: Ints) -> list[Floats]:
         """a_0 for `()` and else t_m, each (cells, padded points)."""

@@ -21,6 +21,7 @@ NOT_COERCIVE = (
     "check that the boundary conditions hold every part of the domain in place, and that no "
     "coefficient has the wrong sign"
 )
+_SINGULAR = (-6, -10, -40)  # MUMPS's statuses; its other failures are of allocation
 
 
 class Cholesky:
@@ -91,12 +92,11 @@ class Cholesky:
         preconditioner.setFactorSolverType("mumps")
         self._ksp.setUp()
         matrix.destroy()
-        # -9 is a lack of working space, and -13 of memory.
         status, negative_pivots = map(preconditioner.getFactorMatrix().getMumpsInfog, (1, 12))
         if comm.allreduce(abs(preconditioner.getFailedReason()) + negative_pivots):
             self.destroy()
-            if comm.allreduce(status in (-9, -13)):
-                raise MemoryError("MUMPS has run out of memory")
+            if comm.allreduce(status < 0 and status not in _SINGULAR):
+                raise MemoryError(f"MUMPS has run out of room, with the status {status}")
             raise InputError(NOT_COERCIVE)
 
     def _forward(self, loads: Floats) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """PETSc's CG for a block operator, and the checks that all Krylov solves share."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,11 +61,13 @@ class BlockCG:
         ksp.getPC().setType(PETSc.PC.Type.PYTHON)
         ksp.getPC().setPythonContext(_Preconditioner(precondition, shape))
         ksp.setOptionsPrefix(options.prefix)
-        with options.applied():
+        with ExitStack() as on_failure, options.applied():
+            on_failure.callback(self.close)
             ksp.setFromOptions()
             if ksp.getType() != PETSc.KSP.Type.CG:
                 ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
             ksp.setUp()
+            on_failure.pop_all()
         #: Whether the residual norm is still that of the mean energy.
         self.measures_energy: bool = (
             ksp.getType() == PETSc.KSP.Type.CG

@@ -33,12 +33,14 @@ def mean_solver(
     limit = DIRECT_LIMIT[grid.dim] * (space.block if grid.dim == 3 else 1)
     if not chosen and grid.comm.allreduce(halo.owned) <= limit:
         # SuperLU runs out of room near 70 million nonzeros, however much memory there is.
-        with contextlib.suppress(MemoryError):
+        with contextlib.suppress(MemoryError), contextlib.ExitStack() as on_failure:
             solver = Cholesky(halo, share, free, grid.dim)
+            on_failure.callback(solver.destroy)
             # One step of inverse iteration finds a null vector that rounding hid from the pivots.
             probe = np.random.default_rng(0).random((1, halo.owned))
             solver.solve(probe.copy(), probe)
             _check_held(space, share, probe)
+            on_failure.pop_all()
             return solver
     motions = _rigid_motions(space)
     _check_held(space, share, motions * free[: halo.owned])

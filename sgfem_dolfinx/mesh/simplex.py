@@ -188,6 +188,6 @@ def subdivided(simplices: Floats, pieces: Floats) -> Floats:
     return x.reshape(dim, count, width, -1).transpose(1, 3, 2, 0).reshape(-1, width, dim)
 
 
-def facet_corners(dim: int, facet: int) -> Floats:
-    """The vertices of a local facet, which lies opposite the vertex of the same number."""
-    return np.delete(np.eye(dim + 1), facet, axis=0)
+def facet_corners(dim: int) -> Floats:
+    """The vertices of each local facet, which lies opposite the vertex of the same number."""
+    return np.array([np.delete(np.eye(dim + 1), facet, axis=0) for facet in range(dim + 1)])

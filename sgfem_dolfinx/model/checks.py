@@ -57,7 +57,7 @@ def check_traces(
     for k, place_of in (pair for form in forms for pair in form.on_facets()):
         used[k] = place_of(grid) | used.get(k, False)
     extent = np.abs(grid.box()).max() if used else 0
-    corners = np.array([simplex.facet_corners(grid.dim, f) for f in range(grid.dim + 1)])
+    corners = simplex.facet_corners(grid.dim)
     reference = simplex.near_corners(grid.dim - 1, 0.43)
     for k, facets in used.items():
         a, (cells, sides) = inputs[k], np.nonzero(facets)

@@ -4,10 +4,11 @@ On a set that holds the predecessors of its members, E[exp(t . y) P_n P_k] = E[e
 L(t)^-1 = L(-t). In each parameter L is a scaled Pascal matrix, and so a product of bidiagonal ones.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
+from ..arrays import Floats
 from .indices import Index, table_of
 
 #: v[target] += factor * t[mode] * v[source], with modes counted from 0. `step` in kernels.c.
@@ -19,6 +20,7 @@ def shift_steps(indices: Sequence[Index], modes: Collection[int]) -> np.ndarray:
     own = table_of(indices)
     links = np.column_stack([own.rows, own.find(own.lowered), own.parameters - 1, own.degrees])
     table = links[np.isin(own.parameters, list(modes))]
+    assert np.all(table[:, 1] >= 0), "a predecessor is missing"
     counts = table[:, 3]
     target, source, mode, degree = np.repeat(table, counts, axis=0).T
     rounds = np.arange(len(degree)) - np.repeat(np.cumsum(counts) - counts, counts)
@@ -26,6 +28,12 @@ def shift_steps(indices: Sequence[Index], modes: Collection[int]) -> np.ndarray:
     steps["target"], steps["source"] = target, source
     steps["mode"], steps["factor"] = mode, degree**-0.5
     return steps[np.lexsort((-degree, rounds, mode))]
+
+
+def run_steps(steps: np.ndarray, t: Mapping[int, Floats], rows: Floats) -> None:
+    """Apply the steps in place, where no kernel does; t[mode] has the shape of a row."""
+    for target, source, mode, factor in steps.tolist():
+        rows[target] += factor * t[mode] * rows[source]
 
 
 def transposed(steps: np.ndarray) -> np.ndarray:

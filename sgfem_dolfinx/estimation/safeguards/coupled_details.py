@@ -17,9 +17,7 @@ _USUAL_RATIO = 1.1
 
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    scheme = r.blocks.scheme
-    is_solved = r.level.hierarchical or scheme.needs_solve
-    if r.blocks.space.basis.degree > 1 or is_solved or scheme.is_cut_from_cubes:
+    if r.blocks.space.basis.degree > 1 or r.level.solves or r.blocks.scheme.is_cut_from_cubes:
         return None
     found = total(r.comm, seen.details.sum(axis=1))
     missing = np.maximum(r.level.once(_energies)[r.own] / _USUAL_RATIO - found, 0)

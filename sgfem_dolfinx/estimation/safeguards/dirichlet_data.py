@@ -58,7 +58,7 @@ def _unresolved(
     with collective(grid.comm):
         for condition, facet in itertools.product(varying, range(grid.dim + 1)):
             cells = np.flatnonzero(condition.part.facets(grid)[:, facet])
-            reference = np.vstack([basis.nodes, points]) @ facet_corners(grid.dim, facet)
+            reference = np.vstack([basis.nodes, points]) @ facet_corners(grid.dim)[facet]
             x = simplex.positions(grid.vertices[cells], reference)
             at_nodes, values = np.split(
                 condition.values(Points(grid, cells, x), term), [basis.size], 1

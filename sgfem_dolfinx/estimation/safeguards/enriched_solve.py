@@ -11,7 +11,7 @@ from contextlib import closing, suppress
 import numpy as np
 
 from ...arrays import Floats
-from ...assembly.space import Space
+from ...assembly.space import Layout, Space
 from ...errors import SolverError
 from ...linalg.krylov import BlockCG, shell
 from ...linalg.options import PetscOptions
@@ -50,6 +50,14 @@ def _energies(level: SolvedLevel) -> Floats:
         solver.destroy()
 
 
+def _noise(layout: Layout) -> Floats:
+    """Values that look random, for the owned unknowns; the partition does not change them."""
+    (cells, nodes), grid = layout.homes(), layout.grid
+    x, box = np.einsum("ni,nij->nj", layout.nodes[nodes], grid.vertices[cells]), grid.box()
+    directions = np.random.default_rng(0).random((grid.dim, layout.block))
+    return np.sin(1e6 * (1 + (x - box[0]) / np.ptp(box, axis=0) @ directions) ** 2).ravel()
+
+
 def _by_two_levels(level: SolvedLevel, loads: Floats) -> Floats:
     """CG, with the sum of Jacobi's method and the solver of A_0 as its preconditioner."""
     blocks, coarse, halo = level.blocks, level.blocks.space.halo, level.blocks.detail.layout.halo
@@ -67,7 +75,7 @@ def _by_two_levels(level: SolvedLevel, loads: Floats) -> Floats:
     scaled = loads * free / np.sqrt(np.where(squares > 0, squares, 1))[:, None, None]
     # A residual hardly shows the softest functions, however much energy they hold. A random load
     # has its full share of them, so CG cannot pass over them.
-    noise = np.random.default_rng(blocks.comm.rank).normal(size=halo.owned) * free
+    noise = _noise(blocks.detail.layout) * free
     noise /= max(blocks.comm.allreduce(noise @ noise), 1e-300) ** 0.5
     rows = np.vstack([*scaled, noise * np.sqrt(np.abs(level.diagonal))])
     product = shell(halo, free, lambda x: (matrix @ x.T).T, len(rows))

@@ -14,7 +14,7 @@ from ..residuals import Indicators, Residuals
 
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    if r.level.hierarchical or r.blocks.scheme.needs_solve:
+    if r.level.solves:
         return None
     factors = stretch_factors(r.detail.layout)
     return None if np.isscalar(factors) else Indicators(details=seen.details * (factors - 1))
