@@ -126,7 +126,7 @@ class LogNormalOperator(LogNormalProduct):
 
         Only if `is_whole` does e hold what CG left.
         """
-        sweeps = self._sweeps
+        sweeps, field = self._sweeps, self.blocks.model.inputs[self._sweeps.input]
         blocks, halo, count = self.blocks, self.blocks.space.halo, len(self.indices)
         squares, signed = np.zeros((len(local), len(candidates))), np.zeros(len(local))
         pairs, effects = (
