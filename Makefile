@@ -1,7 +1,7 @@
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: help setup demo test test-slow lint docs notebooks benchmark tune reproduce dist \
+.PHONY: help setup demo test test-slow lint docs notebooks benchmark race tune reproduce dist \
 	test-dist test-image
 
 help: ## list the targets
@@ -39,8 +39,11 @@ notebooks: .venv/.has-notebooks ## execute the demos and write their notebooks
 	$(BIN)/jupyter nbconvert --inplace --execute --ExecutePreprocessor.record_timing=False demos/*.ipynb
 	$(BIN)/jupyter nbconvert --inplace --coalesce-streams demos/*.ipynb
 
-benchmark: .venv/.has-benchmarks ## speed, memory and the rivals
+benchmark: .venv/.has-benchmarks ## speed, memory and the race for a mean
 	$(BIN)/python -m benchmarks.speed
+
+race: .venv/.has-benchmarks ## mean and deviation against Sobol points and Dakota
+	$(BIN)/python -m benchmarks.race --publish
 
 tune: setup ## time to a true error, for each choice of default settings
 	$(BIN)/python -m benchmarks.defaults

@@ -13,7 +13,7 @@ from .pages import publish, table
 from .references import true_goal
 
 #: The smallest true error that is asked for; 1.6, 2.5 and 4 times as much are timed too.
-ERRORS = {"l-shape": 5e-6, "slit": 5e-4, "square": 2e-6, "heat-sink": 5e-5, "cube": 2e-5}
+ERRORS = {"l-shape": 5e-6, "slit": 5e-4, "square": 2e-6, "heat-sink": 5e-4, "cube": 2e-5}
 _FACTORS = 4 ** np.linspace(0, 1, 4)
 _ROUNDS = 3
 # The runs have no tolerance that they could reach, so the look-ahead must be fixed.

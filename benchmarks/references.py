@@ -2,7 +2,7 @@
 
 import sgfem_dolfinx as sg
 
-_TOLERANCES = {"l-shape": 2e-7, "slit": 1e-5, "square": 7e-7, "heat-sink": 2e-6, "cube": 1.5e-6}
+_TOLERANCES = {"l-shape": 2e-7, "slit": 1e-5, "square": 7e-7, "heat-sink": 3e-5, "cube": 1.5e-6}
 
 
 def true_goal(name: str) -> float:

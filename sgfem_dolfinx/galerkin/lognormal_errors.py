@@ -140,10 +140,7 @@ class LogNormalOperator(LogNormalProduct):
         for start in range(0, len(order), step):
             chosen = order[start : start + step]
             enlarged = with_predecessors(self.indices, (candidates[i] for i in chosen))
-            new, shift = (
-                range(count, len(enlarged)),
-                blocks.model.inputs[sweeps.input].steps(enlarged),
-            )
+            new, shift = range(count, len(enlarged)), field.steps(enlarged)
             rows = enlarged[count:]
             place = {k: i for i, k in enumerate(enlarged)}
             places, weights = [place[candidates[i]] for i in chosen], np.zeros(len(enlarged))
