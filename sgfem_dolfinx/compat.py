@@ -85,9 +85,10 @@ def second_order(mesh: Any, nodes: Any) -> Any:
     x = np.zeros((own.size_local + own.num_ghosts, nodes.shape[2]))
     x[dofmap.list] = nodes
     numbers = np.append(np.arange(*own.local_range), own.ghosts).astype(np.int64)
-    rule = dolfinx.fem.coordinate_element(element.basix_element)
-    parts = mesh.topology, dolfinx.mesh.create_geometry(own, dofmap.list, rule, x, numbers)
-    inner = type(mesh._cpp_object)(mesh.comm, *(getattr(p, "_cpp_object", p) for p in parts))
+    rule = dolfinx.fem.coordinate_element(element.basix_element)._cpp_object
+    # Not `create_geometry`, which in 0.9 wants the element both wrapped and unwrapped.
+    geometry = dolfinx.cpp.mesh.Geometry_float64(own, dofmap.list, rule, x, numbers)
+    inner = type(mesh._cpp_object)(mesh.comm, mesh._cpp_object.topology, geometry)
     return dolfinx.mesh.Mesh(inner, ufl.Mesh(element))
 
 
