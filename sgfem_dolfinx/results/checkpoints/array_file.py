@@ -72,12 +72,7 @@ def _write_parts(path: Path, comm: MPI.Comm, parts: list[tuple[int, Any]]) -> No
         for start in range(0, len(data), _BYTES_AT_ONCE)
     ]
     if comm.size == 1:
-        with open(path, "r+b") as own:
-            for offset, data in pieces:
-                own.seek(offset)
-                own.write(data.data)
-            own.flush()
-            os.fsync(own.fileno())
+        _write_alone(path, pieces)
         return
     with collective(comm), _as_os_error():
         # ROMIO takes what stands before a colon for the name of a file system.
@@ -87,8 +82,21 @@ def _write_parts(path: Path, comm: MPI.Comm, parts: list[tuple[int, Any]]) -> No
     with collective(comm), _as_os_error(), contextlib.ExitStack() as stack:
         stack.callback(file.Close)  # these two are collective, so a rank that fails calls them too
         stack.callback(file.Sync)
+        try:
+            for offset, data in pieces:
+                file.Write_at(offset, data)
+        except MPI.Exception:
+            _write_alone(path, pieces)  # fails with the cause, which Open MPI does not name
+            raise
+
+
+def _write_alone(path: Path, pieces: list[tuple[int, Any]]) -> None:
+    with open(path, "r+b") as file:
         for offset, data in pieces:
-            file.Write_at(offset, data)
+            file.seek(offset)
+            file.write(data.data)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def _is_romio() -> bool:
