@@ -2,7 +2,9 @@
 
 import sgfem_dolfinx as sg
 
-_TOLERANCES = {"l-shape": 2e-7, "slit": 1e-5, "square": 7e-7, "heat-sink": 3e-5, "cube": 1.5e-6}
+# The estimate of `square` is mostly of its many weak modes, which spread the quantity and hardly
+# move its mean. At this tolerance the mean's correction is 1e-7.
+_TOLERANCES = {"l-shape": 2e-7, "slit": 1e-5, "square": 5e-6, "heat-sink": 3e-5, "cube": 1.5e-6}
 
 
 def true_goal(name: str) -> float:
