@@ -1,5 +1,7 @@
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
+# Any backend but Jupyter's own would leave the notebooks without pictures.
+unexport MPLBACKEND
 
 .PHONY: help setup demo test test-slow lint docs notebooks benchmark race tune reproduce dist \
 	test-dist test-image
