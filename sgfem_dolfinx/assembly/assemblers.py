@@ -10,7 +10,7 @@ from scipy import sparse
 from ..arrays import Floats
 from ..mesh import simplex
 from ..mesh.grid import Grid
-from .forms import TRIAL, Multiaffine
+from .forms import TRIAL, BoundParts, Multiaffine
 from .space import CellPolynomials, Space
 
 
@@ -42,29 +42,46 @@ class BoundForm:
     ) -> None:
         self._form, self._grid, self._spaces, self._finer = form, grid, spaces, finer
         self._given = {} if trial is None else {TRIAL: trial}
-        self._inputs: dict[int, CellPolynomials] = {}
-        self._bound: fem.Form | None = None
+        self._fields: dict[int, CellPolynomials] = {}
+        self._numbers: dict[int, fem.Constant] = {}
+        self._parts: BoundParts | None = None
 
-    def __call__(self, choice: Choice) -> fem.Form:
-        """What DOLFINx can assemble, until the next call."""
+    def _bind(self, choice: Choice) -> BoundParts:
         form, grid = self._form, self._grid
-        if self._bound is None:
-            present = set(form.form.coefficients()) - {form.symbols[k] for k in self._given}
-            for k in (k for k, symbol in form.symbols.items() if symbol in present):
+        present = set(form.form.coefficients())
+        for k, symbol in form.symbols.items():
+            if symbol not in present or k in self._given:
+                continue
+            if k in form.numbers:
+                self._numbers[k] = fem.Constant(grid.mesh, 0.0)
+            else:
                 degree = simplex.basis_of_size(grid.dim, choice.values[k].shape[1]).degree
                 element = simplex.element(grid.dim, degree, broken=True)
-                self._inputs[k] = CellPolynomials(grid, element)
-            functions = {k: each.function for k, each in self._inputs.items()}
-            self._bound = form.bind(grid, self._spaces, functions | self._given, self._finer)
-        for k, each in self._inputs.items():
-            each.set(choice.values[k])
-        for k, switch in form.switches.items():
-            switch.value = float(k not in choice.varied)
-        return self._bound
+                self._fields[k] = CellPolynomials(grid, element)
+        functions = {k: field.function for k, field in self._fields.items()}
+        return form.bind(grid, self._spaces, functions | self._numbers | self._given, self._finer)
+
+    def parts(self, choice: Choice) -> BoundParts:
+        """What DOLFINx can assemble, with the choice's values until the next call."""
+        if self._parts is None:
+            self._parts = self._bind(choice)
+        for k, field in self._fields.items():
+            field.set(choice.values[k])
+        if self._grid.num_cells:
+            for k, constant in self._numbers.items():
+                constant.value = choice.values[k][0, 0]
+        for k, switch in self._form.switches.items():
+            switch.value = 0.0 if k in choice.varied else 1.0
+        return self._parts
 
     def vector(self, choice: Choice) -> Floats:
         """This rank's cells' share of a linear form, over its owned and ghost unknowns."""
-        return fem.assemble_vector(self(choice)).array.copy()
+        dofmap = self._spaces[0].dofmap
+        nodes = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
+        result = np.zeros(nodes * dofmap.index_map_bs)
+        for form in self.parts(choice).holding(choice.varied):
+            fem.assemble_vector(result, form)
+        return result
 
 
 class MatrixAssembler:
@@ -93,10 +110,11 @@ class MatrixAssembler:
 
     def __call__(self, choice: Choice) -> sparse.csr_array:
         """The matrix."""
-        form = self._bound(choice)
-        self._matrix = matrix = self._matrix or self._prepare(form)
+        parts = self._bound.parts(choice)
+        self._matrix = matrix = self._matrix or self._prepare(parts.widest)
         matrix.data[:] = 0
-        fem.assemble_matrix(matrix, form)
+        for form in parts.holding(choice.varied):
+            fem.assemble_matrix(matrix, form)
         shape = (self._test.halo.size, self._trial.halo.size)
         return sparse.csr_array((matrix.data[self._positions].copy(), *self._pattern), shape)
 

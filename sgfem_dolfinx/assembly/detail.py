@@ -140,8 +140,10 @@ class ElementDetail(Detail):
 
     def stiffness(self, choice: Choice) -> sparse.csr_array:
         # The projection of a jump overshoots and could make an energy negative: use its mean.
-        values = {}
+        values = dict(choice.values)
         for k, samples in choice.values.items():
+            if samples.shape[1] == 1:
+                continue
             means = self._scheme.means(samples)[:, None]
             wild = (np.abs(samples - means) > 0.3 * np.abs(means)).any(axis=1, keepdims=True)
             # On tetrahedra the means are as good a measure, at a fraction of the work.

@@ -2,7 +2,8 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +19,9 @@ from ..arrays import Mask
 from ..data.boundary import BoundaryPart
 from ..errors import InputError, not_affine
 from ..mesh.grid import Grid
-from ..mesh.tags import groups_of, look_up
-from .affinity import NotAffineError, cancelled, homogeneous, rebuilt
+from ..mesh.tags import Groups, groups_of, look_up
+from .affinity import Homogeneous, NotAffineError, cancelled, homogeneous, rebuilt
+from .form_parts import EVERYWHERE, Subdomain
 from .forms import Multiaffine
 from .symbols import WEIGHT, Symbols
 
@@ -39,6 +41,7 @@ class FormReader(Symbols):
         uncertain: For the user's Constants and Functions that stand for inputs, the input's number;
             for a vector, a list with a number or None for each component. Without any, callables
             of two arguments get input 0 as the coefficient.
+        numbers: The inputs that are mere numbers.
     """
 
     def __init__(
@@ -48,10 +51,12 @@ class FormReader(Symbols):
         shape: tuple[int, ...],
         names: Sequence[str] = (),
         uncertain: Mapping[Any, Any] | None = None,
+        numbers: Collection[int] = (),
     ) -> None:
         super().__init__(grid, shape, len(names), uncertain)
-        self._degree, self._names = degree, names
+        self._degree, self._names, self._numbers = degree, names, numbers
         self._switches = {k: fem.Constant(grid.mesh, 1.0) for k in range(len(names))}
+        self._groups: dict[Hashable, Groups] = {}
 
     def makes_form(self, function: Callable[..., Any]) -> bool:
         """Whether a callable is one of v that returns a form, and not one of x."""
@@ -130,38 +135,58 @@ class FormReader(Symbols):
             raise InputError(
                 f"{name} is not linear in each of its test and trial functions"
             ) from None
-        present, symbols = set(form.coefficients()), self._symbols[self._domain]
+        integrals, places = self._by_subdomain(form, name)
+        parts = [self._homogeneous(integral.integrand(), name) for integral in integrals]
+        used = defaultdict[Subdomain, frozenset[int]](frozenset)
+        for integral, part in zip(integrals, parts, strict=True):
+            used[integral.subdomain_id()] |= part.used
+        widened = [
+            integral.reconstruct(part.widened(used[integral.subdomain_id()], self._switches))
+            for integral, part in zip(integrals, parts, strict=True)
+        ]
+        return Multiaffine(
+            name,
+            ufl.Form(widened),
+            products=frozenset().union(*(part.products for part in parts)),
+            symbols=self._symbols[self._domain],
+            switches=self._switches,
+            numbers=self._numbers,
+            data=self._data,
+            places=places,
+            degree=self._degree,
+        )
+
+    def _homogeneous(self, integrand: classes.Expr, name: str) -> Homogeneous:
+        present = set(ufl.algorithms.extract_coefficients(integrand))
+        symbols = self._symbols[self._domain]
         inputs = {k: symbol for k, symbol in symbols.items() if k != WEIGHT and symbol in present}
-        parts = []
+        for symbol in inputs.values():
+            integrand = cancelled(integrand, symbol)
+        try:
+            return homogeneous(integrand, inputs, self._switches)
+        except NotAffineError as error:
+            raise InputError(not_affine(name, self._names[error.args[0]])) from None
+
+    def _by_subdomain(
+        self, form: ufl.Form, name: str
+    ) -> tuple[list[ufl.Integral], list[Callable[[Grid], Mask]]]:
+        """Its integrals with subdomains numbered 0, 1, ..., and the cells or facets of each."""
+        numbers: dict[Hashable, int] = {}
+        integrals, places = [], list[Callable[[Grid], Mask]]()
         for integral in form.integrals():
-            integrand = integral.integrand()
-            for symbol in inputs.values():
-                integrand = cancelled(integrand, symbol)
-            try:
-                parts.append(homogeneous(integrand, inputs, self._switches))
-            except NotAffineError as error:
-                raise InputError(not_affine(name, self._names[error.args[0]])) from None
-        products = frozenset().union(*(part.products for part in parts))
-        numbers, places, integrals = dict[Any, int](), list[Callable[[Grid], Mask]](), []
-        for integral, part in zip(form.integrals(), parts, strict=True):
-            kind, tags, number = (
-                integral.integral_type(),
-                integral.subdomain_data(),
-                integral.subdomain_id(),
-            )
+            kind, tags = integral.integral_type(), integral.subdomain_data()
             if kind not in _KINDS:
                 raise InputError(f"{name} may integrate over cells (dx) and the boundary (ds) only")
-            if number != "everywhere":
-                if (key := (kind, id(tags), number)) not in numbers:
+            subdomain = integral.subdomain_id()
+            if subdomain != EVERYWHERE:
+                key = (kind, id(tags), subdomain)
+                if key not in numbers:
                     numbers[key] = len(places)
-                    places.append(self._place(_KINDS[kind], tags, number, name))
-                number = numbers[key]
-            integrand = part.widened(frozenset().union(*products), self._switches)
-            integrals.append(
-                ufl.Integral(integrand, kind, self._domain, number, integral.metadata(), None)
-            )
-        rest = (symbols, self._switches, self._data, places, self._degree)
-        return Multiaffine(name, ufl.Form(integrals), products, *rest)
+                    places.append(self._place(_KINDS[kind], tags, subdomain, name))
+                subdomain = numbers[key]
+            integrand, metadata = integral.integrand(), integral.metadata()
+            integrals.append(ufl.Integral(integrand, kind, self._domain, subdomain, metadata, None))
+        return integrals, places
 
     def _place(self, kind: str, tags: Any, numbers: Any, name: str) -> Callable[[Grid], Mask]:
         grid = self.grid
@@ -169,7 +194,7 @@ class FormReader(Symbols):
             return tags.facets
         if is_inner := isinstance(tags, _Inner):
             tags, numbers = tags
-            if numbers == "everywhere":
+            if numbers == EVERYWHERE:
                 return lambda on: ~on.data["exterior"]
         key: Hashable = f"{kind}_tag"
         groups = grid.groups[kind]
@@ -177,9 +202,11 @@ class FormReader(Symbols):
             if not isinstance(tags, MeshTags):
                 raise InputError(f"{name} has a measure whose subdomain_data are no MeshTags")
             key = (kind, tags)
-            grid.data[key] = grid.values_of(tags, kind, f"the measure of {name}")
-            present = grid.comm.allreduce(np.unique(grid.data[key]).tolist())
-            groups = groups_of(set(present), tags, {})
+            if key not in self._groups:
+                grid.data[key] = grid.values_of(tags, kind, f"the measure of {name}")
+                present = grid.comm.allreduce(np.unique(grid.data[key]).tolist())
+                self._groups[key] = groups_of(set(present), tags, {})
+            groups = self._groups[key]
         values = [v for tag in np.atleast_1d(numbers).tolist() for v in look_up(groups, tag, kind)]
         return lambda on: (
             np.isin(on.data[key], values) & (kind == "cell" or on.data["exterior"] != is_inner)

@@ -1,10 +1,10 @@
 """UFL forms that are compiled once and bound to every grid."""
 
 import functools
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -15,7 +15,7 @@ from ..arrays import Mask
 from ..errors import InputError
 from ..mesh.grid import Grid
 from .affinity import Products, rebuilt
-from .compiling import compiled
+from .form_parts import EVERYWHERE, CompiledPart, Symbol, compiled_parts, symbols_of
 from .space import CellPolynomials
 
 #: The key of the function that an `action` acts on, among its symbols.
@@ -44,11 +44,13 @@ class Multiaffine:
     """
 
     name: str
-    #: It is `Homogeneous` in the `symbols` and `switches`.
+    #: On each subdomain it is `Homogeneous` in the `symbols` and `switches`.
     form: ufl.Form
     products: Products
     symbols: Mapping[int, ufl.Coefficient]
     switches: Mapping[int, fem.Constant]
+    #: The inputs that are mere numbers. They are compiled as Constants.
+    numbers: Collection[int]
     #: For the coefficients that stand for the user's Functions, their keys in `Grid.data`.
     data: Mapping[ufl.Coefficient, Hashable]
     #: For each subdomain's number, its cells or facets.
@@ -66,7 +68,7 @@ class Multiaffine:
         """Each input of each integral over facets, with those facets."""
         for integral in self.form.integrals_by_type("exterior_facet"):
             number, held = integral.subdomain_id(), ufl.algorithms.extract_coefficients(integral)
-            place = _boundary if number == "everywhere" else self.places[number]
+            place = _boundary if number == EVERYWHERE else self.places[number]
             yield from ((k, place) for k in self.inputs if self.symbols[k] in held)
 
     @property
@@ -127,60 +129,75 @@ class Multiaffine:
         self,
         grid: Grid,
         spaces: Sequence[fem.FunctionSpace],
-        inputs: Mapping[int, fem.Function],
+        inputs: Mapping[int, fem.Function | fem.Constant],
         finer: bool = False,
-    ) -> fem.Form:
+    ) -> "BoundParts":
         """The form on `grid`; the test space comes first. Collective.
 
         If `finer`, it has much finer quadrature rules.
         """
         arguments = tuple(space.ufl_element() for space in spaces)
-        elements = tuple((k, function.ufl_element()) for k, function in inputs.items())
-        if (key := (arguments, elements, finer)) not in self._compiled:
-            self._compiled[key] = self._compile(grid, arguments, dict(elements), finer)
-        form, kernels, symbols = self._compiled[key]
-        functions = {symbols[k]: function for k, function in inputs.items()}
-        for stand_in in set(form.coefficients()) & set(self.data):
-            on_grid = CellPolynomials(grid, stand_in.ufl_element())
-            functions[stand_in] = on_grid.set(grid.data[self.data[stand_in]])
-        subdomains: dict[Any, Any] = {}
-        for kind, number in sorted(
-            {(i.integral_type(), i.subdomain_id()) for i in form.integrals()}, key=str
-        ):
-            if number != "everywhere":
-                entities = np.argwhere(self.places[number](grid)).ravel().astype(np.int32)
-                subdomains.setdefault(getattr(fem.IntegralType, kind), []).append(
-                    (number, entities)
-                )
-        if form.integrals_by_type("exterior_facet"):
-            grid.mesh.topology.create_connectivity(grid.dim - 1, grid.dim)
-        constants = {constant: constant for constant in form.constants()}
-        return fem.create_form(kernels, list(spaces), grid.mesh, subdomains, functions, constants)
+        elements = {k: f.ufl_element() for k, f in inputs.items() if isinstance(f, fem.Function)}
+        key = (arguments, tuple(elements.items()), finer)
+        if key not in self._compiled:
+            self._compiled[key] = self._compile(grid, arguments, elements, finer)
+        parts, symbols = self._compiled[key]
+        values = {symbols[k]: value for k, value in inputs.items()}
+        for stand_in in self.form.coefficients():
+            if stand_in in self.data:
+                on_grid = CellPolynomials(grid, stand_in.ufl_element())
+                values[stand_in] = on_grid.set(grid.data[self.data[stand_in]])
+        input_of = {symbol: k for k, symbol in symbols.items()}
+        forms, held = [], []
+        for part in parts:
+            place = None if part.subdomain == EVERYWHERE else self.places[part.subdomain](grid)
+            forms.append(part.bind(grid, spaces, values, place))
+            held.append({input_of[s] for s in symbols_of(part.form) if s in input_of})
+        widest = forms[0]
+        if len(parts) > 1:  # then the first has a subdomain
+            whole_grid = np.ones_like(self.places[parts[0].subdomain](grid))
+            widest = parts[0].bind(grid, spaces, values, whole_grid)
+        return BoundParts(forms, held, widest)
 
     def _compile(
         self, grid: Grid, arguments: Sequence[Any], elements: Mapping[int, Any], finer: bool
-    ) -> tuple[ufl.Form, Any, dict[int, ufl.Coefficient]]:
-        space = functools.partial(ufl.FunctionSpace, self.form.ufl_domain())
-        symbols = {k: ufl.Coefficient(space(element)) for k, element in elements.items()}
+    ) -> tuple[list[CompiledPart], dict[int, Symbol]]:
+        domain = self.form.ufl_domain()
+        space = functools.partial(ufl.FunctionSpace, domain)
+        symbols = {k: ufl.Constant(domain) for k in sorted(self.numbers)}
+        symbols |= {k: ufl.Coefficient(space(element)) for k, element in elements.items()}
         renamed = {self.symbols[k]: symbol for k, symbol in symbols.items()}
         for old, element in zip(self.form.arguments(), arguments, strict=True):
             renamed[old] = ufl.Argument(space(element), old.number())
         more = sum(max(element.embedded_superdegree - self.degree, 0) for element in arguments)
-        form = ufl.Form([_raised(own, more) for own in ufl.replace(self.form, renamed).integrals()])
+        integrals = [_raised(i, more) for i in ufl.replace(self.form, renamed).integrals()]
         if finer:
             # A bilinear form's own rules are good unless they are fixed, and finer ones are dear.
             is_linear = len(arguments) == 1
-            form = ufl.Form(
-                [
-                    _finer(i, 8 if is_linear else 4) if is_linear or _fixed_degree(i) else i
-                    for i in form.integrals()
-                ]
-            )
+            integrals = [
+                _finer(i, 8 if is_linear else 4) if is_linear or _fixed_degree(i) else i
+                for i in integrals
+            ]
         try:
-            return form, compiled(grid.comm, form), symbols
+            return compiled_parts(grid, integrals), symbols
         except Exception as error:
             reason = " ".join(str(error).split())
             raise InputError(f"{self.name} cannot be compiled: {reason:.300}") from error
+
+
+class BoundParts(NamedTuple):
+    """A form on one grid, as one DOLFINx form for each subdomain."""
+
+    forms: list[fem.Form]
+    #: For each of them, the inputs that it holds.
+    inputs: list[set[int]]
+    #: A form whose matrix has room for the entries of all of them.
+    widest: fem.Form
+
+    def holding(self, inputs: Collection[int]) -> list[fem.Form]:
+        """Those that hold all these inputs. The others' derivative in them is zero."""
+        pairs = zip(self.forms, self.inputs, strict=True)
+        return [form for form, held in pairs if held.issuperset(inputs)]
 
 
 def _boundary(grid: Grid) -> Mask:

@@ -67,10 +67,10 @@ class PointwiseForm:
     def _matrices(self, grid: Grid, a: Floats) -> Floats:
         space, block, nodes = grid.function_space(self._linear), self._block, grid.dim + 1
         coefficient = fem.Function(grid.function_space(self._at_points))
-        form = self._form.bind(grid, [space, space], {self._input: coefficient})
+        parts = self._form.bind(grid, [space, space], {self._input: coefficient})
         for switch in self._form.switches.values():
             switch.value = 1.0
-        matrix, places = fem.create_matrix(form), coefficient.function_space.dofmap.list
+        matrix, places = fem.create_matrix(parts.widest), coefficient.function_space.dofmap.list
         # A row of this matrix holds its own cell's nodes, in rising order.
         rows = space.dofmap.list
         entries = matrix.indptr[rows][:, :, None] + rows.argsort(axis=1).argsort(axis=1)[:, None]
@@ -78,7 +78,8 @@ class PointwiseForm:
         for q, point in enumerate(self.points):
             coefficient.x.array[:], matrix.data[:] = 0, 0
             coefficient.x.array[places[:, q]] = a[:, q]
-            fem.assemble_matrix(matrix, form)
+            for form in parts.forms:
+                fem.assemble_matrix(matrix, form)
             taylor = np.column_stack([np.ones(nodes), (corners - point)[:, 1:]])[:, self._first :]
             elements = matrix.data.reshape(-1, block, block)[entries]
             turned = np.einsum("cijkl,im,jn->ckmln", elements, taylor, taylor, optimize=True)

@@ -1,6 +1,6 @@
 """A bilinear form and a degree: the spaces, coefficient samples and matrices that they imply."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
 
 from mpi4py import MPI
@@ -168,16 +168,20 @@ class Scheme:
             return assemble
         return lambda choice: assemble(Choice({0: self.means(choice.values[0])[:, None]}))
 
-    def check_form(self, widths: Mapping[int, int]) -> None:
-        """Refuse a form that is not symmetric, given its inputs' numbers of samples. Collective."""
+    def check_form(self) -> None:
+        """Refuse a form that is not symmetric. Collective."""
         space, grid = self.space(self._grid), self._grid
         generator = np.random.default_rng(grid.comm.rank)
-        values = {k: 1 + 0.1 * generator.random((grid.num_cells, n)) for k, n in widths.items()}
+        values, zeros = {}, {}
+        for k in self.form.inputs:
+            shape = (1, 1) if k in self.form.numbers else (grid.num_cells, len(self._averages))
+            values[k] = 1 + 0.1 * generator.random(shape)
+            zeros[k] = np.zeros(shape)
         assemble = self.assembler(space, space)
         # Part by part, as their sizes may differ by any factor.
         for product in sorted(self.form.products, key=sorted):
-            own = {k: each * (k in product) for k, each in values.items()}
-            matrix = assemble(Choice(own, product))
+            matrix = assemble(Choice(zeros).varying({k: values[k] for k in product})).copy()
+            matrix.eliminate_zeros()  # a material's part has few entries
             sizes = [np.abs(m.data).max(initial=0) for m in (matrix, matrix - matrix.T)]
             size, asymmetry = total(grid.comm, np.nan_to_num(sizes, nan=np.inf), MPI.MAX)
             if not size < 1e300:

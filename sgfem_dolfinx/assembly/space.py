@@ -61,6 +61,20 @@ class Layout:
         flat[self.cell_nodes.ravel()] = np.arange(self.cell_nodes.size)
         return np.divmod(flat[: self.halo.owned // self.block], len(self.nodes))
 
+    def positions(self) -> Floats:
+        """Those of the owned nodes in the straight mesh: (nodes, dim)."""
+        cells, nodes = self.homes()
+        return np.einsum("ni,nij->nj", self.nodes[nodes], self.grid.vertices[cells])
+
+    def peaks(self, functions: Floats) -> Floats:
+        """Where each function (functions, unknowns) is largest: (functions, dim). Collective."""
+        x, result = self.positions(), []
+        for sizes in np.abs(functions[:, : self.halo.owned]):
+            best = [sizes.argmax()] if len(sizes) else []
+            candidates = [(sizes[i], x[i // self.block].tolist()) for i in best]
+            result.append(max(self.grid.comm.allreduce(candidates))[1])
+        return np.array(result)
+
 
 class Space(Layout):
     """A DOLFINx space with scalar or vector values, continuous unless `broken`. Collective."""

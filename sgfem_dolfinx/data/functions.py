@@ -157,21 +157,30 @@ def _stacked(parts: list[Evaluator | Floats], size: int) -> Evaluator | Floats:
 
 
 def _by_region(data: Mapping[Any, Data], grid: Grid, shape: tuple[int, ...]) -> Evaluator:
-    parts = [
-        (look_up(grid.groups["cell"], tag, "cell"), _as_callable(_evaluator(value, grid, shape)))
-        for tag, value in data.items()
-    ]
-    values = [value for tags, _ in parts for value in tags]
-    if len(set(values)) < len(values):
+    regions = [look_up(grid.groups["cell"], tag, "cell") for tag in data]
+    parts = [_evaluator(value, grid, shape) for value in data.values()]
+    region_of = {tag: number for number, tags in enumerate(regions) for tag in tags}
+    if len(region_of) < sum(map(len, regions)):
         raise InputError(f"the regions {list(data)} overlap")
+    # The last column is for the cells of no region.
+    constants = np.zeros((math.prod(shape), len(parts) + 1))
+    varying = {}
+    for number, part in enumerate(parts):
+        if callable(part):
+            varying[number] = part
+        else:
+            constants[:, number] = part
 
     def evaluate(points: Points) -> Floats:
-        result = np.zeros((math.prod(shape), *points.x.shape[1:]))
-        for tags, part in parts:
-            inside = np.isin(points.grid.data["cell_tag"][points.cells], tags)
-            if inside.any():
-                within = Points(points.grid, points.cells[inside], points.straight[:, :, inside])
-                result[:, :, inside] = part(within)
+        tags, of_cell = np.unique(points.grid.data["cell_tag"][points.cells], return_inverse=True)
+        numbers = np.array([region_of.get(tag, -1) for tag in tags.tolist()])[of_cell]
+        result = constants[:, None, numbers]
+        if varying:
+            result = np.repeat(result, points.straight.shape[1], axis=1)
+        for number in sorted(varying.keys() & set(numbers.tolist())):
+            inside = numbers == number
+            within = Points(points.grid, points.cells[inside], points.straight[:, :, inside])
+            result[:, :, inside] = varying[number](within)
         return result
 
     return evaluate

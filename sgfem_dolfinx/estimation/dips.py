@@ -1,8 +1,9 @@
-"""Where, and how far, the form's margins can fall below their means; for diffusion, b = a / a_0."""
+"""Where, and how far, energies can fall below their means; for diffusion, b = a / a_0."""
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +18,24 @@ _MILD = 0.99  # past this least b the factors hardly change, but rounding would 
 _reciprocal = functools.lru_cache(maxsize=1024)(Reciprocal)
 
 
+class Energies(NamedTuple):
+    """Some energies that must stay positive: a margin's on its cells, or soft functions'."""
+
+    #: The coefficient of each monomial, for each of them.
+    terms: Mapping[Monomial, Floats]
+    #: The cell of each; None for functions, which reach into all cells.
+    cells: Ints | None
+
+
 def dips_of(blocks: Blocks, parameters: int) -> "Dips | None":
-    """Those of the first `parameters` parameters, if any acts on a margin. Collective."""
-    found = [margin.means(blocks.samples, parameters) for margin in blocks.affine_margins]
-    found = [means for means in found if any(len(term) == 1 for term in means)]
-    return Dips(blocks, found) if found else None
+    """Those of the first `parameters` parameters, if any acts on the form. Collective."""
+    groups = [
+        Energies(margin.means(blocks.samples, parameters), margin.cells)
+        for margin in blocks.affine_margins
+    ]
+    groups.append(Energies(blocks.soft_energies(parameters), None))
+    uncertain = [group for group in groups if any(len(term) == 1 for term in group.terms)]
+    return Dips(blocks, uncertain) if uncertain else None
 
 
 def counted(degrees: Ints, laws: Sequence[Distribution]) -> Ints:
@@ -31,26 +45,35 @@ def counted(degrees: Ints, laws: Sequence[Distribution]) -> Ints:
 
 
 class Dips:
-    """How far each parameter can lower b. Its columns are this rank's cells, for each margin.
+    """How far each parameter can lower b. Its columns are the energies of all `groups`.
 
     Products of parameters are left out: each factor's own dip stands for them.
     """
 
-    def __init__(self, blocks: Blocks, margins: list[dict[Monomial, Floats]]) -> None:
-        count = max(term[0] for means in margins for term in means if len(term) == 1)
-        self._comm, self.margins = blocks.comm, len(margins)
-        #: The first margin's mean on each cell.
-        self.mean = np.maximum(margins[0][()], 1e-200)
+    def __init__(self, blocks: Blocks, groups: list[Energies]) -> None:
+        count = max(term[0] for group in groups for term in group.terms if len(term) == 1)
+        self._comm, self._num_cells = blocks.comm, blocks.grid.num_cells
+        self._cells = [group.cells for group in groups]
+        self._starts = np.cumsum([0, *(len(group.terms[()]) for group in groups)])
         self.laws = blocks.model.distributions(count)[:count]
         ranges = np.array([law.reach() for law in self.laws])
-        ratios: Floats = np.zeros((count, len(margins), len(self.mean)))
-        for i, means in enumerate(margins):
-            for (m,), values in (pair for pair in means.items() if len(pair[0]) == 1):
-                np.divide(values, means[()], out=ratios[m - 1, i], where=means[()] > 0)
-        ratios = ratios.reshape(count, -1)
+        ratios: Floats = np.zeros((count, self._starts[-1]))
+        for (terms, _), part in zip(groups, np.hsplit(ratios, self._starts[1:-1]), strict=True):
+            for (m,), values in (pair for pair in terms.items() if len(pair[0]) == 1):
+                np.divide(values, terms[()], out=part[m - 1], where=terms[()] > 0)
         #: (parameters, columns); negative where it is the upper end of y_m that lowers b.
         self.signed = np.where(ratios > 0, -ranges[:, :1], ranges[:, 1:]) * ratios
         self.least = 1 - np.abs(self.signed).sum(axis=0)
+
+    def largest_by_cell(self, by_column: Floats) -> Floats:
+        """For each cell the largest value, at least 1, of the columns that reach it."""
+        result = np.ones(self._num_cells)
+        for cells, values in zip(self._cells, np.split(by_column, self._starts[1:-1]), strict=True):
+            if cells is None:
+                result = np.maximum(result, values.max())
+            else:
+                result[cells] = np.maximum(result[cells], values)
+        return result
 
     def described(self, signed: Floats) -> tuple[Ints, Ints]:
         """The strongest modes of some columns, and rows of integers that describe their b.

@@ -11,6 +11,7 @@ from scipy import sparse
 from ..arrays import Floats, Mask
 from ..assembly.assemblers import Choice, summed
 from ..assembly.detail import Detail
+from ..assembly.principal_part import BoundPrincipalPart
 from ..assembly.space import Space, fixed_unknowns
 from ..errors import InputError, LimitError
 from ..linalg.cholesky import NOT_COERCIVE, Cholesky
@@ -24,8 +25,9 @@ from ..parallel import largest, total
 from ..stochastic.monomials import Monomial, last
 from .loads import LevelLoad
 from .margins import Margin, margins
-from .positivity import Risk, risks_of_zero
+from .positivity import Risk, risks_of_soft_functions, risks_of_zero
 from .samples import Sampler
+from .soft_functions import softest_functions
 
 
 class Blocks:
@@ -104,25 +106,78 @@ class Blocks:
         return total(self.comm, by_index)[:, : len(local[0])]
 
     @cached_property
+    def principal_part(self) -> BoundPrincipalPart | None:
+        """That of a user's form; None for diffusion."""
+        part = self.model.principal_part
+        return None if part is None else part.on(self.grid)
+
+    @cached_property
+    def cell_stiffness(self) -> Floats:
+        """By cell, the coefficient's mean; for a user's form, the trace of the principal part."""
+        if self.principal_part is None:
+            return self.scheme.means(self.samples.mean.values[0])
+        return np.einsum("cii->c", self.principal_part.tensors(self.samples.mean))
+
+    @cached_property
     def margins(self) -> list[Margin]:
         """Those of the form's inputs."""
-        return margins(self.samples, self.cache)
+        return margins(self.samples, self.principal_part)
 
     @property
     def affine_margins(self) -> list[Margin]:
-        """All but that of a log-normal field, which is positive anyway."""
-        return [margin for margin in self.margins if margin.input != self.model.exponential]
+        """Those that must stay positive; a log-normal field does so anyway."""
+        required = (margin for margin in self.margins if margin.must_be_positive)
+        return [margin for margin in required if margin.input != self.model.exponential]
+
+    @cached_property
+    def soft_functions(self) -> Floats:
+        """See `softest_functions`. There are none if the margins tell all."""
+        model, spectrum = self.model, self.model.spectrum
+        parameters = model.in_view(spectrum.start + len(spectrum.own) if spectrum.own else 0)
+        if not self.num_free or self._margins_tell_all():
+            return np.zeros((0, self.space.halo.size))
+        if len(matrices := self.stiffness(parameters)) == 1:
+            return np.zeros((0, self.space.halo.size))
+        return softest_functions(self.space, self.free, matrices, self.mean_solver.solve, model.law)
+
+    def _margins_tell_all(self) -> bool:
+        """They do for diffusion, for one input that multiplies the whole form, and for a form of
+        gradients alone in which no two inputs share a cell."""
+        part, products = self.model.principal_part, self.model.form.products
+        if part is None or (len(products) == 1 and len(self.model.form.inputs) <= 1):
+            return True
+        counts = np.zeros(self.grid.num_cells)
+        for margin in self.affine_margins:
+            counts[margin.cells] += 1
+        return part.is_whole_form and largest(self.comm, counts) <= 1
+
+    def soft_energies(self, parameters: int) -> dict[Monomial, Floats]:
+        """t -> v^T A_t v for each of the `soft_functions`, in the first `parameters` parameters."""
+        functions = self.soft_functions
+        if not len(functions):
+            return {}
+        matrices = self.stiffness(max(parameters, self.model.parameters.listed))
+        columns = np.ascontiguousarray(functions.T)
+        shares = [np.einsum("nk,nk->k", columns, a @ columns) for a in matrices.values()]
+        energies = dict(zip(matrices, total(self.comm, shares), strict=True))
+        return {term: values / energies[()] for term, values in energies.items()}
 
     def check_positive(self, parameters: int) -> None:
-        """Refuse a form whose margins these parameters may well bring down to zero."""
-        if parameters > self._checked:
-            _ = self.samples.mean
-            risks = []
-            for margin in self.affine_margins:
-                for risk in risks_of_zero(self.samples, margin, parameters):
-                    replace(risk, rest=self.model.spectrum.left(margin.input, parameters)).check()
-                    risks.append(risk)
-            self.risks, self._checked = risks, parameters
+        """Refuse a form that these parameters may well rob of its coercivity."""
+        if parameters <= self._checked:
+            return
+        _ = self.samples.mean
+        risks = []
+        for margin in self.affine_margins:
+            for risk in risks_of_zero(self.samples, margin, parameters):
+                replace(risk, rest=self.model.spectrum.left(margin.input, parameters)).check()
+                risks.append(risk)
+        if energies := self.soft_energies(parameters):
+            peaks = self.space.peaks(self.soft_functions)
+            for risk in risks_of_soft_functions(self.model, energies, peaks):
+                risk.check()
+                risks.append(risk)
+        self.risks, self._checked = risks, parameters
 
     @cached_property
     def loads(self) -> list[LevelLoad]:
@@ -157,7 +212,7 @@ class Blocks:
     @property
     def _own_inputs(self) -> list[int]:
         """The fields that are their own margins."""
-        own = (margin.input for margin in self.margins if margin.weights is None)
+        own = (margin.input for margin in self.margins if margin.is_coefficient)
         return [k for k in own if k not in self.model.numbers]
 
     def _range(self) -> Floats:
@@ -180,8 +235,11 @@ class Blocks:
     def reciprocal(self, k: int) -> sparse.csr_array:
         """The matrix for a change of field k by 1 over its margin's mean, as by 1 / a_0."""
         if k not in self._reciprocals:
-            margin = next(margin for margin in self.margins if margin.input == k)
-            change = self.scheme.uniform(margin.slope / margin.means(self.samples, 0)[()])
+            by_cell = np.zeros(self.grid.num_cells)
+            for margin in self.margins:
+                if margin.input == k:
+                    by_cell[margin.cells] += margin.sign / margin.means(self.samples, 0)[()]
+            change = self.scheme.uniform(by_cell)
             self._reciprocals[k] = self.assemble(self.samples.mean.varying({k: change}))
         return self._reciprocals[k]
 
@@ -191,5 +249,5 @@ class Blocks:
             self.mean_solver.destroy()
         self._stiffness, self._reciprocals, self.assembled = {}, {}, 0
         details = ("detail", "detail_stiffness", "detail_diagonal")
-        for name in ("assemble", "loads", "mean", "mean_solver", *details):
+        for name in ("assemble", "principal_part", "loads", "mean", "mean_solver", *details):
             vars(self).pop(name, None)

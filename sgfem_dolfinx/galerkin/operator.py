@@ -18,7 +18,7 @@ from ..stochastic.monomials import Monomial
 from .blocks import Blocks
 from .exponential_loads import Density
 from .loads import LevelLoad
-from .positivity import NEGLIGIBLE_CHANCE, SAFE_DISTANCE, risks_of_zero
+from .positivity import NEGLIGIBLE_CHANCE, SAFE_DISTANCE, SOFTEST, least_of_mean, risks_of_zero
 
 _HARMLESS_DEGREE = 6  # its Gauss nodes lie within the 4 deviations that `Risk.check` demands
 
@@ -153,19 +153,18 @@ class Operator(ABC):
         """Raise now what a later level with so many parameters would."""
         blocks = self.blocks
         for margin in blocks.affine_margins:
-            deviation = blocks.model.spectrum.left(margin.input, 0) ** 0.5 * np.abs(margin.slope)
-            least = margin.of({k: {(): blocks.samples(k, 0)[()].extreme} for k in margin.inputs})[
-                ()
-            ]
+            deviation = blocks.model.spectrum.left(margin.input, 0) ** 0.5
+            least = least_of_mean(blocks.samples, margin)
             if blocks.comm.allreduce(np.count_nonzero(least < SAFE_DISTANCE * deviation)):
                 blocks.check_positive(parameters)
 
     def warnings(self, in_view: int | None) -> list[str]:
         """Those of a last level. If modes past the view count, `in_view` says where it ends."""
         blocks, result = self.blocks, []
-        for margin in blocks.affine_margins:
-            risks = checked = [risk for risk in blocks.risks if risk.name == margin.name]
-            if in_view is not None:
+        subjects = [(margin.name, margin) for margin in blocks.affine_margins]
+        for name, margin in [*subjects, (SOFTEST, None)]:
+            risks = checked = [risk for risk in blocks.risks if risk.name == name]
+            if in_view is not None and margin is not None:
                 rest = blocks.model.spectrum.left(margin.input, in_view)
                 risks = risks_of_zero(blocks.samples, margin, in_view, rest) or checked
             risk = max(risks, key=lambda each: each.chance, default=None)
@@ -175,7 +174,7 @@ class Operator(ABC):
                     f"chance of about {risk.chance:.1g}; the results leave that out. "
                     + risk.advice()
                 )
-            elif risk is not None and checked:
+            elif risk is not None and checked and (margin is not None or risk.chance > 1e-20):
                 chance = f"about {risk.chance:.1g}" if risk.chance > 1e-20 else "below 1e-20"
                 result.append(
                     f"{risk.name} can come down to zero, but even at the worst point the chance of "

@@ -1,27 +1,32 @@
-"""The check that the form's margins stay positive, or all but surely do."""
+"""The check that the form stays coercive, or all but surely does."""
 
 import itertools
 import math
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats
 from ..errors import InputError, LimitError, place
+from ..model import Model
 from ..parallel import collective
 from ..stochastic.coupling import Coupling
 from ..stochastic.distributions import Distribution
 from ..stochastic.monomials import Monomial, fixed
 from ..stochastic.tails import chance_below_zero, sub_gaussian_variance
 from .margins import Margin
-from .samples import Sampler, Samples
+from .samples import Sampler
 
 #: The largest chance that is let pass, at any point.
 NEGLIGIBLE_CHANCE = 1e-6
 #: The deviations between the mean and zero past which the chance is negligible for any law.
 SAFE_DISTANCE = 5.3
+#: What messages call b_v of `soft_functions`.
+SOFTEST = "the energy of the form's softest function, over its mean,"
 # Nearer than this, a coefficient that merely touches zero already has a wild reciprocal.
 _LEAST_DISTANCE = 4
 _ROUNDING, _POINTS = 1e-10, 16
@@ -61,8 +66,16 @@ class Risk:
         return self._chance(1, self.rest)
 
     def _passes(self, scale: float, rest: float) -> bool:
-        variance = [sub_gaussian_variance(law) for law in self.laws] @ self.modes**2 + rest
-        is_far = np.all(self.centre > _LEAST_DISTANCE * scale * np.sqrt(variance))
+        """Zero must be some deviations away: of all modes, or of the unbounded ones alone while
+        the others are at their worst."""
+        variances = np.array([[sub_gaussian_variance(law)] for law in self.laws]) * self.modes**2
+        ranges = np.array([_range(law) for law in self.laws])
+        drops = -np.minimum(ranges[:, :1] * self.modes, ranges[:, 1:] * self.modes)
+        is_bounded = drops < 1e100
+        of_all = _LEAST_DISTANCE * np.sqrt(variances.sum(axis=0) + rest)
+        of_unbounded = _LEAST_DISTANCE * np.sqrt(variances.sum(axis=0, where=~is_bounded) + rest)
+        needed = np.minimum(of_all, drops.sum(axis=0, where=is_bounded) + of_unbounded)
+        is_far = np.all(self.centre * (1 - 2 * _ROUNDING) > scale * needed)
         return bool(is_far) and self._chance(scale, rest) < NEGLIGIBLE_CHANCE
 
     def advice(self) -> str:
@@ -108,35 +121,76 @@ class Risk:
                 )
 
 
+class _Probes(NamedTuple):
+    """Something that must stay positive, at some points of some cells."""
+
+    #: The points, (dim, points, cells).
+    x: Floats
+    #: Its coefficients there, each (points, cells).
+    terms: Mapping[Monomial, Floats]
+    #: By cell, the value that counts as zero.
+    floor: Floats
+
+
+class _Subject(NamedTuple):
+    """What a `Risk` is about."""
+
+    name: str
+    #: Its monomials.
+    terms: Collection[Monomial]
+    #: Gives this rank's probes anew on each call.
+    probes: Callable[[], Iterable[_Probes]]
+    #: Whether it may be zero in places whatever the parameters are, as a film may on some facets.
+    may_vanish: bool = True
+    #: The variance of further modes.
+    rest: float = 0.0
+
+
 def risks_of_zero(
     sample: Sampler, margin: Margin, parameters: int, rest: float = 0.0
 ) -> list[Risk]:
     """Empty if the first `parameters` parameters cannot bring the margin down to zero at any
-    quadrature point or vertex. Further modes of variance `rest` help them. Collective.
+    quadrature point or vertex. Further modes of variance `rest` help them. Collective."""
+    model, dim = sample.model, sample.grid.dim
+    samples = sample(margin.input, max(parameters, model.parameters.listed))
+    least_mean = least_of_mean(sample, margin)
+    floor = np.full(len(margin.cells), SAFE_DISTANCE * rest**0.5)
+    if margin.is_coefficient:
+        floor += _ROUNDING * np.abs(samples[()].projected).mean(axis=1)
+    reach = np.zeros(len(margin.cells))
+    for term in samples.keys() - {()}:
+        widest = math.prod(np.abs(_range(model.law(m))).max() for m in term)
+        reach += min(widest, 1e150) * np.abs(samples[term].extreme[margin.cells])
+    suspects = np.flatnonzero(least_mean * (1 - _ROUNDING) - reach <= floor)
 
-    Of parameters that multiply each other, all but the last are frozen at each end in turn.
+    def probes() -> Iterator[_Probes]:
+        for batch, points in sample.batches(margin.cells[suspects]):
+            values = model.inputs[margin.input].values(points, list(samples))
+            terms = margin.of(dict(zip(samples, values, strict=True)), suspects[batch])
+            yield _Probes(points.x[:dim], terms, floor[suspects[batch]])
+
+    return _risks(model, _Subject(margin.name, samples, probes, not margin.is_coefficient, rest))
+
+
+def least_of_mean(sample: Sampler, margin: Margin) -> Floats:
+    """The least value of a margin's mean on each of its cells. Collective."""
+    samples = sample(margin.input, 0)[()]
+    extreme = samples.extreme[margin.cells]
+    if margin.sign < 0:  # the input's largest value is about as far above its mean
+        extreme = 2 * sample.scheme.means(samples.projected)[margin.cells] - extreme
+    return margin.of({(): extreme})[()]
+
+
+def risks_of_soft_functions(
+    model: Model, energies: Mapping[Monomial, Floats], peaks: Floats
+) -> list[Risk]:
+    """Empty if these `energies`, each (functions,), stay positive. Collective.
+
+    `peaks`, (functions, dim), says where each function is largest.
     """
-    model, parameters = sample.model, max(parameters, sample.model.parameters.listed)
-    found = {k: sample(k, parameters) for k in margin.inputs}
-    extremes = {k: {term: each.extreme for term, each in own.items()} for k, own in found.items()}
-    bounds = margin.bounds({k: {t: abs(v) for t, v in own.items()} for k, own in extremes.items()})
-    centre = margin.of({k: {(): own[()]} for k, own in extremes.items()})[()]
-    floor = SAFE_DISTANCE * rest**0.5 * np.abs(margin.slope) + np.zeros_like(centre)
-    if margin.weights is None:
-        floor += _ROUNDING * np.abs(found[margin.input][()].projected).mean(axis=1)
-    widths = {m: np.abs(_range(model.law(m))).max() for term in bounds for m in term}
-    reach = sum(min(math.prod(widths[m] for m in t), 1e150) * v for t, v in bounds.items() if t)
-    cells = np.flatnonzero(centre * (1 - _ROUNDING) - reach <= floor)
-    frozen = sorted({m for term in bounds for m in term[:-1]})
-    if len(frozen) > _MOST_FROZEN:
-        raise LimitError(
-            f"{margin.name} has products of {len(frozen)} parameters with others; its sign can be "
-            f"checked for {_MOST_FROZEN}"
-        )
-    ends = itertools.product(*(model.law(m).reach(_RARE) for m in frozen))
-    corners = (dict(zip(frozen, corner, strict=True)) for corner in ends)
-    risks = (_risk(sample, margin, found, corner, cells, floor, rest) for corner in corners)
-    return [risk for risk in risks if risk is not None]
+    terms = {term: values[None] for term, values in energies.items()}
+    probes = _Probes(peaks.T[:, None], terms, np.zeros(len(peaks)))
+    return _risks(model, _Subject(SOFTEST, terms, lambda: [probes]))
 
 
 def _range(law: Distribution) -> Floats:
@@ -145,59 +199,60 @@ def _range(law: Distribution) -> Floats:
     return ends if ends[0] == -1e150 else np.array([law.reach()[0], ends[1]])
 
 
-def _risk(
-    sample: Sampler,
-    margin: Margin,
-    terms: dict[int, dict[Monomial, Samples]],
-    corner: dict[int, float],
-    cells: Ints,
-    floor: Floats,
-    rest: float,
-) -> Risk | None:
-    model, grid = sample.model, sample.grid
-    every = sorted({m for own in terms.values() for term in own for m in term})
+def _risks(model: Model, subject: _Subject) -> list[Risk]:
+    """Of parameters that multiply each other, all but the last are frozen at each end in turn."""
+    frozen = sorted({m for term in subject.terms for m in term[:-1]})
+    if len(frozen) > _MOST_FROZEN:
+        raise LimitError(
+            f"{subject.name} has products of {len(frozen)} parameters with others; its sign can be "
+            f"checked for {_MOST_FROZEN}"
+        )
+    ends = itertools.product(*(model.law(m).reach(_RARE) for m in frozen))
+    risks = (_risk(model, subject, dict(zip(frozen, corner, strict=True))) for corner in ends)
+    return [risk for risk in risks if risk is not None]
+
+
+def _risk(model: Model, subject: _Subject, corner: dict[int, float]) -> Risk | None:
+    comm, every = model.grid.comm, sorted({m for term in subject.terms for m in term})
     free = [m for m in every if m not in corner]
     laws = [model.law(m) for m in free]
     failures, worst, tolerable = [], [np.zeros((len(free) + 2, 0))], 1.0
-    with collective(grid.comm):
-        for _, points in sample.batches(cells):
-            inputs = {
-                k: dict(zip(own, model.inputs[k].values(points, list(own)), strict=True))
-                for k, own in terms.items()
-            }
-            polynomial = margin.of(inputs, points.cells)
-            affine = fixed(polynomial, corner)
+    with collective(comm):
+        for probes in subject.probes():
+            affine, shape = fixed(probes.terms, corner), probes.x.shape[1:]
             parts = (affine.get(term, 0.0) for term in [(), *((m,) for m in free)])
-            values = np.array([np.broadcast_to(part, points.x.shape[1:]) for part in parts])
-            least, variance = values[0].copy(), np.full(values[0].shape, rest + 1e-200)
+            values = np.array([np.broadcast_to(part, shape) for part in parts])
+            least, variance = values[0].copy(), np.full(shape, subject.rest + 1e-200)
             for law, mode in zip(laws, values[1:], strict=True):
                 least += np.minimum(*(end * mode for end in _range(law)))
                 variance += sub_gaussian_variance(law) * mode**2
-            own = np.maximum(floor[points.cells], _ROUNDING * np.abs(values[0]))
-            # Only the coefficient itself may not vanish for good, as a film's may on some facets.
-            fails = (least <= own) & ((margin.weights is None) | (least < 0) | values.any(axis=0))
+            zero = np.maximum(probes.floor, _ROUNDING * np.abs(values[0]))
+            fails = least <= zero
+            if subject.may_vanish:
+                fails &= values.any(axis=0)
             if not fails.any():
                 continue
-            q, c = np.unravel_index(np.where(fails, least - own, np.inf).argmin(), least.shape)
-            value = least[q, c] * (abs(least[q, c]) > own[q, c]) + 0.0
-            x, size = points.x[: grid.dim, q, c], np.ptp(points.x[:, :, c], axis=1).max()
-            slopes = (np.broadcast_to(polynomial.get((m,), 0.0), least.shape)[q, c] for m in every)
+            q, c = np.unravel_index(np.where(fails, least - zero, np.inf).argmin(), shape)
+            value = least[q, c] if abs(least[q, c]) > zero[q, c] else 0.0
+            x, size = probes.x[:, q, c], np.ptp(probes.x[:, :, c], axis=1).max()
+            slopes = (np.broadcast_to(probes.terms.get((m,), 0.0), shape)[q, c] for m in every)
             dips = [-min(s * model.law(m).reach()) for m, s in zip(every, slopes, strict=True)]
             blamed = [m for m, dip in zip(every, dips, strict=True) if dip > 0.7 * max(dips)]
-            where = (x * (np.abs(x) > 1e-9 * size)).tolist()
+            where = np.where(np.abs(x) > 1e-9 * size, x, 0.0).tolist()
             failures.append((value if value > -1e100 else -math.inf, where, blamed))
             centre = values[0, fails]
             tolerable = min(tolerable, (centre / np.maximum(centre - least[fails], 1e-200)).min())
             worst.append(_nearest(np.vstack([centre / np.sqrt(variance[fails]), values[:, fails]])))
-    if not (failures := grid.comm.allreduce(sorted(failures)[:1])):
+    if not (failures := comm.allreduce(sorted(failures)[:1])):
         return None
-    _, centre, *found = _nearest(np.hstack(grid.comm.allgather(_nearest(np.hstack(worst)))))
-    (value, x, blamed), tolerable = min(failures), min(grid.comm.allgather(tolerable))
-    modes = np.reshape(found, (-1, len(centre)))
+    _, centre, *columns = _nearest(np.hstack(comm.allgather(_nearest(np.hstack(worst)))))
+    (value, x, blamed), tolerable = min(failures), min(comm.allgather(tolerable))
+    modes = np.reshape(columns, (-1, len(centre)))
     cause = f" as its first {len(every)} parameter(s) vary" if every else ""
     if blamed and blamed[-1] <= len(model.named.numbers):
         cause = f" over the range of {', '.join(map(model.parameters.name, blamed))}"
-    return Risk(margin.name, cause, value, place(x), centre, modes, free, laws, rest, tolerable)
+    name, rest = subject.name, subject.rest
+    return Risk(name, cause, value, place(x), centre, modes, free, laws, rest, tolerable)
 
 
 def _nearest(columns: Floats) -> Floats:

@@ -22,7 +22,7 @@ from .loads import evaluated
 def realisations(blocks: Blocks, factors: Floats) -> list[Choice]:
     """The inputs' samples for each row of factors. Collective."""
     found = {k: _samples(blocks, k, factors) for k in blocks.model.sampled}
-    for margin in (margin for margin in blocks.affine_margins if margin.weights is None):
+    for margin in (margin for margin in blocks.affine_margins if margin.is_coefficient):
         if blocks.comm.allreduce(np.count_nonzero(blocks.scheme.means(found[margin.input]) <= 0)):
             modes = blocks.model.inputs[margin.input].modes(factors.shape[1])
             raise InputError(

@@ -46,6 +46,7 @@ class Sampler:
 
     def __init__(self, model: Model, grid: Grid, scheme: Scheme, cache: CellCache) -> None:
         self.model, self.grid, self.scheme, self._cache = model, grid, scheme, cache
+        self._all_cells = np.arange(grid.num_cells)
 
     def batches(self, cells: Ints) -> Iterator[tuple[slice, Points]]:
         """Parts of `cells`, with their quadrature points and then their corners. Not collective."""
@@ -62,7 +63,7 @@ class Sampler:
         if k in self.model.numbers:
             anywhere = Points(self.grid, cells[:1], np.zeros((3, 1, 1)))
             numbers = ([v.item(), v.item(), 0, 0] for v in a.values(anywhere, terms))
-            return [np.tile(row, (len(cells), 1)) for row in numbers]
+            return [np.broadcast_to(row, (len(cells), 4)) for row in numbers]
         count, width = self.scheme.projection.shape
         results = [np.zeros((len(cells), width + 3)) for _ in terms]
         for rows, points in self.batches(cells):
@@ -91,8 +92,12 @@ class Sampler:
     def __call__(self, k: int, parameters: int) -> dict[Monomial, Samples]:
         """Those of input k's terms in the first `parameters` parameters."""
         terms = self.model.inputs[k].terms(parameters)
-        with collective(self.grid.comm):
-            arrays = self._cache.get([_Key(k, term) for term in terms], partial(self._compute, k))
+        keys = [_Key(k, term) for term in terms]
+        if k in self.model.numbers:  # all cells share one row, so there is nothing to keep
+            arrays = self._compute(k, keys, self._all_cells)
+        else:
+            with collective(self.grid.comm):
+                arrays = self._cache.get(keys, partial(self._compute, k))
         return {t: Samples(a[:, :-3], *a[:, -3:].T) for t, a in zip(terms, arrays, strict=True)}
 
     @cached_property
@@ -114,7 +119,9 @@ class Sampler:
         model, values = self.model, dict(self.mean.values)
         for k in (k for k in values if k != model.exponential):
             own = self(k, model.in_view(model.spectrum.start + len(model.spectrum.own)))
-            values[k] = np.sum([self.size(t) * each.projected for t, each in own.items()], axis=0)
+            cells = slice(1) if k in model.numbers else slice(None)
+            typical = sum(self.size(t) * samples.projected[cells] for t, samples in own.items())
+            values[k] = np.broadcast_to(typical, values[k].shape)
         return Choice(values)
 
     def choices(
@@ -141,7 +148,7 @@ class Sampler:
 
     def blur(self, parameters: int) -> float:
         """The relative quadrature error of the loads' last modes among so many parameters."""
-        model, cells, result = self.model, np.arange(self.grid.num_cells), 0.0
+        model, cells, result = self.model, self._all_cells, 0.0
         for k in sorted(model.in_loads & model.spectrum.own.keys()):
             with collective(self.grid.comm):
                 (found,) = self._compute(k, [_Key(k, model.inputs[k].terms(parameters)[-1])], cells)
@@ -151,7 +158,7 @@ class Sampler:
 
     def unkept(self, k: int, terms: Sequence[Monomial]) -> Iterator[tuple[Monomial, Floats]]:
         """Each of input k's `terms`, which may be very many, with samples that are not kept."""
-        cells = np.arange(self.grid.num_cells)
+        cells = self._all_cells
         for start in range(0, len(terms), _MODES_AT_ONCE):
             keys = [_Key(k, term) for term in terms[start : start + _MODES_AT_ONCE]]
             with collective(self.grid.comm):

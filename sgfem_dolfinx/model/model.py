@@ -11,6 +11,7 @@ from ..assembly.affinity import Products
 from ..assembly.form_reader import FormReader
 from ..assembly.forms import Multiaffine
 from ..assembly.loads import Load
+from ..assembly.principal_part import PrincipalPart
 from ..assembly.scheme import Scheme
 from ..data.boundary import monomials_of
 from ..data.functional import Term, terms_of
@@ -47,7 +48,9 @@ class Model:
         grid.readings = readings
         stated = [*statement.inputs, *robin_inputs(statement)]
         names = [each.name for each in stated]
-        reader = FormReader(grid, self.degree, self.shape, names, statement.uncertain)
+        #: The inputs that are mere numbers.
+        self.numbers = {k for k, own in enumerate(stated) if own.is_number}
+        reader = FormReader(grid, self.degree, self.shape, names, statement.uncertain, self.numbers)
         source, goals = terms_of(statement.source), goals_of(statement.goal, reader)
         self.parameters = parameters_of(statement, stated, [source, *goals.values()])
         #: m -> the distribution of y_m.
@@ -62,8 +65,6 @@ class Model:
             is_log = isinstance(field := own.field, LogNormalField)
             self.inputs.append((LogCoefficient if is_log else Coefficient)(field, *shared))  # type: ignore[arg-type]
         readings.uncertain = set(statement.uncertain or ())
-        #: Those that are mere numbers.
-        self.numbers = {k for k, own in enumerate(stated) if own.is_number}
         #: The one that is log-normal, and the one that the user called the coefficient; or None.
         self.exponential = next((k for k, a in enumerate(self.inputs) if a.is_relative), None)
         self.coefficient = 0 if statement.uncertain is None else None
@@ -74,6 +75,8 @@ class Model:
         #: The source, and then the goals.
         self.loads = self._loads([*source, *conditions.fluxes], goals, conditions, reader)
         robin = list(enumerate((part for _, part in conditions.robin), len(statement.inputs)))
+        #: For the coefficient of each Robin condition, where that holds.
+        self.robin = dict(robin)
         self.form = reader.bilinear(_diffusion if statement.form is None else statement.form, robin)
         self._last_in_loads = max(part.last for load in self.loads for part in load.parts)
         self.spectrum = Spectra(self.inputs, self.parameters, grid)
@@ -85,6 +88,8 @@ class Model:
         #: The inputs that any form holds.
         self.sampled = sorted({k for form in self.forms for k in form.inputs})
         kind = "custom" if statement.form is not None else "Robin" if robin else "diffusion"
+        #: That of a user's form; None for diffusion.
+        self.principal_part = None if statement.form is None else PrincipalPart(self.form, grid)
         needs_elements = self.exponential is not None or len(self.forms) > 1 or bool(grid.curvature)
         #: Degree -> its `Scheme`. Collective on first use.
         self.scheme = functools.cache(
@@ -118,7 +123,7 @@ class Model:
     def _check(self, statement: Statement) -> None:
         scheme, a = self.scheme(self.degree), self.coefficient
         if statement.form is not None:
-            scheme.check_form({k: self.width(k, scheme) for k in self.form.inputs})
+            scheme.check_form()
         if a is not None and a not in self.form.inputs and self.inputs[a].terms(MAX_PARAMETERS)[1:]:
             raise InputError("the form does not use the random coefficient, its first argument")
         check_inputs(self.inputs, self.forms, self.fixed, self.spectrum)

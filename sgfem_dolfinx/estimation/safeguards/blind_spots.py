@@ -31,17 +31,18 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
     blocks, grid, parameters = r.blocks, r.blocks.grid, r.view.parameters
     flaws = [_flaws(blocks, load, parameters) for load in r.loads]
     by_cell, found = _rough_loads(r, flaws), total(r.comm, seen.details.sum(axis=1))
-    jumps = [contrast(blocks, margin, parameters) for margin in blocks.margins]
+    margins = [m for m in blocks.margins if not blocks.model.inputs[m.input].is_uniform]
+    jumps = [contrast(blocks, margin, parameters) for margin in margins]
     # A jump of contrast c over the fraction f gives f (1 - f) c^2 / (1 + c), and f (1 - f) is
     # 1/6 on average. An oscillation gives its relative variance.
     excesses = [
         np.maximum(jump**2 / (6 * (1 + jump)), _oscillation(blocks, margin, parameters))
-        for margin, jump in zip(blocks.margins, jumps, strict=True)
+        for margin, jump in zip(margins, jumps, strict=True)
     ]
     worst = sum(largest(r.comm, excess) for excess in excesses)
     bounds = total(r.comm, by_cell.sum(axis=1)) + worst * r.energies.sum(axis=1)
     misplaced = np.zeros(grid.num_cells)
-    for margin, jump, excess in zip(blocks.margins, jumps, excesses, strict=True):
+    for margin, jump, excess in zip(margins, jumps, excesses, strict=True):
         # The bounds spare the assembly on most levels.
         if np.any(bounds > found) or (len(found) == 2 and largest(r.comm, jump)):
             by_cell += (kinks := _kinks(r, margin, excess))
@@ -74,11 +75,12 @@ def _heights(blocks: Blocks, k: int, parameters: int) -> dict[Monomial, Floats]:
 
 def _floor(blocks: Blocks, margin: Margin) -> tuple[Floats, Floats]:
     """By cell, the least and the mean value of a margin's mean; infinite where it tells nothing."""
-    mean = margin.means(blocks.samples, 0)[()]
-    if margin.weights is None:
+    mean = np.full(blocks.grid.num_cells, np.inf)
+    mean[margin.cells] = margin.means(blocks.samples, 0)[()]
+    if margin.is_coefficient:
         least = blocks.samples(margin.input, 0)[()].extreme
         return least, np.maximum(mean, least)
-    mean = np.where((mean > 0) & (margin.slope != 0), mean, np.inf)
+    mean[mean <= 0] = np.inf
     return mean, mean
 
 
@@ -112,10 +114,9 @@ def _oscillation(blocks: Blocks, margin: Margin, parameters: int) -> Floats:
 def _kinks(r: Residuals, margin: Margin, excess: Floats) -> Floats:
     """The energy times the excess, (solutions, cells)."""
     blocks, space, cells = r.blocks, r.blocks.space, np.flatnonzero(excess)
-    weight = excess * margin.means(blocks.samples, 0)[()]
-    change = blocks.scheme.uniform(weight * margin.slope)[
-        :, : blocks.model.width(margin.input, blocks.scheme)
-    ]
+    weight = np.zeros(blocks.grid.num_cells)
+    weight[margin.cells] = excess[margin.cells] * margin.means(blocks.samples, 0)[()]
+    change = blocks.scheme.uniform(margin.sign * weight)
     matrix = blocks.assemble(blocks.samples.mean.varying({margin.input: change}))
     scale = (weight * blocks.grid.volumes ** (1 - 2 / blocks.grid.dim))[cells]
     result = np.zeros((len(r.local), blocks.grid.num_cells))

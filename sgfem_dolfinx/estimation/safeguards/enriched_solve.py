@@ -52,8 +52,7 @@ def _energies(level: SolvedLevel) -> Floats:
 
 def _noise(layout: Layout) -> Floats:
     """Values that look random, for the owned unknowns; the partition does not change them."""
-    (cells, nodes), grid = layout.homes(), layout.grid
-    x, box = np.einsum("ni,nij->nj", layout.nodes[nodes], grid.vertices[cells]), grid.box()
+    grid, x, box = layout.grid, layout.positions(), layout.grid.box()
     directions = np.random.default_rng(0).random((grid.dim, layout.block))
     return np.sin(1e6 * (1 + (x - box[0]) / np.ptp(box, axis=0) @ directions) ** 2).ravel()
 

@@ -65,10 +65,13 @@ def _stride(index: Index, dips: Dips) -> int:
 
 def _by_unknown(r: Residuals, dips: Dips) -> Floats:
     """A node is as soft as the sum of its cells."""
-    by_cell, cells = np.ones(len(dips.least)), np.flatnonzero(dips.least < 1 / _USUAL_CELL)
-    keys, which = np.unique(dips.described(dips.signed[:, cells])[1], axis=0, return_inverse=True)
-    found = [dips.factors(key, np.zeros((1, MODES), dtype=int))[0] for key in keys]
-    by_cell[cells] = np.array(found)[which.ravel()]
-    by_cell = by_cell.reshape(dips.margins, -1).max(axis=0)
+    by_column, deep = np.ones(len(dips.least)), np.flatnonzero(dips.least < 1 / _USUAL_CELL)
+    keys, which = np.unique(dips.described(dips.signed[:, deep])[1], axis=0, return_inverse=True)
+    by_key = [dips.factors(key, np.zeros((1, MODES), dtype=int))[0] for key in keys]
+    by_column[deep] = np.array(by_key)[which.ravel()]
+    by_cell, stiffness = (
+        dips.largest_by_cell(by_column),
+        np.maximum(r.blocks.cell_stiffness, 1e-200),
+    )
     around = r.detail.layout.around
-    return np.maximum(around(dips.mean) / around(dips.mean / by_cell) / _USUAL_CELL, 1)
+    return np.maximum(around(stiffness) / around(stiffness / by_cell) / _USUAL_CELL, 1)

@@ -29,8 +29,8 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
     responses = _responses(r, later) / (variance if variance > 0 else np.inf)
     measured = responses / np.where(of_means > 0, of_means, np.inf)
     rates = np.maximum(measured, 1 / dim) * np.abs(np.diag(integrals))
-    # Modes in a load act through no coefficient, and the later ones no more than these.
-    rates = np.maximum(rates, responses * [load.is_endless for load in r.loads])
+    # Modes in a load or a reaction term act through no margin; the later ones no more than these.
+    rates = np.maximum(rates, responses)
     if not view.counted:
         return Indicators(rates=rates)
     # Only the signed estimate trusts a small c, and only if the mesh resolves those modes.

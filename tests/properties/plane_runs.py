@@ -1,0 +1,72 @@
+"""Runs `plane_problems` through `Problem.from_forms`, and compares with the stored truths.
+
+`python tests/properties/plane_runs.py FIRST STOP` prints the manual's table for those seeds.
+"""
+
+import gc
+import sys
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from plane_problems import KINDS, draw, script, starting_mesh
+from plane_truths import stored
+
+import sgfem_dolfinx as sg
+
+MAX_DOFS = 1_500_000
+
+
+class Errors(NamedTuple):
+    """Those of one goal, in estimates."""
+
+    mean: float
+    deviation: float
+    #: How far the truth itself may be off.
+    doubt: float
+
+
+def run(seed):
+    case = draw(seed)
+    stated = script(case, starting_mesh(case, MPI.COMM_WORLD), case.degree)
+    random = {stated.constants[name]: given.law for name, given in case.inputs.items()}
+    names = {constant: name for name, constant in stated.constants.items()}
+    problem = sg.Problem.from_forms(
+        stated.a, stated.load, stated.bcs, stated.goals, random, names=names
+    )
+    return sg.adapt(problem, max_dofs=MAX_DOFS, **case.tolerance)
+
+
+def errors(result, truth):
+    """Those of each goal."""
+    by_goal = []
+    for name, (mean, deviation, doubt) in truth.items():
+        quantity = result.quantities[name]
+        gaps = np.abs([quantity.mean() - mean, quantity.std() - deviation, doubt])
+        by_goal.append(Errors(*(gaps / quantity.error_estimate)))
+    return by_goal
+
+
+def print_table(seeds):
+    truths, by_kind, failures = stored(), {kind: [] for kind in KINDS}, []
+    for seed in seeds:
+        result = run(seed)
+        if result.converged:
+            by_kind[draw(seed).kind] += errors(result, truths[seed])
+        else:
+            failures.append(f"seed {seed}: {result.message}")
+        del result
+        gc.collect()  # meshes hold communicators, of which MPI has few
+    by_kind["all"] = [goal for goals in by_kind.values() for goal in goals]
+    print("| Kind | Goals | 5% below | Median | 95% below | Largest |")
+    print("|---|---|---|---|---|---|")
+    for kind, goals in by_kind.items():
+        spread = np.quantile(np.array(goals)[:, :2], [0.05, 0.5, 0.95, 1], axis=0)
+        cells = [f"{mean:.2f} / {deviation:.2f}" for mean, deviation in spread]
+        print(f"| {kind} | {len(goals)} | {' | '.join(cells)} |")
+    print(*failures, sep="\n")
+
+
+if __name__ == "__main__":
+    print_table(range(int(sys.argv[1]), int(sys.argv[2])))
