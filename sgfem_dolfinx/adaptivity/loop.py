@@ -9,7 +9,15 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import LimitError, SolverError
-from ..estimation.estimate import Estimate, Evidence, completed, estimate, parts_of, together
+from ..estimation.estimate import (
+    Estimate,
+    Evidence,
+    completed,
+    estimate,
+    parts_of,
+    raised,
+    together,
+)
 from ..galerkin.discretization import Discretization, discretization_of, stage_of
 from ..galerkin.solver import solve, solved_of
 from ..parallel import announce
@@ -18,6 +26,7 @@ from ..results.history import History, Level
 from ..results.record import Outcome, Record
 from ..stochastic.expansion import Expansion
 from .marking import mark, refine
+from .self_check import measured_factor
 from .settings import Settings
 from .stopping import Standing, Verdict, overall
 
@@ -30,6 +39,12 @@ class _Track:
     def __init__(self, name: str, settings: Settings, rows: Sequence[Level]) -> None:
         self.name, self.settings, self.rows = name, settings, list(rows)
         self.sizes: list[dict[str, float]] = []
+
+    def checked(self, estimate: Estimate) -> Estimate:
+        """The next level's estimate, raised if the goal has moved too far for the earlier ones."""
+        if estimate.dual is None or self.settings.drive != "goal":
+            return estimate
+        return raised(estimate, measured_factor(self.rows))
 
 
 def levels(
@@ -89,6 +104,7 @@ def _judged(
     found: list[Estimate], tracks: list[_Track]
 ) -> tuple[list[Standing], list[Verdict | None]]:
     """Each goal's standing, and why it needs no further level, or None."""
+    found = [track.checked(each) for each, track in zip(found, tracks, strict=True)]
     standings = [Standing(each, track.settings) for each, track in zip(found, tracks, strict=True)]
     verdicts = [own.verdict(t.rows, t.sizes) for own, t in zip(standings, tracks, strict=True)]
     for i, track in enumerate(tracks if all(verdicts) else ()):
@@ -207,5 +223,4 @@ def _cell_indicators(found: list[Estimate]) -> Floats:
     grid = solved_of(found[0].solution).stage.blocks.grid
     parts = [found[0].primal, *(each.dual for each in found if each.dual)]
     by_edge = np.array([part.edge_indicators for part in parts])
-    shares = grid.edges.spread(by_edge / grid.sum_on_edges(np.ones(1)))
-    return np.column_stack([row[grid.cell_edges.T].sum(axis=0) for row in shares])
+    return np.ascontiguousarray(grid.edge_shares(by_edge).T)

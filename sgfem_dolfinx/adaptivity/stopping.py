@@ -10,6 +10,7 @@ from ..estimation.estimate import Estimate, evidence_of, parts_of
 from ..estimation.far_modes import unseen_noise
 from ..estimation.geometry import geometry_error
 from ..estimation.quantity import deviation_lost
+from ..estimation.safeguards.junctions import remainder
 from ..galerkin.solver import solved_of
 from ..results.history import Level
 from ..stochastic.indices import MAX_INDICES
@@ -84,7 +85,7 @@ class Standing:
             return "converged", f"converged: the estimate {self.error:.3g} meets {self._asked()}"
         if len(rows) + 1 >= self.settings.max_levels:
             return "limit", f"stopped at max_levels = {self.settings.max_levels}, {self.shortfall}"
-        if reason := self._out_of_reach() or self._too_slow(rows):
+        if reason := self._out_of_reach() or self._too_slow(rows) or self._too_singular():
             return "limit", f"stopped {self.shortfall}: {reason}"
         reason = self._unbounded() if self._gives_up(rows) else None
         reason = reason or self._nothing_to_share(sizes) or self._stall(rows)
@@ -113,7 +114,7 @@ class Standing:
         settings, parts, error = self.settings, self.parts, self.error
         # The last gains of new indices are cheap to take; those of a finer mesh are not.
         for name, share in (("space", 0.999), ("param", 0.95)):
-            floor = math.prod(getattr(part, name) for part in parts)
+            floor = self.evidence.factor * math.prod(getattr(part, name) for part in parts)
             if getattr(settings, f"theta_{name}") == 0 and floor > max(
                 self.tolerance, share * error
             ):
@@ -125,6 +126,7 @@ class Standing:
                 "lengthen the correlation, or take the statistics from verify"
             )
         reducible = math.prod(math.hypot(p.space, p.param) for p in parts) + self.found.data_error
+        reducible *= self.evidence.factor
         if reducible < error / 2 and error - reducible > 0.9 * self.tolerance:
             if self.safeguards.get("rounding", 0) > 0.25:
                 cause = self.solved.stage.blocks.extreme_contrast()
@@ -179,17 +181,14 @@ class Standing:
         pairs = zip(self.parts, self._norms, strict=True)
         if not view.counted or any(part.space > 0.3 * norm for part, norm in pairs):
             return None
-        hopes = [
-            share * (self.sizes[name] + 3 * self.error * (name != "tol"))
-            for name, share in self.settings.tolerances.items()
-        ]
+        tolerance = self._highest_tolerance(self.error)
         modes, rate = view.parameters, float(np.sqrt(self._rates).prod())
-        while (floor := rate * spectrum.tails(modes)[-1] ** (len(self.parts) / 2)) > min(hopes):
+        while (floor := rate * spectrum.tails(modes)[-1] ** (len(self.parts) / 2)) > tolerance:
             if modes >= spectrum.last:
                 return self._reach(floor)
             modes = min(2 * modes, spectrum.last)
         floors = rate * spectrum.tails(modes) ** (len(self.parts) / 2)
-        self.solved.stage.operator.foresee(int(np.count_nonzero(floors > 2 * min(hopes))))
+        self.solved.stage.operator.foresee(int(np.count_nonzero(floors > 2 * tolerance)))
         return None
 
     def _too_slow(self, rows: Sequence[Level]) -> str | None:
@@ -209,6 +208,29 @@ class Standing:
             f"{MAX_INDICES:,}, would bring the estimate to about "
             f"{present * (count / MAX_INDICES) ** rate:.1e}. Loosen the tolerance, lower the "
             "deviation or lengthen the correlation; or take the statistics from verify"
+        )
+
+    def _too_singular(self) -> str | None:
+        """Whether the finest mesh would leave more than the tolerance where materials meet."""
+        stage = self.solved.stage
+        max_nodes = self.settings.max_dofs / len(stage.indices) / stage.blocks.space.block
+        left = remainder(stage.blocks, [part.edge_indicators for part in self.parts], max_nodes)
+        # A relative tolerance may grow while the other errors are mended.
+        others = self.error * (1 - self.safeguards.get("junctions", 0))
+        if left is None or left.size <= self._highest_tolerance(others):
+            return None
+        return (
+            f"materials of high contrast meet corner to corner at {left.where}, where the solution "
+            f"is like r^{left.exponent:.2g}, and the finest mesh within reach would leave at least "
+            f"{left.size:.2g}. Give the contact, or the gap, its true width in the mesh; or lower "
+            "the contrast"
+        )
+
+    def _highest_tolerance(self, error: float) -> float:
+        """What the tolerance may yet become, if the goal's statistics are off by 3 `error`."""
+        return min(
+            share if name == "tol" else share * (self.sizes[name] + 3 * error)
+            for name, share in self.settings.tolerances.items()
         )
 
     def _reach(self, floor: float) -> str:

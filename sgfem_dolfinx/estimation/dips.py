@@ -11,7 +11,7 @@ from ..arrays import Floats, Ints
 from ..galerkin.blocks import Blocks
 from ..stochastic.distributions import Distribution
 from ..stochastic.monomials import Monomial
-from ..stochastic.reciprocal import Reciprocal
+from ..stochastic.reciprocal import Part, Reciprocal
 
 MODES = 8  # on a cell, the strongest modes; the others stay at their means
 _MILD = 0.99  # past this least b the factors hardly change, but rounding would spoil them
@@ -65,14 +65,20 @@ class Dips:
         self.signed = np.where(ratios > 0, -ranges[:, :1], ranges[:, 1:]) * ratios
         self.least = 1 - np.abs(self.signed).sum(axis=0)
 
-    def largest_by_cell(self, by_column: Floats) -> Floats:
-        """For each cell the largest value, at least 1, of the columns that reach it."""
+    def on_cells(self, mild: float) -> Floats:
+        """For each cell, the largest understatement of the columns that reach it. One whose least b
+        is above `mild` counts as 1."""
         result = np.ones(self._num_cells)
-        for cells, values in zip(self._cells, np.split(by_column, self._starts[1:-1]), strict=True):
+        for cells, start, stop in zip(self._cells, self._starts, self._starts[1:], strict=False):
+            deep = np.flatnonzero(self.least[start:stop] < mild)
+            described = self.described(self.signed[:, start + deep])[1]
+            keys, which = np.unique(described, axis=0, return_inverse=True)
+            by_key = [self.factors(key, np.zeros((1, MODES), dtype=int))[0] for key in keys]
             if cells is None:
-                result = np.maximum(result, values.max())
+                result = np.maximum(result, max([1, *by_key, *map(self.resonance, keys)]))
             else:
-                result[cells] = np.maximum(result[cells], values)
+                cells = cells[deep]
+                result[cells] = np.maximum(result[cells], np.array(by_key)[which.ravel()])
         return result
 
     def described(self, signed: Floats) -> tuple[Ints, Ints]:
@@ -92,21 +98,34 @@ class Dips:
         keys = np.vstack([np.round(8 * np.log(least / (1 - least))), *parts]).astype(int)
         return modes.T, keys.T
 
+    def _model(self, key: Ints) -> tuple[float, tuple[Part, ...], Ints]:
+        """The least value and the parts of one b, and their positions among its modes."""
+        laws, sides, steps = key[1:].reshape(3, -1)
+        used = np.flatnonzero(sides)
+        shares = 2.0 ** steps[used] / np.sum(2.0 ** steps[used])
+        parts = zip([self.laws[i] for i in laws[used]], sides[used].tolist(), shares, strict=True)
+        return 1 / (1 + math.exp(-key[0] / 8)), tuple(parts), used
+
     def factors(self, key: Ints, degrees: Ints) -> Floats:
         """The understatement for one b, and for rows of degrees in its modes."""
-        laws, sides, steps = key[1:].reshape(3, -1)
-        if not (used := np.flatnonzero(sides)).size:
+        least, parts, used = self._model(key)
+        if not parts:
             return np.ones(len(degrees))
-        shares = 2.0 ** steps[used] / np.sum(2.0 ** steps[used])
-        parts = tuple(
-            zip([self.laws[i] for i in laws[used]], sides[used].tolist(), shares, strict=True)
-        )
         degrees = counted(degrees[:, used], [law for law, _, _ in parts])
         top = 2 ** int(degrees.max(initial=0)).bit_length() - 1
-        b = _reciprocal(1 / (1 + math.exp(-key[0] / 8)), parts, top)
+        b = _reciprocal(least, parts, top)
         first, second = b(np.vstack([np.zeros(len(used), dtype=int), degrees]))
         deviation = math.sqrt(max(second[0] - first[0] ** 2, 1e-7))
         return np.maximum(first, np.abs(second - first * first[0]) / deviation)[1:]
+
+    def resonance(self, key: Ints) -> float:
+        """The mesh's effect on the deviation over that on the mean, if u and z grow like 1 / b while
+        fine functions stay stiff: Cov(1 / b^2, 1 / b) / (std(1 / b) E[1 / b^2])."""
+        least, parts, _ = self._model(key)
+        if not parts:
+            return 0.0
+        first, second, third = _reciprocal(least, parts, 0).moments()
+        return (third / second - first) / math.sqrt(max(second - first**2, 1e-7))
 
     @functools.cached_property
     def worst(self) -> Floats:

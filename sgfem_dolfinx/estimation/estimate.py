@@ -65,6 +65,8 @@ class Evidence:
     #: The estimate of the goal's error; see `completed` for the part of it that is `lost`.
     error: float = 0.0
     lost: float = 0.0
+    #: See `raised`.
+    factor: float = 1.0
 
     @cached_property
     def quantity(self) -> Expansion | None:
@@ -181,6 +183,17 @@ def _estimate(r: Residuals, spatial: Callable[[Residuals], Indicators]) -> Estim
         correction = correction.only(seen.harmful == 0)
     evidence = replace(evidence, rounding=seen.goal_floor, correction=correction, error=whole)
     return Estimate(solution, u, z[0], details, error, goal, goal + signed, data, shares, evidence)
+
+
+def raised(found: Estimate, factor: float) -> Estimate:
+    """One goal's estimate times a factor, which a run has measured on its earlier levels."""
+    if factor == 1:
+        return found
+    evidence = evidence_of(found)
+    evidence = replace(evidence, error=factor * evidence.error, factor=factor)
+    shares = {name: share / factor for name, share in found.safeguards.items()}
+    shares["self-check"] = 1 - 1 / factor
+    return replace(found, safeguards=shares, _evidence=evidence)
 
 
 def completed(found: Estimate) -> Estimate:

@@ -19,6 +19,7 @@ from ..linalg.kronecker import by_unknown
 from ..linalg.mean_solver import Multigrid, mean_solver
 from ..linalg.options import PetscOptions
 from ..mesh.grid import Grid
+from ..mesh.junctions import Junctions, junctions
 from ..mesh.refinement import CellCache
 from ..model import Model
 from ..parallel import largest, total
@@ -117,6 +118,14 @@ class Blocks:
         if self.principal_part is None:
             return self.scheme.means(self.samples.mean.values[0])
         return np.einsum("cii->c", self.principal_part.tensors(self.samples.mean))
+
+    @cached_property
+    def junctions(self) -> Junctions | None:
+        """Those of the mean's materials."""
+        held = np.zeros((self.space.block, self.grid.num_cells, self.grid.dim + 1), dtype=bool)
+        for condition in self.model.fixed:
+            held[condition.components] |= condition.part.facets(self.grid)
+        return junctions(self.grid, self.cell_stiffness, list(held))
 
     @cached_property
     def margins(self) -> list[Margin]:

@@ -108,6 +108,11 @@ class Grid:
         sums = np.bincount(self.cell_edges.ravel(), weights, minlength=self.edges.size)
         return self.edges.collect(sums.astype(np.float64, copy=False))
 
+    def edge_shares(self, values: Floats) -> Floats:
+        """Share values (rows, owned edges) among each edge's cells: (rows, cells). Collective."""
+        shares = self.edges.spread(values / self.sum_on_edges(np.ones(1)))
+        return np.array([row[self.cell_edges.T].sum(axis=0) for row in shares])
+
     def tagged(self, kind: str, tag: Tag, cells: Ints | slice = slice(None)) -> Mask:
         """Which cells, or which facets of them, carry `tag`; `kind` is "cell" or "facet"."""
         return np.isin(self.data[f"{kind}_tag"][cells], look_up(self.groups[kind], tag, kind))

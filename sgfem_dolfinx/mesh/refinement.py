@@ -86,9 +86,14 @@ def expected_cells(grid: Grid, bisected: Mask) -> int:
     return grid.num_cells + int(cuts * (1 if grid.dim == 2 else 7 / 6))
 
 
+def least_size(grid: Grid) -> float:
+    """The size below which cells are not split. Collective."""
+    return _SMALLEST * float(np.abs(grid.box()).max())
+
+
 def check_divisible(grid: Grid, bisected: Mask) -> None:
     """Raise `LimitError` if a cell that is to be split is too small for that. Collective."""
-    least = _SMALLEST * np.abs(grid.box()).max()
+    least = least_size(grid)
     cut = grid.edges.spread(bisected.astype(np.float64))
     with collective(grid.comm):
         tiny = np.flatnonzero(grid.volumes < least**grid.dim)
@@ -96,7 +101,8 @@ def check_divisible(grid: Grid, bisected: Mask) -> None:
             where = place(np.round(grid.vertices[tiny[0], 0] / (1e3 * least)) * 1e3 * least)
             raise LimitError(
                 f"the cells at {where} are too small to split. The solution may have infinite "
-                "energy there, as it has where Dirichlet data jumps"
+                "energy there, as it has where Dirichlet data jumps; or materials of high contrast "
+                "meet there corner to corner"
             )
 
 

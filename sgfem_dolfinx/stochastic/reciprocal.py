@@ -25,6 +25,7 @@ class Reciprocal:
         start, step = (-7, 1.0) if is_rough else (-21, 0.5)  # in log t; good to 1e-3, or to 1e-8
         t = np.exp(np.arange(start, math.log(40 / least), step))
         self._weights = step * np.exp(-least * t) * np.array([t, t**2])
+        self._of_cube = self._weights[1] * t / 2
         # Polynomials of this degree resolve the distance `least` from an end.
         size = 2 ** math.ceil(math.log2(degree + 2 + 8 / least**0.5))
         self._rules = []
@@ -38,6 +39,11 @@ class Reciprocal:
         """E[P^2 / b] and E[P^2 / b^2], (2, n), for the P with these `degrees`, (n, parts)."""
         tables = [table[own] for table, own in zip(self._tables, degrees.T, strict=True)]
         return self._weights @ np.prod(tables, axis=0).T
+
+    def moments(self) -> Floats:
+        """E[1 / b], E[1 / b^2] and E[1 / b^3]."""
+        decay = np.prod([table[0] for table in self._tables], axis=0)
+        return np.vstack([self._weights, self._of_cube]) @ decay
 
     def of_sum(self, degrees: Ints, coefficients: Floats) -> Floats:
         """E[r^2 / b] and E[r^2 / b^2] for r = the sum of `coefficients` times those P, each with

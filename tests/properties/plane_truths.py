@@ -75,7 +75,9 @@ def statistics(case, degree, share, fewer):
     ksp.getPC().setType("cholesky")
     ksp.getPC().setFactorSolverType("mumps")
     solution = matrix.createVecRight()
-    rules = {name: list(zip(*rule(given, fewer), strict=True)) for name, given in case.inputs.items()}
+    rules = {
+        name: list(zip(*rule(given, fewer), strict=True)) for name, given in case.inputs.items()
+    }
     of_load = rules.pop("load")
     values, weights = [], []
     for point in itertools.product(*rules.values()):

@@ -16,7 +16,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...stochastic.indices import Index, IndexList
-from ..dips import MODES, Dips
+from ..dips import Dips
 from ..residuals import Indicators, Residuals
 
 _USUAL_INDEX, _USUAL_CELL = 1.8, 1.25
@@ -65,13 +65,6 @@ def _stride(index: Index, dips: Dips) -> int:
 
 def _by_unknown(r: Residuals, dips: Dips) -> Floats:
     """A node is as soft as the sum of its cells."""
-    by_column, deep = np.ones(len(dips.least)), np.flatnonzero(dips.least < 1 / _USUAL_CELL)
-    keys, which = np.unique(dips.described(dips.signed[:, deep])[1], axis=0, return_inverse=True)
-    by_key = [dips.factors(key, np.zeros((1, MODES), dtype=int))[0] for key in keys]
-    by_column[deep] = np.array(by_key)[which.ravel()]
-    by_cell, stiffness = (
-        dips.largest_by_cell(by_column),
-        np.maximum(r.blocks.cell_stiffness, 1e-200),
-    )
-    around = r.detail.layout.around
+    by_cell, around = dips.on_cells(mild=1 / _USUAL_CELL), r.detail.layout.around
+    stiffness = np.maximum(r.blocks.cell_stiffness, 1e-200)
     return np.maximum(around(stiffness) / around(stiffness / by_cell) / _USUAL_CELL, 1)
