@@ -15,6 +15,7 @@ from ..stochastic.reciprocal import Part, Reciprocal
 
 MODES = 8  # on a cell, the strongest modes; the others stay at their means
 _MILD = 0.99  # past this least b the factors hardly change, but rounding would spoil them
+_LEAST_LEFT = 1e-3  # of a soft function's b, where a finer mesh might take all of it
 _reciprocal = functools.lru_cache(maxsize=1024)(Reciprocal)
 
 
@@ -27,15 +28,25 @@ class Energies(NamedTuple):
     cells: Ints | None
 
 
-def dips_of(blocks: Blocks, parameters: int) -> "Dips | None":
-    """Those of the first `parameters` parameters, if any acts on the form. Collective."""
+def dips_of(blocks: Blocks, parameters: int, softening: float) -> "Dips | None":
+    """Those of the first `parameters` parameters, if any acts on the form. Collective.
+
+    The soft functions' dips are deepened by their `softening`.
+    """
     groups = [
         Energies(margin.means(blocks.samples, parameters), margin.cells)
         for margin in blocks.affine_margins
     ]
     groups.append(Energies(blocks.soft_energies(parameters), None))
     uncertain = [group for group in groups if any(len(term) == 1 for term in group.terms)]
-    return Dips(blocks, uncertain) if uncertain else None
+    return Dips(blocks, uncertain, softening) if uncertain else None
+
+
+def _deepen(signed: Floats, factor: float) -> None:
+    """Multiply columns of dips, in place, but not so far that a positive b reaches zero."""
+    depths = np.maximum(np.abs(signed).sum(axis=0), 1e-300)
+    deepest = 1 - _LEAST_LEFT * (1 - depths)
+    signed *= np.clip(deepest / depths, 1, factor)
 
 
 def counted(degrees: Ints, laws: Sequence[Distribution]) -> Ints:
@@ -50,7 +61,7 @@ class Dips:
     Products of parameters are left out: each factor's own dip stands for them.
     """
 
-    def __init__(self, blocks: Blocks, groups: list[Energies]) -> None:
+    def __init__(self, blocks: Blocks, groups: list[Energies], softening: float) -> None:
         count = max(term[0] for group in groups for term in group.terms if len(term) == 1)
         self._comm, self._num_cells = blocks.comm, blocks.grid.num_cells
         self._cells = [group.cells for group in groups]
@@ -63,6 +74,8 @@ class Dips:
                 np.divide(values, terms[()], out=part[m - 1], where=terms[()] > 0)
         #: (parameters, columns); negative where it is the upper end of y_m that lowers b.
         self.signed = np.where(ratios > 0, -ranges[:, :1], ranges[:, 1:]) * ratios
+        if groups[-1].cells is None:
+            _deepen(self.signed[:, self._starts[-2] :], softening)
         self.least = 1 - np.abs(self.signed).sum(axis=0)
 
     def on_cells(self, mild: float) -> Floats:

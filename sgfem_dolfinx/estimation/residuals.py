@@ -17,6 +17,7 @@ from ..galerkin.solver import Solution, solved_of
 from ..parallel import total
 from .dips import Dips, dips_of
 from .quantity import Correction
+from .softening import softening
 from .view import view_of
 
 
@@ -57,8 +58,9 @@ class SolvedLevel:
 
     @cached_property
     def dips(self) -> Dips | None:
-        """Those of the parameters in view; None if none can bring a margin near zero."""
-        return dips_of(self.blocks, self.view.parameters)
+        """Those of the parameters in view; None if none acts on the form."""
+        factor = softening(self.blocks, self.active, self.diagonal)
+        return dips_of(self.blocks, self.view.parameters, factor)
 
     @cached_property
     def on_details(self) -> list[Floats]:

@@ -28,7 +28,7 @@ from .loads import LevelLoad
 from .margins import Margin, margins
 from .positivity import Risk, risks_of_soft_functions, risks_of_zero
 from .samples import Sampler
-from .soft_functions import softest_functions
+from .soft_functions import SoftFunctions, softest_functions
 
 
 class Blocks:
@@ -139,14 +139,14 @@ class Blocks:
         return [margin for margin in required if margin.input != self.model.exponential]
 
     @cached_property
-    def soft_functions(self) -> Floats:
-        """See `softest_functions`. There are none if the margins tell all."""
+    def soft_functions(self) -> SoftFunctions | None:
+        """None if the margins tell all, or the form is certain."""
         model, spectrum = self.model, self.model.spectrum
         parameters = model.in_view(spectrum.start + len(spectrum.own) if spectrum.own else 0)
         if not self.num_free or self._margins_tell_all():
-            return np.zeros((0, self.space.halo.size))
+            return None
         if len(matrices := self.stiffness(parameters)) == 1:
-            return np.zeros((0, self.space.halo.size))
+            return None
         return softest_functions(self.space, self.free, matrices, self.mean_solver.solve, model.law)
 
     def _margins_tell_all(self) -> bool:
@@ -162,11 +162,10 @@ class Blocks:
 
     def soft_energies(self, parameters: int) -> dict[Monomial, Floats]:
         """t -> v^T A_t v for each of the `soft_functions`, in the first `parameters` parameters."""
-        functions = self.soft_functions
-        if not len(functions):
+        if self.soft_functions is None:
             return {}
         matrices = self.stiffness(max(parameters, self.model.parameters.listed))
-        columns = np.ascontiguousarray(functions.T)
+        columns = np.ascontiguousarray(self.soft_functions.functions.T)
         shares = [np.einsum("nk,nk->k", columns, a @ columns) for a in matrices.values()]
         energies = dict(zip(matrices, total(self.comm, shares), strict=True))
         return {term: values / energies[()] for term, values in energies.items()}
@@ -181,8 +180,9 @@ class Blocks:
             for risk in risks_of_zero(self.samples, margin, parameters):
                 replace(risk, rest=self.model.spectrum.left(margin.input, parameters)).check()
                 risks.append(risk)
-        if energies := self.soft_energies(parameters):
-            peaks = self.space.peaks(self.soft_functions)
+        if self.soft_functions is not None:
+            energies = self.soft_energies(parameters)
+            peaks = self.space.peaks(self.soft_functions.functions)
             for risk in risks_of_soft_functions(self.model, energies, peaks):
                 risk.check()
                 risks.append(risk)

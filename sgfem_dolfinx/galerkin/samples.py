@@ -1,7 +1,7 @@
 """The samples of a problem's inputs on the cells of one grid."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -116,12 +116,21 @@ class Sampler:
     @cached_property
     def typical(self) -> Choice:
         """Values that are not zero by chance, as the means may be."""
-        model, values = self.model, dict(self.mean.values)
-        for k in (k for k in values if k != model.exponential):
-            own = self(k, model.in_view(model.spectrum.start + len(model.spectrum.own)))
-            cells = slice(1) if k in model.numbers else slice(None)
-            typical = sum(self.size(t) * samples.projected[cells] for t, samples in own.items())
-            values[k] = np.broadcast_to(typical, values[k].shape)
+        spectrum = self.model.spectrum
+        return self._combined(self.model.in_view(spectrum.start + len(spectrum.own)), self.size)
+
+    def at(self, factors: Mapping[int, float]) -> Choice:
+        """The values for these y_m - E y_m, with all other parameters at their means."""
+        return self._combined(max(factors), lambda term: math.prod(factors.get(m, 0) for m in term))
+
+    def _combined(self, parameters: int, weight: Callable[[Monomial], float]) -> Choice:
+        """The weighted sum of each input's terms; a log-normal field stays at its mean."""
+        values = dict(self.mean.values)
+        for k in sorted(values.keys() - {self.model.exponential}):
+            cells = slice(1) if k in self.model.numbers else slice(None)
+            terms = self(k, parameters).items()
+            combined = sum(weight(term) * samples.projected[cells] for term, samples in terms)
+            values[k] = np.broadcast_to(combined, values[k].shape)
         return Choice(values)
 
     def choices(

@@ -26,6 +26,16 @@ _SETTLED = 1e-3  # a squared residual, over b, that no longer changes b
 Corner = dict[int, float]
 
 
+class SoftFunctions(NamedTuple):
+    """The softest functions of a mesh, for all parameters together and for some of them alone."""
+
+    #: (functions, local unknowns), each with v^T A_0 v = 1.
+    functions: Floats
+    #: The parameters at which the first is softest, and its b there.
+    corner: Corner
+    least: float
+
+
 class _Softest(NamedTuple):
     """The least b in a subspace, at one corner."""
 
@@ -41,8 +51,8 @@ def softest_functions(
     matrices: Mapping[Monomial, sparse.csr_array],
     solve: Callable[[Floats, Floats], None],
     law: Laws,
-) -> Floats:
-    """(functions, local unknowns), each with v^T A_0 v = 1. Collective.
+) -> SoftFunctions:
+    """Find them. Collective.
 
     Args:
         space: The space X.
@@ -71,7 +81,8 @@ def softest_functions(
             break
         subspace.extend(halo.spread(corrections[is_open]))
     softest = _softest_corners(subspace.reduced, ends)
-    return np.array([each.coordinates for each in softest]) @ subspace.basis
+    functions = np.array([each.coordinates for each in softest]) @ subspace.basis
+    return SoftFunctions(functions, softest[0].corner, softest[0].ratio)
 
 
 class _Subspace:
