@@ -1,6 +1,7 @@
 """The `sgfem` command."""
 
 import argparse
+import errno
 import functools
 import os
 import signal
@@ -23,11 +24,13 @@ from .files import problem_file
 from .parallel import announce, on_root, one_thread_per_rank
 from .results import outputs
 from .results.checkpoints.contents import CHECKPOINT_NAME
+from .results.result import Result
 from .results.statistics import lines, statistics
 from .verification import verify
 from .version import __version__
 
 DONE, BAD_INPUT, STOPPED = 0, 2, 3
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -72,14 +75,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 redirect_stdout(nowhere if comm.rank else sys.stdout),
                 redirect_stderr(nowhere if comm.rank else sys.stderr),
             ):
-                return _dispatch(arguments, comm)
+                status = _dispatch(arguments, comm)
+                sys.stdout.flush()
+                return status
     except BrokenPipeError:  # as in `sgfem examples | head -1`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except Exception:
-        traceback.print_exc()
+        _discard_output()
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in _NO_ROOM:  # as in `sgfem run ... > log`
+            _discard_output()
+            name = error.filename or "the output"
+            print(f"sgfem: error: cannot write {name}: {error.strerror}", file=sys.stderr)
+        else:
+            traceback.print_exc()
     if comm.size > 1:
         comm.Abort(1)  # other ranks may be waiting for this one
     return 1
+
+
+def _discard_output() -> None:
+    """Or Python would try to write it again at its exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _dispatch(arguments: Sequence[str] | None, comm: MPI.Comm) -> int:
@@ -105,9 +120,8 @@ def _run(options: argparse.Namespace, comm: MPI.Comm) -> int:
     problem, settings, requests, solves = problem_file.build(document, home, comm)
     if folder is not None:
         settings.update(checkpoint=folder / CHECKPOINT_NAME, resume=options.resume)
-        # Earlier results go only when there is a new level to take their place.
         settings["overwrite"] = options.overwrite
-        settings["callback"] = lambda _: on_root(comm, lambda: outputs.clear(folder))
+        settings["callback"] = functools.partial(_clear_earlier, folder, comm)
         if options.resume and not on_root(comm, settings["checkpoint"].exists):
             print(f"{folder} has no checkpoint yet, so the run starts from the beginning")
     try:
@@ -143,6 +157,12 @@ def _run(options: argparse.Namespace, comm: MPI.Comm) -> int:
     if not result.converged:
         print(f"sgfem: {result.message}", file=sys.stderr)
     return DONE if result.converged and not is_cut else STOPPED
+
+
+def _clear_earlier(folder: Path, comm: MPI.Comm, level: Result) -> None:
+    """Earlier results go only once a new level is there; a last one replaces them file by file."""
+    if level.status == "running":
+        on_root(comm, lambda: outputs.clear(folder))
 
 
 def _examples(name: str | None) -> str:

@@ -96,6 +96,15 @@ def test_earlier_results_are_kept_unless_told_otherwise(tmp_path, capsys):
     assert not (tmp_path / "sobol.png").exists()
 
 
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_a_log_on_a_full_disk_is_one_line(capsys, monkeypatch):
+    with open("/dev/full", "w") as log, monkeypatch.context() as patch:
+        patch.setattr("sys.stdout", log)
+        assert main(["examples"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line == "sgfem: error: cannot write the output: No space left on device"
+
+
 def test_examples_info_and_usage(tmp_path, capsys):
     assert main(["examples"]) == 0
     names = [line.split()[0] for line in capsys.readouterr().out.splitlines()]

@@ -2,9 +2,11 @@
 
 import csv
 import html
+import io
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass, field, fields
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -15,6 +17,7 @@ from ..arrays import Floats
 from ..errors import InputError, number, unknown
 from ..parallel import on_root
 from ..plots.charts import convergence
+from .writing import write_file
 
 
 def _printed(width: int, spec: str) -> Any:
@@ -95,12 +98,9 @@ class History:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the table as CSV. Collective."""
-
-        def write() -> None:
-            with open(path, "w", newline="") as file:
-                csv.writer(file, lineterminator="\n").writerows([_COLUMNS, *map(astuple, self)])
-
-        on_root(self._comm, write)
+        table = io.StringIO()
+        csv.writer(table, lineterminator="\n").writerows([_COLUMNS, *map(astuple, self)])
+        on_root(self._comm, lambda: write_file(Path(path), table.getvalue().encode()))
 
     def plot(self, ax: Any = None, *, reference: float | None = None) -> Any:
         """See `sgfem_dolfinx.plots.convergence`."""

@@ -1,9 +1,11 @@
 """The output folder of a run."""
 
 import functools
+import io
 import json
 import math
 import platform
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +23,12 @@ from ..version import __version__
 from .checkpoints.contents import CHECKPOINT_NAME
 from .folders import check_writable
 from .result import Result
+from .writing import write_file
 
 SUMMARY_VERSION = 2
 _PICTURES = ("convergence", "mesh", "mean", "std", "indices", "density", "sobol")
-_PRODUCTS = ["summary.json", "history.csv", CHECKPOINT_NAME, "paraview"]
-_PRODUCTS += [f"{name}.png" for name in _PICTURES]
+_FILES = ["summary.json", "history.csv", *(f"{name}.png" for name in _PICTURES)]
+_PRODUCTS = [*_FILES, CHECKPOINT_NAME, "paraview"]
 
 
 def versions() -> dict[str, str]:
@@ -55,16 +58,20 @@ def check(folder: Path, resume: bool, overwrite: bool) -> None:
         )
 
 
-def clear(folder: Path) -> None:
-    """Remove all but the checkpoint, so that nothing stale stands beside new results."""
-    for name in _PRODUCTS:
-        if name == "paraview":
-            for piece in folder.glob("paraview/solution*"):
-                piece.unlink()
-        elif name != CHECKPOINT_NAME:
-            stem, suffix = name.split(".")
-            for path in [folder / name, *folder.glob(f"{stem}.goal[0-9]*-*.{suffix}")]:
-                path.unlink(missing_ok=True)
+def clear(folder: Path, keep: Collection[Path] = ()) -> None:
+    """Remove all but the checkpoint and `keep`, so that nothing stale stands beside new results."""
+    paths: set[Path] = set()
+    if folder / "paraview" not in keep:
+        paths.update(folder.glob("paraview/solution*"))
+    for name in _FILES:
+        stem, suffix = name.split(".")
+        paths.add(folder / name)
+        paths.update(folder.glob(f"{stem}.goal[0-9]*-*.{suffix}"))
+    for path in paths.difference(keep):
+        try:
+            path.unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot remove the earlier {path}: {error.strerror}") from None
 
 
 def _of_goal(result: Result) -> dict[str, Any]:
@@ -119,16 +126,17 @@ def summary(result: Result, document: dict[str, Any], ranks: int) -> dict[str, A
 
 def write_summary(content: dict[str, Any], folder: Path) -> None:
     """Write or replace `summary.json`, from this rank."""
-    partial = folder / "summary.json.partial"
-    partial.write_text(json.dumps(content, indent=2) + "\n")
-    partial.replace(folder / "summary.json")
+    write_file(folder / "summary.json", (json.dumps(content, indent=2) + "\n").encode())
 
 
 def write(result: Result, content: dict[str, Any], folder: Path, comm: MPI.Comm) -> None:
-    """Write all but the checkpoint, the summary's `content` first. Collective."""
-    on_root(comm, lambda: clear(folder))
+    """Write all but the checkpoint, the summary's `content` first. Collective.
+
+    An earlier file stays until its successor is whole; those without one are removed at the end.
+    """
     on_root(comm, lambda: write_summary(content, folder))
     result.export(folder / "paraview" / "solution.pvd")
+    written = [folder / "summary.json", folder / "paraview"]
     drawings = {
         "mesh": lambda ax: plots.mesh(result.primal.mesh, ax),
         "mean": lambda ax: plots.field(result.primal.mean(), ax),
@@ -136,17 +144,23 @@ def write(result: Result, content: dict[str, Any], folder: Path, comm: MPI.Comm)
         "indices": lambda ax: plots.indices(result, ax),
     }
     for name, draw in drawings.items():
-        _write_picture(draw, result, folder / f"{name}.png", comm)
+        picture = folder / f"{name}.png"
+        _write_picture(draw, result, picture, comm)
+        written.append(picture)
     for position, (name, goal) in enumerate(result.goals.items() or [("", result)], 1):
         ending = f".goal{position}-{plain_name(name)}" if position > 1 else ""
-        goal.history.save(folder / f"history{ending}.csv")
+        table = folder / f"history{ending}.csv"
+        goal.history.save(table)
+        written.append(table)
         charts = {"convergence": functools.partial(plots.convergence, goal.history)}
         if (quantity := goal.quantity) is not None and quantity.variance() > 0:
             charts["density"] = functools.partial(plots.density, quantity)
             charts["sobol"] = functools.partial(plots.sobol, quantity)
         for kind, chart in charts.items():
-            title = name * (name != "goal")
-            _write_picture(chart, goal, folder / f"{kind}{ending}.png", comm, title)
+            picture = folder / f"{kind}{ending}.png"
+            _write_picture(chart, goal, picture, comm, title="" if name == "goal" else name)
+            written.append(picture)
+    on_root(comm, lambda: clear(folder, keep=written))
 
 
 def _write_picture(draw: Any, result: Result, path: Path, comm: MPI.Comm, title: str = "") -> None:
@@ -158,4 +172,10 @@ def _write_picture(draw: Any, result: Result, path: Path, comm: MPI.Comm, title:
         ax.set_title(title, parse_math=False)
     if not result.converged:
         figure.suptitle(f"Not converged: {result.status}", color="firebrick")
-    on_root(comm, lambda: figure.savefig(path, dpi=130))
+
+    def save() -> None:
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=130)
+        write_file(path, image.getvalue())
+
+    on_root(comm, save)

@@ -1,5 +1,7 @@
 """Fields for ParaView."""
 
+import contextlib
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from ..errors import InputError
 from ..mesh import simplex
 from ..parallel import collective, on_root
 from .folders import check_writable
+from .writing import staged
 
 
 def _on_all_nodes(function: fem.Function) -> fem.Function:
@@ -32,13 +35,55 @@ def write_pvd(functions: Sequence[fem.Function], path: Path) -> None:
         raise InputError(f"the name of a file for ParaView must end in .pvd, not {path.name}")
     on_root(comm, lambda: check_writable(path.parent))
     # DOLFINx cuts its pieces' names at the last dot, so that amp_0.3 would overwrite amp_0.5.
-    plain = path.with_stem(path.stem.replace(".", "-dot-"))
-    with VTKFile(comm, plain, "w") as file:
-        file.write_function(list(map(_on_all_nodes, functions)), 0.0)
-    on_root(comm, lambda: plain.replace(path))
-    name = f"{plain.stem}_p{comm.rank}_000000.vtu"
-    with collective(comm), open(path.with_name(name), "r+b") as piece:
-        # The two versions differ for hexahedra only, and meshio refuses the later one.
-        start = piece.read(200).replace(b'version="2.2"', b'version="1.0"')
-        piece.seek(0)
-        piece.write(start)
+    stem = path.stem.replace(".", "-dot-")
+    with staged(path, comm) as folder:
+        index = folder / f"{stem}.pvd"
+        _write_unchecked(list(map(_on_all_nodes, functions)), index)
+        with collective(comm):
+            piece = folder / _piece_name(stem, comm.rank)
+            _check_whole(piece)
+            _lower_version(piece)
+            if comm.rank == 0:
+                _check_whole(folder / f"{stem}000000.pvtu")
+                _check_whole(index)
+                index.replace(folder / path.name)
+    on_root(comm, lambda: _remove_pieces(path.parent, stem, first_rank=comm.size))
+
+
+def _piece_name(stem: str, rank: int) -> str:
+    return f"{stem}_p{rank}_000000.vtu"
+
+
+def _write_unchecked(functions: list[fem.Function], index: Path) -> None:
+    """The `VTKFile` must end with this function, as it writes its index again when destroyed."""
+    file = VTKFile(functions[0].function_space.mesh.comm, index, "w")
+    file.write_function(functions, 0.0)
+    with contextlib.suppress(RuntimeError):  # on rank 0 alone, and without the cause
+        file.close()
+
+
+def _check_whole(path: Path) -> None:
+    """DOLFINx ignores a failed write. To learn its cause, we try to go on where it stopped."""
+    with open(path, "a+b") as file:
+        file.seek(max(file.tell() - 32, 0))
+        if file.read().rstrip().endswith(b"</VTKFile>"):
+            return
+        file.write(bytes(2**16))
+    raise OSError(f"{path.name} was cut short; is the disk full?")
+
+
+def _lower_version(piece: Path) -> None:
+    """The two versions differ for hexahedra only, and meshio refuses the later one."""
+    with open(piece, "r+b") as file:
+        start = file.read(200).replace(b'version="2.2"', b'version="1.0"')
+        file.seek(0)
+        file.write(start)
+
+
+def _remove_pieces(folder: Path, stem: str, first_rank: int) -> None:
+    """Those that an earlier export on more ranks has left."""
+    for rank in itertools.count(first_rank):
+        piece = folder / _piece_name(stem, rank)
+        if not piece.is_file():
+            return
+        piece.unlink()
