@@ -25,7 +25,8 @@ from .text import read_bytes
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
-_FILE_KEYS = ("file", "facet_file", "cell_tags", "facet_tags")
+_NAME_KEYS = ("cell_tags", "facet_tags", "mesh_name")
+_FILE_KEYS = ("file", "facet_file", *_NAME_KEYS)
 # For each kind of coefficient, the keys that it needs and those that it may have.
 _KINDS = {
     "fourier": (["mean", "amplitude", "decay"], []),
@@ -165,7 +166,7 @@ def _mesh(given: Any, folder: Path, comm: MPI.Comm) -> Any:
         mesh.geometry.x[:] *= scale
         return mesh
     if table.keys() <= set(_FILE_KEYS) and "file" in table:
-        chosen = {key: str(table.pop(key)) for key in _FILE_KEYS[2:] if key in table}
+        chosen = {key: str(table.pop(key)) for key in _NAME_KEYS if key in table}
         paths = {key: folder / str(name).replace("\\", "/") for key, name in table.items()}
         return read_mesh(paths["file"], comm, facet_file=paths.get("facet_file"), **chosen)
     raise InputError("[mesh] needs either 'domain' (with 'h') or 'file', and not both")

@@ -8,7 +8,7 @@ from ...arrays import Floats, Ints
 from ...errors import InputError, place
 from ...mesh.grid import EXPORT_HINT, check_flat, check_size
 from .groups import Names, labelled, tags_of
-from .raw import SIMPLICES, Elements, RawMesh
+from .raw import SIMPLICES, Elements, RawMesh, check_nodes
 from .sides import Sides
 from .topology import distinct, places_of
 
@@ -27,13 +27,21 @@ class CleanMesh(NamedTuple):
     facet_names: Names
     warnings: list[str]
 
+    def without_rows(self) -> "CleanMesh":
+        """What a rank needs that holds none of it: the names, and the arrays' widths and types."""
+        return self._replace(
+            points=self.points[:0],
+            cells=self.cells[:0],
+            cell_tags=self.cell_tags[:0],
+            facet_tags=self.facet_tags[:0],
+        )
+
 
 def cleaned(raw: RawMesh, cell_tags: str | None, facet_tags: str | None) -> CleanMesh:
     """Without unused nodes and doubled cells. The arguments name the attributes of the tags."""
     dim, points = raw.dim, raw.points
-    blocks, facets = (
-        [b for b in raw.blocks if b.dim == n and len(b.nodes)] for n in (dim, dim - 1)
-    )
+    blocks = [block for block in raw.blocks if block.dim == dim and len(block.nodes)]
+    facets = [block for block in raw.blocks if block.dim == dim - 1 and len(block.nodes)]
     listed = _listed_cells(blocks, dim, points)
     places = places_of(points, np.unique(listed))
     first, same = distinct(places[listed[:, : dim + 1]])
@@ -48,9 +56,11 @@ def cleaned(raw: RawMesh, cell_tags: str | None, facet_tags: str | None) -> Clea
     if (flat := (np.diff(np.sort(places[vertices])) == 0).any(axis=1)).any():
         raise InputError(f"the cell at {place(points[vertices[flat][0, 0], :dim])} is degenerate")
     groups = np.concatenate(tags_of(blocks, cell_tags, "cell_tags"))
-    names = [(number, name) for n, number, name in raw.names if n == dim]
+    names = [(group.number, group.name) for group in raw.names if group.dim == dim]
     of_cells, cell_names = labelled(len(cells), same, groups, names)
-    is_loose = np.arange(len(points)) < (raw.foreign or len(points))
+    is_loose = np.ones(len(points), dtype=bool)
+    if raw.foreign is not None:
+        is_loose[raw.foreign :] = False
     is_loose[listed] = False
     sides = Sides(cells, points[:, :dim], is_loose)
     of_sides, facet_names = sides.labelled(
@@ -73,8 +83,7 @@ def _listed_cells(blocks: list[Elements], dim: int, points: Floats) -> Ints:
     if len(widths) > 1 or not widths <= {dim + 1, len(_FROM_VTK[dim])}:
         raise InputError(f"its cells have {sorted(widths)} nodes; {EXPORT_HINT}, all of one order")
     cells = np.concatenate([block.nodes for block in blocks]).astype(np.int64)
-    if cells.min() < 0 or cells.max() >= len(points):
-        raise InputError("an element uses a node that the file does not have")
+    check_nodes(cells, len(points))
     if not np.isfinite(points[cells]).all():
         raise InputError("the mesh has coordinates that are not finite")
     return cells[:, _FROM_VTK[dim][: cells.shape[1]]]

@@ -22,32 +22,73 @@ _BOOKKEEPING = (
 )
 
 
-def _are_whole(values: Floats) -> bool:
-    return values.dtype.kind in "biuf" and bool(np.all((values % 1 == 0) & (abs(values) <= 2**31)))
-
-
 def tags_of(blocks: Sequence[Elements], wanted: str | None, key: str) -> list[Ints]:
-    """For each block, the attribute that is `wanted`, or else the one that must be the tags."""
-    found: dict[str, list[Floats]] = {}
+    """For each block, the attribute that is `wanted`, or else the one that must be the tags.
+
+    `key` is the argument by which the user names it.
+    """
+    if wanted is None:
+        return _columns(blocks, _evident_attribute(blocks, key))
+    offered = _whole_attributes(blocks)
+    if wanted not in offered:
+        blocks = [block._replace(attributes=dict(block.on_request)) for block in blocks]
+        offered |= _whole_attributes(blocks)
+    if wanted not in offered:
+        raise unknown(f"attribute of whole numbers for {key}:", wanted, offered)
+    return _columns(blocks, wanted)
+
+
+def _are_whole(values: Floats) -> bool:
+    if values.dtype.kind not in "biuf":
+        return False
+    values = values.astype(np.float64)
+    return bool(np.all((values == np.round(values)) & (abs(values) <= 2**31)))
+
+
+def _whole_attributes(blocks: Sequence[Elements]) -> dict[str, np.dtype]:
+    """Those that have only whole numbers, with the type in which they are stored."""
+    arrays: dict[str, list[Floats]] = {}
     for block in blocks:
         for name, values in block.attributes.items():
-            found.setdefault(name, []).append(values * 1)
-    whole = [name for name, parts in found.items() if all(map(_are_whole, parts))]
-    if wanted is not None and wanted not in whole:
-        raise unknown(f"attribute of whole numbers for {key}:", wanted, whole)
-    whole = [name for name in whole if name not in _BOOKKEEPING]
-    integers = [name for name in whole if found[name][0].dtype.kind != "f"]
-    known = [name for name in whole if name in _GROUPS][:1]
-    candidates = [wanted] if wanted else known or integers or whole
-    if len(candidates) > 1:
+            arrays.setdefault(name, []).append(values)
+    return {name: parts[0].dtype for name, parts in arrays.items() if all(map(_are_whole, parts))}
+
+
+def _evident_attribute(blocks: Sequence[Elements], key: str) -> str | None:
+    types = _whole_attributes(blocks)
+    whole = [name for name in types if name not in _BOOKKEEPING]
+    known = [name for name in whole if name in _GROUPS]
+    integers = [name for name in whole if types[name].kind != "f"]
+    candidates = known[:1] or integers or whole
+    if len(candidates) <= 1:
+        return next(iter(candidates), None)
+    listings = {name: _listing(blocks, name) for name in candidates}
+    # Some programs list an element that is in no group with the tag 0, and others leave it out.
+    first, *others = (listing[listing[:, -1] != 0] for listing in listings.values())
+    if not all(np.array_equal(first, other) for other in others):
         names = ", ".join(map(repr, sorted(candidates)))
         raise InputError(f"any of {names} could be the tags; choose with {key}")
-    chosen = candidates[0] if candidates else ""
-    columns = (own.attributes.get(chosen) if candidates else None for own in blocks)
-    return [
-        np.full(len(block.nodes), UNTAGGED) if own is None else own.astype(np.int64)
-        for block, own in zip(blocks, columns, strict=True)
+    return max(candidates, key=lambda name: len(listings[name]))
+
+
+def _listing(blocks: Sequence[Elements], name: str) -> Ints:
+    """The sorted vertices and the value of each element that has an attribute, in sorted rows."""
+    rows = [
+        np.column_stack([np.sort(block.nodes[:, : block.dim + 1]), block.attributes[name]])
+        for block in blocks
+        if name in block.attributes
     ]
+    return np.unique(np.vstack(rows).astype(np.int64), axis=0)
+
+
+def _columns(blocks: Sequence[Elements], name: str | None) -> list[Ints]:
+    columns = []
+    for block in blocks:
+        if name is not None and name in block.attributes:
+            columns.append(block.attributes[name].astype(np.int64))
+        else:
+            columns.append(np.full(len(block.nodes), UNTAGGED))
+    return columns
 
 
 def labelled(
@@ -59,19 +100,20 @@ def labelled(
     entities, groups = entities[tagged], groups[tagged]
     labels = np.full(count, UNTAGGED)
     labels[entities] = groups
-    found: Names = {group: [group] for group in np.unique(groups).tolist()}
+    labels_of: Names = {group: [group] for group in np.unique(groups).tolist()}
     shared = np.isin(entities, entities[labels[entities] != groups])
-    sets: dict[int, set[int]] = {}
+    groups_of: dict[int, set[int]] = {}
     for entity, group in zip(entities[shared].tolist(), groups[shared].tolist(), strict=True):
-        sets.setdefault(entity, set()).add(group)
-    combinations = sorted({tuple(sorted(own)) for own in sets.values()})
-    spare = {own: label for label, own in enumerate(combinations, int(groups.max(initial=0)) + 1)}
-    for entity, own in sets.items():
-        labels[entity] = spare[tuple(sorted(own))]
+        groups_of.setdefault(entity, set()).add(group)
+    combinations = sorted({tuple(sorted(members)) for members in groups_of.values()})
+    first_spare = int(groups.max(initial=0)) + 1
+    spare = {members: label for label, members in enumerate(combinations, first_spare)}
+    for entity, entity_groups in groups_of.items():
+        labels[entity] = spare[tuple(sorted(entity_groups))]
     for members, label in spare.items():
         for group in members:
-            found[group].append(label)
+            labels_of[group].append(label)
     for number, name in dict.fromkeys(names):
-        if number in found:
-            found[name] = found.get(name, []) + found[number]
-    return labels, found
+        if number in labels_of:
+            labels_of[name] = labels_of.get(name, []) + labels_of[number]
+    return labels, labels_of

@@ -7,7 +7,7 @@ from ...errors import InputError, place
 from ...mesh import simplex
 from ...mesh.tags import UNTAGGED
 from .groups import Names, labelled
-from .raw import Elements, RawMesh
+from .raw import Elements, RawMesh, check_nodes
 from .topology import distinct, sides_of
 
 _NEIGHBOURS = 12
@@ -52,7 +52,7 @@ class Sides:
         near = KDTree(places).query(x, [*range(1, min(_NEIGHBOURS, len(cells)) + 1)])[1]
         corners = (self._points[self._cells[cells[k]]] for k in near.T)
         with np.errstate(all="ignore"):  # flat cells are refused later
-            inside = [simplex.coordinates_in(own, x.T[:, None])[0].min(axis=1) for own in corners]
+            inside = [simplex.coordinates_in(cell, x.T[:, None])[0].min(axis=1) for cell in corners]
         return np.count_nonzero(np.array(inside) > margin, axis=0)
 
     def _covered(self, members: Ints) -> Ints:
@@ -66,30 +66,30 @@ class Sides:
         self, raw: RawMesh, blocks: list[Elements], tags: list[Ints], places: Ints
     ) -> tuple[Ints, Names]:
         """A label for each facet of each cell, and the groups' labels."""
-        dim, names = self._dim, [(k, name) for n, k, name in raw.names if n == self._dim - 1]
-        parts = [
-            (b.nodes[t != UNTAGGED, :dim], t[t != UNTAGGED])
-            for b, t in zip(blocks, tags, strict=True)
-        ]
-        spare = max(
-            [0, *(int(own.max(initial=0)) for _, own in parts), *(k for _, k, _ in raw.names)]
-        )
-        for number, (name, members) in enumerate(raw.point_sets.items(), spare + 1):
-            if name not in {own for _, own in names}:
-                chosen = self._covered(members)
-                parts.append((chosen, np.full(len(chosen), number)))
+        dim = self._dim
+        names = [(group.number, group.name) for group in raw.names if group.dim == dim - 1]
+        facet_parts = [np.zeros((0, dim), dtype=np.int64)]
+        group_parts = [np.zeros(0, dtype=np.int64)]
+        for block, values in zip(blocks, tags, strict=True):
+            facet_parts.append(block.nodes[values != UNTAGGED, :dim])
+            group_parts.append(values[values != UNTAGGED])
+        taken = [int(values.max(initial=0)) for values in group_parts]
+        taken += [group.number for group in raw.names]
+        facet_names = {name for _, name in names}
+        for number, (name, members) in enumerate(raw.point_sets.items(), max(taken) + 1):
+            if name not in facet_names:
+                facet_parts.append(self._covered(members))
+                group_parts.append(np.full(len(facet_parts[-1]), number))
                 names.append((number, name))
-        nothing = (np.zeros((0, dim), dtype=int), np.zeros(0, dtype=int))
-        facets, groups = (np.concatenate(each) for each in zip(nothing, *parts, strict=True))
-        facets = facets.astype(np.int64)
-        if len(facets) and (facets.min() < 0 or facets.max() >= len(self._points)):
-            raise InputError("an element uses a node that the file does not have")
+        facets = np.concatenate(facet_parts).astype(np.int64)
+        groups = np.concatenate(group_parts)
+        check_nodes(facets, len(self._points))
         if raw.foreign and np.array_equal(self._points[: raw.foreign], self._points[raw.foreign :]):
             facets %= raw.foreign
         # By their numbers first, which tell the two faces of a crack apart; then by their places.
         rows, sides = _matches(facets, self._nodes)
         others = np.setdiff1d(np.arange(len(facets)), rows)
-        more, found = _matches(self._nearest(facets[others], places), places[self._nodes])
+        more, more_sides = _matches(self._nearest(facets[others], places), places[self._nodes])
         loose = np.delete(others, more)
         if len(loose := loose[groups[loose] != 0]):  # to most programs, 0 is no group
             tag = next((name for k, name in names if k == groups[loose[0]]), groups[loose[0]])
@@ -98,13 +98,13 @@ class Sides:
                 f"{place(self._points[facets[loose[0]]].mean(axis=0))} with the tag {tag}. Embed "
                 "that line or surface in the mesh (in Gmsh: BooleanFragments), or leave it untagged"
             )
-        on_boundary = np.bincount(more, self._exterior[found], len(others))
+        on_boundary = np.bincount(more, self._exterior[more_sides], len(others))
         if len(twice := others[(on_boundary > 1) & (groups[others] != 0)]):
             raise InputError(
                 f"the tagged facet at {place(self._points[facets[twice[0]]].mean(axis=0))} matches "
                 "both faces of a crack; give the facets the same nodes as the cells"
             )
-        rows, sides = np.append(rows, others[more]), np.append(sides, found)
+        rows, sides = np.append(rows, others[more]), np.append(sides, more_sides)
         labels, listing = labelled(len(self._nodes), sides, groups[rows], names)
         return labels.reshape(self._cells.shape), listing
 
@@ -140,9 +140,10 @@ def _matches(facets: Ints, sides: Ints) -> tuple[Ints, Ints]:
     """All pairs of a facet and a side with the same nodes."""
     possible = np.flatnonzero(np.isin(sides, facets).all(axis=1))
     same = distinct(np.vstack([facets, sides[possible]]))[1]
-    own, theirs = same[: len(facets)], same[len(facets) :]
-    order = np.argsort(theirs)
-    starts, ends = (np.searchsorted(theirs[order], own, end) for end in ("left", "right"))
+    of_facets, of_sides = same[: len(facets)], same[len(facets) :]
+    order = np.argsort(of_sides)
+    starts = np.searchsorted(of_sides[order], of_facets, "left")
+    ends = np.searchsorted(of_sides[order], of_facets, "right")
     rows = np.repeat(np.arange(len(facets)), ends - starts)
     within = np.arange(len(rows)) - np.searchsorted(rows, rows)
     return rows, possible[order[starts[rows] + within]]
