@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from helpers import COMM, DATA, diffusion, wall
+from small_meshes import written
 
 import sgfem_dolfinx as sg
 
@@ -17,13 +18,6 @@ def outlet_value(mesh, coefficient, inlet="inlet", outlet="outlet"):
         mesh, coefficient, goal=sg.Functional.boundary_mean(outlet), boundary=boundary
     )
     return sg.adapt(problem).goal_value
-
-
-def written(folder, name, content):
-    if COMM.rank == 0:
-        (folder / name).write_bytes(content)
-    COMM.barrier()
-    return folder / name
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,14 @@ class SeveralMeshesError(InputError):
     """A file holds several meshes, and none was chosen."""
 
 
+def several_meshes(names: Sequence[str]) -> SeveralMeshesError:
+    """The error that lists them."""
+    listing = ", ".join(map(repr, names[:_MOST_LISTED]))
+    if len(names) > _MOST_LISTED:
+        listing += ", ..."
+    return SeveralMeshesError(f"it holds the meshes {listing}; choose with mesh_name")
+
+
 def chosen_mesh(names: Sequence[str], wanted: str | None) -> str:
     """The name that is `wanted`, or else the only one."""
     if not names:
@@ -24,10 +32,7 @@ def chosen_mesh(names: Sequence[str], wanted: str | None) -> str:
             raise unknown("mesh_name", wanted, names)
         return wanted
     if len(names) > 1:
-        listing = ", ".join(map(repr, names[:_MOST_LISTED]))
-        if len(names) > _MOST_LISTED:
-            listing += ", ..."
-        raise SeveralMeshesError(f"it holds the meshes {listing}; choose with mesh_name")
+        raise several_meshes(names)
     return names[0]
 
 

@@ -12,7 +12,7 @@ from ..raw import Elements, RawMesh
 from .cards import Card, mesh_cards
 from .elements import side_of
 from .model import SPAN, Model, placement_of
-from .surfaces import NODE, WHOLE, Surface, is_plain, read_surfaces
+from .surfaces import NODE, WHOLE, Surface, announce_surface, read_surfaces
 
 _FRAMES = ("part", "endpart", "assembly", "endassembly", "endinstance")
 
@@ -40,8 +40,7 @@ def read_abaqus(content: bytes, path: Path) -> RawMesh:
                 model.add_set(card, scope)
             elif card.keyword == "surface":
                 surface_cards.append((card, scope))
-                if is_plain(card):
-                    model.number(model.key(scope, card.required("name")))
+                announce_surface(model, card, scope)
             elif card.keyword == "system" and card.lines:  # without data it changes nothing
                 raise InputError("it moves nodes; export them in the global system")
     if not any(map(len, model.node_numbers)):
@@ -95,12 +94,13 @@ def _names(model: Model) -> dict[str, list[str]]:
 
 def _groups(model: Model, surfaces: dict[str, Surface]) -> dict[tuple[str, int], list[int]]:
     """The members, by key and by side. Sets and surfaces may have the same names."""
-    groups: dict[tuple[str, int], list[int]] = {}
+    groups: dict[tuple[str, int], list[int]] = {(key, NODE): [] for key in model.node_group_keys}
     for key, surface in surfaces.items():
         for side, member in surface:
             groups.setdefault((key, side), []).append(member)
     for key, members in model.sets["nset"].items():
-        groups.setdefault((key, NODE), members)
+        if not groups[key, NODE]:
+            groups[key, NODE] = members
     for key, members in model.sets["elset"].items():
         groups[key, WHOLE] = members
     return groups
@@ -113,9 +113,7 @@ def _raw(model: Model, surfaces: dict[str, Surface]) -> RawMesh:
     raw = RawMesh(np.vstack(model.points), [block for _, block in blocks])
     names = _names(model)
     tags = {key: model.number(key) for key in names}
-    groups = _groups(model, surfaces)
-    for key, side in sorted(groups, key=lambda group: tags[group[0]]):
-        members = groups[key, side]
+    for (key, side), members in _groups(model, surfaces).items():
         if side == NODE:
             rows = np.flatnonzero(np.isin(node_numbers, members))
             raw.point_sets |= dict.fromkeys(names[key], rows)

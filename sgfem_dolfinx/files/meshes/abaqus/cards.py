@@ -192,4 +192,4 @@ def _fields(line: str) -> list[str]:
 
 
 def _plain(word: str) -> str:
-    return "".join(word.split()).lower()
+    return "".join(word.split()).replace("-", "").lower()

@@ -1,4 +1,4 @@
-"""What Abaqus's keywords mean for a mesh. Names are in lower case and without blanks."""
+"""What Abaqus's keywords mean for a mesh. Names are in lower case, without blanks or hyphens."""
 
 from collections.abc import Iterable
 

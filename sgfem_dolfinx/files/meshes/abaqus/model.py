@@ -26,6 +26,8 @@ class Model:
         #: By its key in lower case, each name as it was first written.
         self.spellings: dict[str, str] = {}
         self.sets: dict[str, dict[str, list[int]]] = {"nset": {}, "elset": {}}
+        #: Those of node sets and of surfaces of nodes, in the order of the file.
+        self.node_group_keys: list[str] = []
         self._link_nodes: dict[int, list[int]] = {}
         self._group_numbers: dict[str, int] = {}
 
@@ -106,6 +108,8 @@ class Model:
         if kind in card.options:
             key = self.key(scope, card.required(kind))
             self.sets[kind].setdefault(key, []).extend(members)
+            if kind == "nset":
+                self.node_group_keys.append(key)
             if card.keyword != "element" or (members and not is_link(card)):
                 self.number(key)
 

@@ -21,6 +21,17 @@ Surface = set[tuple[int, int]]
 _ANALYTIC = ["segments", "cylinder", "revolution", "user"]
 
 
+def announce_surface(model: Model, card: Card, scope: str) -> None:
+    """Number a plain surface, of nodes or of sides S1, S2, ..., though it is read only later."""
+    key = model.key(scope, card.required("name"))
+    labels = [(*row, "")[1].upper() for row in card.rows()]
+    if card.options.get("type", "").lower() == "node":
+        model.node_group_keys.append(key)
+        model.number(key)
+    elif labels and all(re.fullmatch(r"S\d", label) for label in labels):
+        model.number(key)
+
+
 def read_surfaces(model: Model, cards: list[tuple[Card, str]]) -> dict[str, Surface]:
     """By key, the surfaces of cards and their scopes. They may use sets that come after them."""
     surfaces: dict[str, Surface] = defaultdict(set)
@@ -38,14 +49,6 @@ def read_surfaces(model: Model, cards: list[tuple[Card, str]]) -> dict[str, Surf
                 surface = _of_elements(model, card, scope)
             surfaces[model.key(scope, card.required("name"))] |= surface
     return surfaces
-
-
-def is_plain(card: Card) -> bool:
-    """Whether a surface lists nodes, or sides S1, S2, ... of elements."""
-    if card.options.get("type", "").lower() == "node":
-        return True
-    labels = [(*row, "")[1] for row in card.rows()]
-    return bool(labels) and all(re.fullmatch(r"[Ss]\d", label) for label in labels)
 
 
 def _combined(card: Card, scope: str, surfaces: dict[str, Surface]) -> Surface:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ....arrays import Ints
 from ....errors import InputError
-from ..pieces import chosen_mesh
+from ..pieces import chosen_mesh, several_meshes
 from ..raw import RawMesh, check_nodes
 from ..topology import distinct, places_of
 from .grids import GridReader, NamedMesh, by_points
@@ -20,19 +20,20 @@ def read_xdmf(content: bytes, path: Path, mesh_name: str | None) -> RawMesh:
     root = parse_linked(content, [path])
     if root.tag != "Xdmf":
         raise InputError(f"it is not an XDMF file, but starts with <{root.tag:.40}>")
-    reader = GridReader(path.parent)
+    reader = GridReader(root, path.parent)
     domains = root.findall("Domain")
     if len(domains) + len(root.findall("Information")) < len(root):
         raise InputError("it has elements outside its Domain, which could hold cells or sets")
     grids = [grid for domain in domains for grid in reader.meshes_in(domain)]
     meshes = _by_name(by_points(grids))
     if mesh_name is None and meshes:
-        name = max(meshes, key=lambda name: meshes[name].dim)
+        name = max(meshes, key=lambda key: meshes[key].dim)
     else:
         name = chosen_mesh(list(meshes), mesh_name)
     raw = meshes.pop(name)
     rivals = [key for key, other in meshes.items() if _is_another_mesh(other, raw)]
-    chosen_mesh([name, *rivals], mesh_name)
+    if rivals and mesh_name is None:
+        raise several_meshes([name, *rivals])
     for key, other in meshes.items():
         # Facets with points of their own do not say which of several meshes they belong to.
         if key in rivals or (rivals and other.dim < raw.dim):

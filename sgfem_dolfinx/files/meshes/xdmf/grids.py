@@ -25,12 +25,12 @@ class NamedMesh(NamedTuple):
 
 
 class GridReader:
-    """Reads the grids of one file, whose data files are in the `folder`."""
+    """Reads the grids under a file's `root`. Its data files are in the `folder`."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, root: Element, folder: Path) -> None:
         self._folder = folder
         self._set_numbers: dict[str, int] = {}
-        self._used_topologies: set[Element] = set()
+        self._plain_topologies = set(root.iterfind("Domain/Grid/Topology"))
 
     def meshes_in(self, parent: Element, in_series: bool = False) -> list[NamedMesh]:
         """Those of the grids in a domain or a collection."""
@@ -72,9 +72,8 @@ class GridReader:
         raw = RawMesh(self._points(geometry), [])
         all_cells = read_cells(topology, self._folder, len(raw.points))
         attributes = self._attributes(grid, sum(len(cells.rows) for cells in all_cells))
-        # That is how DOLFINx writes a function on an earlier mesh, and not how it writes tags.
-        is_function = in_series and topology in self._used_topologies
-        self._used_topologies.add(topology)
+        # That is how DOLFINx and meshio write a function on a mesh, and not how they write tags.
+        is_function = in_series and topology in self._plain_topologies
         for cells in all_cells:
             values = {key: column[cells.rows] for key, column in attributes.items()}
             block = _elements(cells, values)
