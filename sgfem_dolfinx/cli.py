@@ -105,7 +105,8 @@ def _dispatch(arguments: Sequence[str] | None, comm: MPI.Comm) -> int:
         print(_info(comm) if options.command == "info" else _examples(options.name))
         return DONE
     except (InputError, SolverError) as error:
-        print("sgfem: error:", " ".join(str(error).split()), file=sys.stderr, flush=True)
+        cause = " ".join(str(error).split())
+        print(f"sgfem: error: {cause}", file=sys.stderr, flush=True)
         return BAD_INPUT if isinstance(error, InputError) else STOPPED
 
 

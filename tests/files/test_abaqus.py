@@ -69,6 +69,7 @@ def test_what_could_hold_a_part_of_the_mesh_is_not_passed_over(folder):
         ("*Element", "*Elemnt", r"\*Elemnt in line 8: this keyword is unknown"),
         ("*Element", "*El", "could be short for any of"),
         ("*Element,", "*Element", "this keyword is unknown"),
+        ("*Elset", "*Instanse, name=second, part=bar\n*Elset", "this keyword is unknown"),
         ("*Node\n", "", "data lines before its first keyword"),
         ("*Node", "*Node, system=C", "system=C is not read"),
         ("elset=soft", "elset=soft, generte", "the parameter 'generte' is not read"),

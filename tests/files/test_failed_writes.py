@@ -57,7 +57,10 @@ def test_export_and_history_leave_nothing_and_lose_nothing(result, folder):
     assert contents(folder) == earlier
 
 
-@pytest.mark.parametrize(("name", "size"), [("summary.json", 500), ("mesh.png", 16000)])
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [("summary.json", 500), pytest.param("mesh.png", 16000, marks=pytest.mark.long)],
+)
 def test_the_output_folder_keeps_earlier_files(result, folder, name, size):
     if COMM.rank == 0:
         for earlier in ("summary.json", "mesh.png", "sobol.png"):

@@ -120,7 +120,10 @@ def test_a_function_of_dolfinx_is_the_tags_only_on_request(folder):
 
 
 def test_what_could_hold_a_part_of_the_mesh_is_not_passed_over(folder):
+    node_set = f'<Set Name="hot" SetType="Node">{item([0, 1])}</Set>'
+    floor = grid([(0, 1)], kind="PolyLine", points=geometry(POINTS[:2]), more=node_set)
     edits = [
+        ("</Domain>", f"{floor}</Domain>", "has sets of nodes, but not the mesh's points"),
         ("</Domain>", '<Grid GridType="Subset"/></Domain>', "the type 'subset'"),
         ("</Domain>", '<Grid Name="rest"/></Domain>', "'rest' needs both a Topology"),
         ("</Domain>", "<grid/></Domain>", "<grid>, which is not read"),

@@ -104,7 +104,7 @@ def _check_passable(card: Card) -> None:
         return
     # A list of nodes, elements or sets starts each line with a whole number or a name.
     is_list = not all(_DECIMAL.fullmatch(row[0]) for row in card.rows())
-    if is_list or "input" in card.options:
+    if is_list or card.options.keys() & {"input", "part"}:
         raise InputError(
             "this keyword is unknown, and could hold nodes, elements or sets; "
             "correct it, or remove it if it holds none"

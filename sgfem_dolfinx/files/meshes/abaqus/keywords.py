@@ -30,30 +30,34 @@ GENERATORS = (
 
 #: How the keywords start that hold no mesh, though their data may name nodes, elements or sets.
 _WITHOUT_MESH = """
-    acoustic adaptive amplitude anisotropic anneal aqua asymmetric axial base beam biaxial bond
-    boundary brittle buckle bulk capacity capcreep caphardening capplasticity castiron cavity
-    cecharge cecurrent centroid cfilm cflow cflux change clay clearance cload cohesive combined
-    complex concentration concrete conductivity connector constraint contact contour controls
-    correlation cosimulation coupled coupling cradiate creep crushable cycled cyclic damage damping
-    dashpot debond decharge decurrent deformation density depvar design detonation dflow dflux
-    diagnostics dielectric diffusivity discrete display distributing distribution dload domain
-    drag drucker dsa dsecharge dsecurrent dsflow dsflux dsload dynamic elastic electrical
-    elementmatrix elementoutput elementresponse elfile elprint embedded emissivity energy
-    enrichment eos equation eulerian event expansion fabric fail fastener field file film filter
-    fixed flow fluid foundation fracture frame frequency friction gap gas gel geostatic global
-    heading heat hourglass hyperelastic hyperfoam hypoelastic hysteresis impedance incident
-    inelastic inertia initial integrated interface joint joule kappa kinematic latent load
-    lowdensity magnetic mass material matrix membrane modal model mohr moisture molecular monitor
-    motion mpc mullins noanalysis nocompression nodal nodefile nodeoutput nodeprint noderesponse
-    nonstructural normal notension orientation ornl output parameter periodic permeability
-    physical piezoelectric pipe planar plastic porous potential preprint pressure prestress
-    pretension print psd radiate radiation random rate ratios rebar reflection release response
-    restart retained rigid rotary section select sensor sfilm sflow shear shell simpedance simple
-    slide sload soils solid solubility solution solver sorption specific spectrum spring sradiate
-    static steady subcycling submodel substructure surfacebehavior surfaceflaw surfaceinteraction
-    surfaceproperty surfacesection surfacesmoothing swelling temperature tensile tension thermal
-    tie time torque tracer transform transport transverse triaxial trs uel uniaxial user variable
-    visco viscous void volumetric wave wind
+    acoustic adaptive amplitude anisotropic anneal aqua asymmetric axial base beam biaxial blockage
+    bond boundary brittle buckle bulk caddedmass capacity capcreep caphardening capplasticity
+    castiron cavity cecharge cecurrent centroid cfilm cflow cflux change characteristic clay
+    clearance cload cohesive combinatorial combined complex composite concentration concrete
+    conductivity connector constraint contact contour controls conwep correlation cosimulation
+    coupled coupling cradiate creep crush cure cycled cyclic daddedmass damage damping dashpot
+    debond decharge decurrent deformation dempotential density depvar design detonation dflow dflux
+    diagnostics dielectric diffusivity direct discrete display distributing distribution dload
+    domain drag drucker dsa dsecharge dsecurrent dsflow dsflux dsload dynamic elastic electric
+    electromagnetic elementmatrix elementoperator elementoutput elementprogressive elementrecovery
+    elementresponse elementuser elfile elprint embedded emissivity energy enrichment eos epjoint
+    equation equivalent eulerian event expansion external extreme fabric fail fastener field file
+    film filter fixed flexible flow fluid foundation fracture frame frequency friction gap gas gel
+    geostatic global heading heat hourglass hyperelastic hyperfoam hypoelastic hysteresis impedance
+    incident inelastic inertia initial integrated interface joint joule kappa kinematic latent load
+    lowdensity magnetic mapsolution mass material matrix meanfield media membrane modal model mohr
+    moisture molecular monitor motion mpc mullins noanalysis nocompression nodal nodefile nodeoutput
+    nodeprint noderesponse nonlinear nonstructural normal notension octree orientation ornl output
+    parameter perfectly periodic permanent permeability physical piezo pipe planar plastic plyfabric
+    pore porous post potential preprint pressure prestress pretension print probability property psd
+    radiate radiation random rate ratios reaction rebar reflection release response restart retained
+    rigid rotary section select sensor sfilm sflow shear shell simpedance simple slide sload soils
+    solid solubility solution solver sorption specific spectrum sph spring sradiate static steady
+    subcycling submodel substructure superelastic surfacebehavior surfaceflaw surfaceinteraction
+    surfaceproperty surfacesection surfacesmoothing swelling symmetricresults table temperature
+    tensile tension thermal tie time torque tracer transform transport transverse triaxial trs
+    turbulence uel undex uniaxial unloading user variable view visco viscosity viscous void
+    volumetric wave wear wind
 """
 _STARTS = tuple(_WITHOUT_MESH.split())
 

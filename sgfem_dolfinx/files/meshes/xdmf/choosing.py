@@ -38,9 +38,11 @@ def read_xdmf(content: bytes, path: Path, mesh_name: str | None) -> RawMesh:
         # Facets with points of their own do not say which of several meshes they belong to.
         if key in rivals or (rivals and other.dim < raw.dim):
             continue
+        if other.point_sets:
+            raise InputError(f"the grid '{key}' has sets of nodes, but not the mesh's points")
         tagged = [block for block in other.blocks if block.attributes or block.on_request]
         if tagged:
-            raw.attach(replace(other, blocks=tagged, point_sets={}))
+            raw.attach(replace(other, blocks=tagged))
     return raw
 
 
