@@ -132,10 +132,10 @@ def _run(options: argparse.Namespace, comm: MPI.Comm) -> int:
     print(f"\n{result}", flush=True)
     content = outputs.summary(result, document, comm.size)
     for name, quantity in result.quantities.items():
-        start = f"{name}: " * (len(requests) > 1)
-        found, notes = on_root(comm, functools.partial(statistics, quantity, requests[name]))
-        outputs.add_to_goal(content, name, found)
-        for label, text in lines(found, requests[name]):
+        start = f"{name}: " if len(requests) > 1 else ""
+        answers, notes = on_root(comm, functools.partial(statistics, quantity, requests[name]))
+        outputs.add_to_goal(content, name, answers)
+        for label, text in lines(answers, requests[name]):
             print(f"{start + label:<20} {text}")
         for note in notes:
             announce(comm, start + note, content["warnings"])
@@ -148,9 +148,10 @@ def _run(options: argparse.Namespace, comm: MPI.Comm) -> int:
         except KeyboardInterrupt:
             print("sgfem: the verification was interrupted", file=sys.stderr)
             return STOPPED
-        for name, own in check.goals.items():
-            print(f"{'verification':<21}" + f"{name}: " * (len(requests) > 1) + str(own))
-            plain = {k: v for k, v in vars(own).items() if k not in ("warnings", "goals")}
+        for name, goal_check in check.goals.items():
+            start = f"{name}: " if len(requests) > 1 else ""
+            print(f"{'verification':<21}{start}{goal_check}")
+            plain = {k: v for k, v in vars(goal_check).items() if k not in ("warnings", "goals")}
             outputs.add_to_goal(content, name, {"verification": plain})
         content["warnings"] += check.warnings
         if folder is not None:

@@ -43,22 +43,22 @@ def source(given: Any) -> Functional:
 def goals(given: Any) -> tuple[dict[str, Functional], dict[str, Requests], dict[str, dict]]:
     """By name, the goals and what is asked of them; and by kind, the tolerances that some have."""
     tables = given if isinstance(given, list) else [] if given is None else [given]
-    found, requests, tolerances = {}, {}, dict[str, dict]()
+    functionals, requests, tolerances = {}, {}, dict[str, dict]()
     for position, entry in enumerate(tables, 1):
         label = f"[[goal]] number {position}" if len(tables) > 1 else "[goal]"
         keys = [*_GOAL_KEYS, "factor", "name", "quantiles", "thresholds", *TOLERANCES]
         table = checked(entry, label, keys)
         name = str(table.get("name", f"goal{position}" if len(tables) > 1 else "goal")).strip()
-        if not name or name in found:
+        if not name or name in functionals:
             raise InputError(f"{label} needs a name of its own, not {name!r}")
-        found[name] = _functional(table, label, _GOAL_KEYS)
+        functionals[name] = _functional(table, label, _GOAL_KEYS)
         levels = _numbers(table.get("quantiles", []), f"each of {label} quantiles", 0, 1)
         requests[name] = Requests(
             levels, _numbers(table.get("thresholds", []), f"each of {label} thresholds")
         )
         for key in table.keys() & TOLERANCES:
             tolerances.setdefault(key, {})[name] = table[key]
-    return found, requests, tolerances
+    return functionals, requests, tolerances
 
 
 def _numbers(given: Any, name: str, *limits: float) -> list[float]:

@@ -23,7 +23,7 @@ def parameters(given: Any) -> dict[str, Any]:
     """By name, a frozen `scipy.stats` distribution or a number."""
     if not isinstance(given, dict):
         raise InputError(f"[parameters] must be a table, not {given!r:.60}")
-    return {name: _parameter(own, f"[parameters] {name}") for name, own in given.items()}
+    return {name: _parameter(entry, f"[parameters] {name}") for name, entry in given.items()}
 
 
 def _parameter(given: Any, name: str) -> Any:

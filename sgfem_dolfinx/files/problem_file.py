@@ -141,8 +141,8 @@ def build(
 def _settings(table: Any, goals: list[str], tolerances: dict[str, dict]) -> dict[str, Any]:
     keys = [item.name for item in dataclass_fields(Settings)]
     settings = checked({} if table is None else table, "[adapt]", [*keys, "verify"])
-    for key, own in tolerances.items():
-        settings[key] = dict.fromkeys(goals if key in settings else (), settings.get(key)) | own
+    for key, by_goal in tolerances.items():
+        settings[key] = dict.fromkeys(goals if key in settings else (), settings.get(key)) | by_goal
     of_one_solve = {"estimator", "extra_parameters", "verify"}
     run = Settings(**{key: settings[key] for key in keys if key in settings})
     if table is not None and not (run.tolerances or (settings and settings.keys() <= of_one_solve)):

@@ -21,8 +21,8 @@ def parse(content: bytes, name: str) -> dict[str, Any]:
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        found = re.search(r"at line (\d+)", str(error))
-        line = f": {text.splitlines()[int(found[1]) - 1].strip()[:80]!r}" if found else ""
+        match = re.search(r"at line (\d+)", str(error))
+        line = f": {text.splitlines()[int(match[1]) - 1].strip()[:80]!r}" if match else ""
         raise InputError(f"{name} is not valid TOML: {error}{line}") from None
     return _normalised(document, depth=0)
 
@@ -67,9 +67,9 @@ def override(document: dict[str, Any], assignment: str) -> list[str]:
     for key in keys[:-1]:
         table = table.setdefault(key, {})
         if isinstance(table, list) and all(
-            isinstance(own, dict) and "name" in own for own in table
+            isinstance(entry, dict) and "name" in entry for entry in table
         ):
-            table = {_key(str(own["name"])): own for own in table}
+            table = {_key(str(entry["name"])): entry for entry in table}
             if len(keys) < 3 or keys[1] not in table:
                 raise InputError(
                     f"--set {target}: write {key}.NAME.KEY=VALUE, with one of {', '.join(table)}; "

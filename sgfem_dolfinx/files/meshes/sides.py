@@ -89,8 +89,8 @@ class Sides:
         # By their numbers first, which tell the two faces of a crack apart; then by their places.
         rows, sides = _matches(facets, self._nodes)
         others = np.setdiff1d(np.arange(len(facets)), rows)
-        more, more_sides = _matches(self._nearest(facets[others], places), places[self._nodes])
-        loose = np.delete(others, more)
+        near, near_sides = _matches(self._nearest(facets[others], places), places[self._nodes])
+        loose = np.delete(others, near)
         if len(loose := loose[groups[loose] != 0]):  # to most programs, 0 is no group
             tag = next((name for k, name in names if k == groups[loose[0]]), groups[loose[0]])
             raise InputError(
@@ -98,13 +98,13 @@ class Sides:
                 f"{place(self._points[facets[loose[0]]].mean(axis=0))} with the tag {tag}. Embed "
                 "that line or surface in the mesh (in Gmsh: BooleanFragments), or leave it untagged"
             )
-        on_boundary = np.bincount(more, self._exterior[more_sides], len(others))
+        on_boundary = np.bincount(near, self._exterior[near_sides], len(others))
         if len(twice := others[(on_boundary > 1) & (groups[others] != 0)]):
             raise InputError(
                 f"the tagged facet at {place(self._points[facets[twice[0]]].mean(axis=0))} matches "
                 "both faces of a crack; give the facets the same nodes as the cells"
             )
-        rows, sides = np.append(rows, others[more]), np.append(sides, more_sides)
+        rows, sides = np.append(rows, others[near]), np.append(sides, near_sides)
         labels, listing = labelled(len(self._nodes), sides, groups[rows], names)
         return labels.reshape(self._cells.shape), listing
 
