@@ -25,7 +25,8 @@ from .text import read_bytes
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
-_FILE_KEYS = ("file", "facet_file", "cell_tags", "facet_tags")
+_NAME_KEYS = ("cell_tags", "facet_tags", "mesh_name")
+_FILE_KEYS = ("file", "facet_file", *_NAME_KEYS)
 # For each kind of coefficient, the keys that it needs and those that it may have.
 _KINDS = {
     "fourier": (["mean", "amplitude", "decay"], []),
@@ -140,8 +141,8 @@ def build(
 def _settings(table: Any, goals: list[str], tolerances: dict[str, dict]) -> dict[str, Any]:
     keys = [item.name for item in dataclass_fields(Settings)]
     settings = checked({} if table is None else table, "[adapt]", [*keys, "verify"])
-    for key, own in tolerances.items():
-        settings[key] = dict.fromkeys(goals if key in settings else (), settings.get(key)) | own
+    for key, by_goal in tolerances.items():
+        settings[key] = dict.fromkeys(goals if key in settings else (), settings.get(key)) | by_goal
     of_one_solve = {"estimator", "extra_parameters", "verify"}
     run = Settings(**{key: settings[key] for key in keys if key in settings})
     if table is not None and not (run.tolerances or (settings and settings.keys() <= of_one_solve)):
@@ -165,7 +166,7 @@ def _mesh(given: Any, folder: Path, comm: MPI.Comm) -> Any:
         mesh.geometry.x[:] *= scale
         return mesh
     if table.keys() <= set(_FILE_KEYS) and "file" in table:
-        chosen = {key: str(table.pop(key)) for key in _FILE_KEYS[2:] if key in table}
+        chosen = {key: str(table.pop(key)) for key in _NAME_KEYS if key in table}
         paths = {key: folder / str(name).replace("\\", "/") for key, name in table.items()}
         return read_mesh(paths["file"], comm, facet_file=paths.get("facet_file"), **chosen)
     raise InputError("[mesh] needs either 'domain' (with 'h') or 'file', and not both")
