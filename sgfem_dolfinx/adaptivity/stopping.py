@@ -10,10 +10,10 @@ from ..estimation.estimate import Estimate, evidence_of, parts_of
 from ..estimation.far_modes import unseen_noise
 from ..estimation.geometry import geometry_error
 from ..estimation.quantity import deviation_lost
-from ..estimation.safeguards.junctions import remainder
 from ..galerkin.solver import solved_of
 from ..results.history import Level
 from ..stochastic.indices import MAX_INDICES
+from .junction_limit import remainder
 from .marking import drivers
 from .settings import Settings
 

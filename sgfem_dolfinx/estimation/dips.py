@@ -132,8 +132,8 @@ class Dips:
         return np.maximum(first, np.abs(second - first * first[0]) / deviation)[1:]
 
     def resonance(self, key: Ints) -> float:
-        """The mesh's effect on the deviation over that on the mean, if u and z grow like 1 / b while
-        fine functions stay stiff: Cov(1 / b^2, 1 / b) / (std(1 / b) E[1 / b^2])."""
+        """The mesh's effect on the deviation over that on the mean, if u and z grow like 1 / b
+        while fine functions stay stiff: Cov(1 / b^2, 1 / b) / (std(1 / b) E[1 / b^2])."""
         least, parts, _ = self._model(key)
         if not parts:
             return 0.0

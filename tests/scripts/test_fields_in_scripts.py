@@ -111,7 +111,7 @@ def test_numbers_that_multiply_each_other_in_the_operator():
     assert_statistics(result, moments(lambda k, t, xi: (1 / k + 1 / (1 - xi / 2)) / t / 2, laws))
     for key, law, message in [
         (xi, stats.uniform(-1, 3), r"factor of the form must stay positive.* 0 .*range of xi\."),
-        (k, stats.norm(1, 0.3), r"must stay positive.*range of k$"),
+        (k, stats.norm(1, 0.3), r"must stay positive.*range of k\."),
     ]:
         with pytest.raises(sg.InputError, match=message):
             sg.adapt(sg.Problem.from_forms(a, end, [s.fix(0.0, LEFT)], end, {**random, key: law}))
