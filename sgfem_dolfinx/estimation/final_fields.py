@@ -73,7 +73,9 @@ def _missing(correction: Correction, present: IndexSet) -> dict[Index, float]:
     if deviation <= _ROUNDING * abs(correction.plain.mean()):
         return {}
     sizes = np.where([index in present for index in rows], 0.0, np.sqrt(squares)) / deviation
-    return {rows[i]: float(sizes[i]) for i in np.flatnonzero(significant(sizes, _LEFT_OUT))}
+    return {
+        rows[i]: float(sizes[i]) for i in np.flatnonzero(significant(sizes, _LEFT_OUT)).tolist()
+    }
 
 
 def _extended(operator: Operator, load: LevelLoad, known: Floats) -> Floats:

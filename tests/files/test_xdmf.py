@@ -1,3 +1,5 @@
+import contextlib
+
 import dolfinx
 import numpy as np
 import pytest
@@ -11,7 +13,6 @@ from small_meshes import (
     TRIANGLES,
     Contents,
     assert_edits_refused,
-    assert_refused,
     read,
     words,
     written,
@@ -68,14 +69,18 @@ def test_all_pieces_of_a_collection_count(folder):
     assert read(path) == Contents(4, 6, {}, {})
 
 
-def test_several_meshes_need_a_choice_but_a_part_of_the_first_does_not(folder):
+def test_several_meshes_are_named_but_a_part_of_the_first_is_none(folder):
     whole = grid(TRIANGLES, [1, 1, 2, 2])
     part = grid([(0, 1, 2)], points=geometry(POINTS[TRIANGLES[0]]), name="part")
     assert read(written(folder, "part.xdmf", document(whole, part))) == LAYERS
     moved = grid(TRIANGLES[:3], points=geometry(2 * POINTS))
+    warning = (
+        r"read as 'mesh' alone: it holds the meshes 'mesh', 'mesh \(2\)'; choose with mesh_name"
+    )
     for grids in (whole + moved, collection("Temporal", whole, whole, moved)):
         path = written(folder, "two.xdmf", document(grids))
-        assert_refused(path, r"the meshes 'mesh', 'mesh \(2\)'; choose with mesh_name")
+        with pytest.warns(match=warning) if COMM.rank == 0 else contextlib.nullcontext():
+            assert read(path) == LAYERS
         assert read(path, mesh_name="mesh") == LAYERS
         assert read(path, mesh_name="mesh (2)") == Contents(3, 6, {}, {})
 

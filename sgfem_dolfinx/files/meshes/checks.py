@@ -67,7 +67,10 @@ def cleaned(raw: RawMesh, cell_tags: str | None, facet_tags: str | None) -> Clea
         raw, facets, tags_of(facets, facet_tags, "facet_tags"), places
     )
     arrays = (points[used, :dim], renumbered.reshape(cells.shape), of_cells, of_sides)
-    return CleanMesh(*arrays, cell_names, facet_names, sides.touching())
+    warnings = sides.touching()
+    if raw.unasked_choice:
+        warnings.append(raw.unasked_choice)
+    return CleanMesh(*arrays, cell_names, facet_names, warnings)
 
 
 def _listed_cells(blocks: list[Elements], dim: int, points: Floats) -> Ints:

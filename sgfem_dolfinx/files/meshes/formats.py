@@ -27,6 +27,9 @@ def read_raw(path: Path, facet_file: Path | None, mesh_name: str | None) -> RawM
         second = _read(facet_file, None)
     except SeveralMeshesError:
         second = _read(facet_file, mesh_name)
+    if second.unasked_choice and mesh_name is not None:
+        second = _read(facet_file, mesh_name)
+    raw.unasked_choice = raw.unasked_choice or second.unasked_choice
     facet_dim = raw.dim - 1
     facets = [block for block in second.blocks if block.dim == facet_dim and block.attributes]
     if not facets:

@@ -52,6 +52,8 @@ class RawMesh:
     point_sets: dict[str, Ints] = field(default_factory=dict)
     #: From here on, the points come from further grids or files, and are matched by their places.
     foreign: int | None = None
+    #: If the file holds several meshes and the first was taken unasked, the warning of that.
+    unasked_choice: str | None = None
 
     @property
     def dim(self) -> int:

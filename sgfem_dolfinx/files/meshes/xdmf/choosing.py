@@ -16,7 +16,7 @@ from .links import parse_linked
 
 
 def read_xdmf(content: bytes, path: Path, mesh_name: str | None) -> RawMesh:
-    """The mesh of that name, or else the only one, with the tags of all grids that lie on it."""
+    """The mesh of that name, or else the first one, with the tags of all grids that lie on it."""
     root = parse_linked(content, [path])
     if root.tag != "Xdmf":
         raise InputError(f"it is not an XDMF file, but starts with <{root.tag:.40}>")
@@ -33,7 +33,7 @@ def read_xdmf(content: bytes, path: Path, mesh_name: str | None) -> RawMesh:
     raw = meshes.pop(name)
     rivals = [key for key, other in meshes.items() if _is_another_mesh(other, raw)]
     if rivals and mesh_name is None:
-        raise several_meshes([name, *rivals])
+        raw.unasked_choice = f"{path} was read as '{name}' alone: {several_meshes([name, *rivals])}"
     for key, other in meshes.items():
         # Facets with points of their own do not say which of several meshes they belong to.
         if key in rivals or (rivals and other.dim < raw.dim):
