@@ -48,14 +48,54 @@ def is_value_of(bc: Any, given: Any) -> bool:
     return getattr(value, "_cpp_object", value) is given._cpp_object
 
 
+def array_of(bc: Any) -> Any:
+    """The numbers in the Constant or Function of a Dirichlet condition."""
+    return bc.g.value if hasattr(bc.g, "value") else bc.g.x.array
+
+
+def may_be_source_of(form: ufl.Form, compiled: Any) -> bool:
+    """Whether a compiled form has this one's signature, spaces, Constants and Functions.
+
+    False where DOLFINx does not tell.
+    """
+    inner = compiled._cpp_object
+    if compiled.module is None or not hasattr(inner, "constants"):
+        return False
+    if compiled.module.ffi.string(compiled.ufcx_form.signature).decode() != form.signature():
+        return False
+    kept = compiled.ufcx_form.original_coefficient_positions
+    functions = [form.coefficients()[kept[i]] for i in range(len(inner.coefficients))]
+    spaces = [argument.ufl_function_space() for argument in form.arguments()]
+    pairs = zip(
+        [*spaces, *form.constants(), *functions],
+        [*inner.function_spaces, *inner.constants, *inner.coefficients],
+        strict=True,
+    )
+    return all(getattr(symbol, "_cpp_object", None) is held for symbol, held in pairs)
+
+
+def at_facet_centres(mesh: Any, scalars: list[Any], facets: Any) -> Any:
+    """UFL scalars on these rows of (cell, local facet), as (facets, scalars). Collective."""
+    dim, dtype = mesh.topology.dim, mesh.geometry.x.dtype
+    # With a coordinate in it, an expression of mere numbers knows its mesh too.
+    vector = ufl.as_vector([ufl.SpatialCoordinate(mesh)[0], *scalars])
+    centre = np.full((1, dim - 1), 1 / dim)
+    expression = dolfinx.fem.Expression(vector, centre, comm=mesh.comm, dtype=dtype)
+    mesh.topology.create_entity_permutations()
+    entities = np.ascontiguousarray(facets, dtype=np.int32)
+    if dolfinx.__version__.startswith("0.9"):
+        entities = entities.ravel()
+    return expression.eval(mesh, entities).reshape(len(facets), 1 + len(scalars))[:, 1:]
+
+
 def interpolate(target: Any, source: Any) -> None:
     """Interpolate one Function into another; a symmetric tensor too. Collective."""
     if len(source.ufl_shape) < 2:
         target.interpolate(source)
         return
     points = target.function_space.element.interpolation_points
-    expression = dolfinx.fem.Expression(source, points() if callable(points) else points)
-    target.interpolate(expression)
+    points = points() if callable(points) else points
+    target.interpolate(dolfinx.fem.Expression(source, points, dtype=source.x.array.dtype))
 
 
 def partitioner() -> Any:

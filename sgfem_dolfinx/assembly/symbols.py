@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.map_dag import map_expr_dag
 
-from ..data.functions import polynomials, value_of
+from ..data.functions import polynomials, real_values, value_of
 from ..errors import InputError
 from ..mesh import simplex
 from ..mesh.grid import Grid, bounding_box
@@ -79,6 +79,8 @@ class Symbols:
             )
         if any(i.ufl_domain() not in self._symbols for i in form.integrals()):
             raise InputError(f"{name} must live on the problem's starting mesh")
+        if ufl.algorithms.extract_type(form, classes.ComplexValue):
+            raise InputError(f"{name} has a complex number, but the problem must be real")
         present = set(form.constants()) | set(form.coefficients())
         inputs = {key: self._entries(key) for key in self._uncertain or () if key in present}
         plain = self._tried(lambda: expand_derivatives(ufl.replace(form, inputs)), name)
@@ -110,7 +112,7 @@ class Symbols:
         symbols, numbers = self._symbols[self._given], self._uncertain[key]
         if not isinstance(numbers, list):
             return symbols[numbers]
-        values = self.grid.readings.read(key, lambda: key.value)
+        values = real_values(self.grid.readings.read(key, lambda: key.value), "a Constant")
         fixed = fem.Constant(self.grid.origin.mesh, values)
         return ufl.as_vector([fixed[i] if k is None else symbols[k] for i, k in enumerate(numbers)])
 
@@ -128,7 +130,7 @@ class Symbols:
         if is_constant:
             if not np.isfinite(values).all():
                 raise InputError(f"{name} has a Constant that is not finite: it is {values}")
-            self._stand_ins[given] = fem.Constant(grid.mesh, values.astype(np.float64))
+            self._stand_ins[given] = fem.Constant(grid.mesh, values)
             return
         degree = simplex.basis_of_size(grid.dim, values.shape[1]).degree
         element = simplex.element(grid.dim, degree, given.ufl_shape, broken=True)

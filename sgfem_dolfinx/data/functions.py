@@ -7,6 +7,7 @@ from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -17,6 +18,7 @@ from ..errors import InputError, place
 from ..mesh import simplex
 from ..mesh.grid import Grid
 from ..mesh.tags import look_up
+from ..parallel import collective
 from .formula import Formula
 
 #: A number, a callable of x, a formula, a dict by cell tag, a DOLFINx Function; or a list of these.
@@ -200,7 +202,14 @@ def _call(function: Callable[[Floats], Any], points: Points, shape: tuple[int, .
 def value_of(constant: fem.Constant, grid: Grid) -> Floats:
     """The value that a Constant has for this run."""
     _check_certain(constant, grid)
-    return grid.readings.read(constant, lambda: constant.value)
+    return real_values(grid.readings.read(constant, lambda: constant.value), "a Constant")
+
+
+def real_values(values: Floats, name: str) -> Floats:
+    """Numbers of any type as doubles. Raises on this rank alone."""
+    if np.any(values.imag):
+        raise InputError(f"{name} is complex, but the problem must be real")
+    return values.real.astype(np.float64)
 
 
 def _check_certain(given: Any, grid: Grid) -> None:
@@ -214,27 +223,50 @@ def _check_certain(given: Any, grid: Grid) -> None:
 def polynomials(function: fem.Function, grid: Grid) -> Floats:
     """A Function as cell data that follows refinement: (cells, nodes, components). Collective."""
     _check_certain(function, grid)
-    if function not in grid.data:
-        space, own, readings = function.function_space, function.ufl_element(), grid.readings
-        is_given = compat.same_mesh(space.mesh, grid.origin.mesh)
-        if not (is_given or compat.same_mesh(space.mesh, grid.mesh)):
-            raise InputError("the Function must live on the problem's starting mesh")
-        if own.is_quadrature or own.is_mixed:
-            raise InputError(
-                f"the Function '{function.name}' has a {'mixed' if own.is_mixed else 'quadrature'} "
-                "element, which cannot follow the refinement; interpolate it into a DG space"
-            )
-        element = simplex.element(grid.dim, own.embedded_superdegree, function.ufl_shape, True)
-        broken, copy = fem.Function(fem.functionspace(space.mesh, element)), function
-        values = readings.read(function, lambda: function.x.array, readings.follows_functions)
-        if not space.component():
-            copy = fem.Function(space)
-            copy.x.array[:] = values
-        copy.x.scatter_forward()
-        compat.interpolate(broken, copy)
-        nodes = broken.function_space.dofmap.list[grid.origin_cells if is_given else slice(None)]
-        grid.data[function] = broken.x.array.reshape(-1, math.prod(function.ufl_shape))[nodes]
+    if function in grid.data:
+        return grid.data[function]
+    mesh, readings = function.function_space.mesh, grid.readings
+    is_given = compat.same_mesh(mesh, grid.origin.mesh)
+    if not (is_given or compat.same_mesh(mesh, grid.mesh)):
+        raise InputError("the Function must live on the problem's starting mesh")
+    _check_element(function)
+    values = readings.read(function, lambda: function.x.array, readings.follows_functions)
+    copy = function
+    if not function.function_space.component():
+        copy = fem.Function(function.function_space, dtype=values.dtype)
+        copy.x.array[:] = values
+    copy.x.scatter_forward()
+    element = basix.ufl.element(
+        "DG",
+        mesh.basix_cell(),
+        function.ufl_element().embedded_superdegree,
+        shape=function.ufl_shape or None,
+        dtype=mesh.geometry.x.dtype,
+    )
+    broken = fem.Function(fem.functionspace(mesh, element), dtype=values.dtype)
+    compat.interpolate(broken, copy)
+    nodes = broken.function_space.dofmap.list[grid.origin_cells if is_given else slice(None)]
+    nodal = broken.x.array.reshape(-1, math.prod(function.ufl_shape))[nodes]
+    with collective(grid.comm):
+        grid.data[function] = real_values(nodal, f"the Function '{function.name}'")
     return grid.data[function]
+
+
+def _check_element(function: fem.Function) -> None:
+    """Refuse one that is not a single polynomial on each cell."""
+    element = function.ufl_element()
+    if element.is_mixed:
+        kind = "mixed"
+    elif element.is_quadrature:
+        kind = "quadrature"
+    elif element.polyset_type != basix.PolysetType.standard:
+        kind = "macro (iso)"
+    else:
+        return
+    raise InputError(
+        f"the Function '{function.name}' has a {kind} element, which cannot follow the "
+        "refinement; interpolate it into a DG space"
+    )
 
 
 def _polynomial_values(nodal: Floats, points: Points) -> Floats:

@@ -145,7 +145,7 @@ def starting_grid(given: dolfinx.mesh.Mesh | TaggedMesh) -> Grid:
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise InputError(f"the mesh must be a DOLFINx mesh or a TaggedMesh, not {mesh!r:.60}")
     comm, dim = lasting(mesh.comm), mesh.topology.dim
-    _check_cells(mesh, comm)
+    check_cells(mesh, comm)
     data = _cell_data(tagged, comm)
     groups = {}
     for kind, names in (("cell", tagged.cell_names), ("facet", tagged.facet_names)):
@@ -194,7 +194,8 @@ def mesh_arrays(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm) -> tuple[Ints, Floats]:
     return numbers[cells], mesh.geometry.x[: nodes.owned][is_vertex, :dim].astype(np.float64)
 
 
-def _check_cells(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm) -> None:
+def check_cells(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm) -> None:
+    """Refuse a mesh that cannot be refined. Collective."""
     dim, name = mesh.topology.dim, mesh.topology.cell_name()
     if dim < 2:
         raise InputError("the mesh must have two or three dimensions")

@@ -5,6 +5,7 @@ from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
@@ -15,10 +16,14 @@ from ..data.functional import Functional, Term, sum_of, terms_of
 from ..errors import InputError
 from ..fields.base import AffineField, affine
 from ..fields.lognormal import LogNormalField
+from ..mesh.grid import check_cells
 from ..mesh.readings import Readings
 from ..mesh.tags import TaggedMesh
+from ..parallel import announce, lasting
 from ..stochastic.distributions import Distribution
-from .script_conditions import dirichlet_conditions
+from .boundary_terms import BoundaryTerm
+from .script_conditions import ScriptConditions
+from .script_forms import ListedSubdomains, uncompiled
 from .statement import Input, Statement, ValueOf, law_of
 
 
@@ -35,12 +40,19 @@ class Script:
         mesh: TaggedMesh | None,
         variables: Mapping[str, Any],
     ) -> None:
-        (self._a, self._source), self._space = forms, _space_of(forms[0])
+        a = uncompiled(forms[0], variables.values(), "a")
+        self._space = _space_of(a)
+        subdomains = ListedSubdomains(self._space.mesh)
+
+        def plain(given: Any, name: str) -> Functional:
+            terms = terms_of(uncompiled(given, variables.values(), name))
+            return sum_of(*(replace(t, data=subdomains.tagged(t.data, name)) for t in terms))
+
+        self._a: ufl.Form = subdomains.tagged(a, "a")
+        self._source = plain(forms[1], "L")
         self._bcs = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
         if not isinstance(random, Mapping) or not isinstance(names, Mapping):
             raise InputError("random and names must be dicts by Constant or Function")
-        if isinstance(self._source, fem.Form):
-            raise InputError("L must be the UFL form itself, not what fem.form has compiled")
         self._parameters, self._inputs, self._uncertain = _inputs(random, names, variables)
         known = self._known(random)
         if isinstance(goal, list | tuple):
@@ -50,10 +62,15 @@ class Script:
             raise InputError(
                 "the fourth argument is the goal; pass the uncertain inputs as random="
             )
-        self._goals = {name: self._goal(own, name, known) for name, own in goals.items()}
-        terms = [term for each in (self._source, *self._goals.values()) for term in terms_of(each)]
+        for name in (name for name, given in goals.items() if isinstance(given, Real)):
+            raise InputError(f"the goal '{name}' must be the UFL form itself, not its value")
+        goals = {name: plain(given, f"the goal '{name}'") for name, given in goals.items()}
+        terms = [term for load in (self._source, *goals.values()) for term in terms_of(load)]
         every = [self._a, *_expressions(sum_of(*terms))]
         self._mesh = _tagged(self._space.mesh, mesh, every, terms)
+        self._facet_tags = _facet_tags(self._mesh, every)
+        self._goals = {name: self._goal(given, name, known) for name, given in goals.items()}
+        self._warnings = self._frozen_unknowns(variables)
         is_hidden = any(not isinstance(t.data, ufl.Form) and t.data is not None for t in terms)
         for key, own in self._uncertain.items():
             is_fixing = any(compat.is_value_of(bc, key) for bc in self._bcs)
@@ -93,7 +110,8 @@ class Script:
         def tested(term: Term) -> Term:
             given, algorithms, v = term.data, ufl.algorithms, self._a.arguments()[0]
             if isinstance(term.on, fem.DirichletBC):
-                return replace(term, on=[own.on for own in self._conditions([term.on], Readings())])
+                conditions = self._conditions().read([term.on], {}, Readings())
+                return replace(term, on=[condition.on for condition in conditions])
             if term.kind not in ("form", "average") and self._may_be_solution(given, known):
                 raise InputError(
                     f"the goal '{name}' would take a Function of the solution's space as a weight; "
@@ -108,6 +126,8 @@ class Script:
             parts = {
                 f: v[tuple(f.function_space.component())] for f in own if f.ufl_shape != v.ufl_shape
             }
+            if not own:
+                self._check_linear(given, name)
             if not own or len(own) - len(parts) > 1:
                 raise InputError(
                     f"the goal '{name}' must hold the test function v in place of the solution, as "
@@ -115,30 +135,68 @@ class Script:
                 )
             return replace(term, data=ufl.replace(given, dict.fromkeys(own, v) | parts))
 
-        if isinstance(goal, fem.Form | Real):
-            raise InputError(
-                f"the goal '{name}' must be the UFL form itself, not compiled or assembled"
-            )
         return sum_of(*map(tested, terms_of(goal)))
 
-    def _conditions(self, bcs: Sequence[Any], readings: Readings) -> list[Any]:
+    def _unknowns_in(self, forms: Sequence[ufl.Form]) -> list[fem.Function]:
+        """The Functions in these forms that would pass for the solution in a goal."""
+        functions = [f for form in forms for f in ufl.algorithms.extract_coefficients(form)]
+        return [f for f in functions if self._may_be_solution(f, set(self._uncertain))]
+
+    def _check_linear(self, goal: ufl.Form, name: str) -> None:
+        """For a goal without a solution of its own: refuse forms that hold its Function."""
+        in_goal = set(self._unknowns_in([goal]))
+        for label, forms in (("a", [self._a]), ("L", _expressions(self._source))):
+            if in_goal.intersection(self._unknowns_in(forms)):
+                raise InputError(
+                    f"the form is nonlinear: {label} holds the Function that the goal '{name}' "
+                    "takes for the solution, as in a Picard iteration. Only linear problems can "
+                    "be solved"
+                )
+
+    def _frozen_unknowns(self, variables: Mapping[str, Any]) -> list[str]:
+        """Warnings of Functions in `a` that look like the start of a Picard iteration."""
+        comm = self._space.mesh.comm
+        return [
+            f"a holds {_label(function, variables)}, a Function of the solution's space that was "
+            "zero when the problem was made. If it stands for the solution, the form is "
+            "nonlinear, and only the first step of a Picard iteration is solved"
+            for function in self._unknowns_in([self._a])
+            if not comm.allreduce(np.count_nonzero(function.x.array))
+        ]
+
+    def _conditions(self) -> ScriptConditions:
+        forms = [self._a, *_expressions(self._source)]
+        terms = [
+            BoundaryTerm(integral, self._space, self._uncertain, self._mesh)
+            for form in forms
+            if isinstance(form, ufl.Form)
+            for integral in form.integrals_by_type("exterior_facet")
+        ]
+        return ScriptConditions(self._space, terms, self._facet_tags)
+
+    def _uncertain_values(self) -> dict[Any, Any]:
+        """What each uncertain Constant and Function is as a Dirichlet value."""
+
         def value(k: int) -> Any:
             return Parameter(k + 1) if k < len(self._parameters) else ValueOf(k)
 
-        values = {
+        return {
             key: [None if k is None else value(k) for k in own]
             if isinstance(own, list)
             else value(own)
             for key, own in self._uncertain.items()
         }
-        return dirichlet_conditions(bcs, self._space, values, readings)
 
     def statement(self, readings: Readings) -> Statement:
         """With the values that the script has now. Collective."""
-        element, boundary = self._space.ufl_element(), self._conditions(self._bcs, readings)
+        conditions = self._conditions()
+        boundary = conditions.read(self._bcs, self._uncertain_values(), readings)
+        warnings = list(self._mesh.warnings)
+        for warning in [*self._warnings, *conditions.warnings()]:
+            announce(self._space.mesh.comm, warning, warnings)
         return Statement(
-            mesh=self._mesh,
-            degree=element.embedded_superdegree,
+            mesh=replace(self._mesh, warnings=warnings),
+            degree=self._space.ufl_element().embedded_superdegree,
             shape=self._a.arguments()[0].ufl_shape,
             parameters=self._parameters,
             inputs=self._inputs,
@@ -153,12 +211,13 @@ class Script:
 def _space_of(a: Any) -> fem.FunctionSpace:
     if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
         raise InputError(
-            "a must be a bilinear UFL form, with a trial and a test function, and not compiled; "
+            "a must be a bilinear UFL form, with a trial and a test function; "
             "ufl.system splits a residual into a and L"
         )
     space, trial = (argument.ufl_function_space() for argument in a.arguments())
     if not isinstance(space, fem.FunctionSpace) or space.ufl_element() != trial.ufl_element():
         raise InputError("the trial and the test function must come from one DOLFINx space")
+    check_cells(space.mesh, lasting(space.mesh.comm))
     own = space.ufl_element()
     is_lagrange = not own.is_mixed and own.family_name == "P" and not own.discontinuous
     if not is_lagrange or own.embedded_superdegree > 2 or len(a.arguments()[0].ufl_shape) > 1:
@@ -202,19 +261,30 @@ def _tagged(mesh: Any, given: Any, forms: Sequence[Any], terms: Sequence[Term]) 
     return result
 
 
+def _facet_tags(mesh: TaggedMesh, forms: Sequence[Any]) -> list[MeshTags]:
+    """Those of the mesh, and of all measures."""
+    integrals = [i for form in forms if isinstance(form, ufl.Form) for i in form.integrals()]
+    of_measures = [i.subdomain_data() for i in integrals if i.integral_type() == "exterior_facet"]
+    given = [tags for tags in (mesh.facet_tags, *of_measures) if isinstance(tags, MeshTags)]
+    return list(dict.fromkeys(given))
+
+
 def _has_number(place: Any) -> bool:
     is_many = isinstance(place, list | tuple | set)
     return any(map(_has_number, place)) if is_many else isinstance(place, Integral)
 
 
 def _name(key: Any, position: int, names: Mapping[Any, str], variables: Mapping[str, Any]) -> str:
-    if key in names:
-        return str(names[key])
-    own = getattr(key, "name", "f")
-    if isinstance(own, str) and own != "f":  # DOLFINx calls every Function so
-        return own
-    found = (name for name, value in variables.items() if value is key and name[0] != "_")
-    return next(found, f"input{position}")
+    return str(names[key]) if key in names else _label(key, variables, f"input{position}")
+
+
+def _label(key: Any, variables: Mapping[str, Any], default: str = "f") -> str:
+    """A Function's own name, or else that of the variable that holds it or a Constant."""
+    name = getattr(key, "name", "f")
+    if isinstance(name, str) and name != "f":  # DOLFINx calls every Function so
+        return name
+    holders = (name for name, value in variables.items() if value is key and name[0] != "_")
+    return next(holders, default)
 
 
 def _inputs(

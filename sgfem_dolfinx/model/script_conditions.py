@@ -2,106 +2,222 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import MeshTags
 
 from .. import compat
 from ..arrays import Floats, Ints, Mask
 from ..data.boundary import Dirichlet
+from ..data.functions import Data, real_values
 from ..errors import InputError, place
 from ..mesh import simplex
-from ..mesh.grid import entities_of_cells, exterior_facets
+from ..mesh.grid import entities_of_cells, exterior_facets, tag_values
 from ..mesh.readings import Readings
 from ..parallel import Halo, collective, lasting
+from .boundary_terms import BoundaryTerm
+from .held_facets import Facets, decide
 
 
-def dirichlet_conditions(
-    bcs: Sequence[Any], space: fem.FunctionSpace, uncertain: Mapping[Any, Any], readings: Readings
-) -> list[Dirichlet]:
-    """One for each component that each condition fixes. Collective.
+class Held(NamedTuple):
+    """The facets on which one condition holds one component: masks (cells, dim + 1)."""
 
-    `uncertain` has the data that some Constants and Functions stand for.
+    name: str
+    component: int
+    facets: Mask
+    #: Those of them that may as well be meant to be free.
+    doubtful: Mask
+
+
+class ScriptConditions:
+    """Reads `dirichletbc`s on one space. All is collective.
+
+    Args:
+        space: That of the script's forms.
+        terms: Their integrals over ds.
+        tags: All facet tags that the script has.
     """
-    comm, block = lasting(space.mesh.comm), space.dofmap.index_map_bs
-    halo, found = Halo(comm, space.dofmap.index_map, block), []
-    for position, bc in enumerate(bcs, 1):
-        name = f"boundary condition {position}"
-        if not isinstance(bc, fem.DirichletBC) or not compat.contains(space, bc.function_space):
-            raise InputError(
-                f"{name} must be a dirichletbc on the forms' space or a component of it"
-            )
-        marks = np.zeros(halo.size)
-        marks[bc.dof_indices()[0]] = 1
-        values = readings.read(bc, functools.partial(_values, bc, halo.size))
-        counts, sums = halo.summed(np.array([marks, marks * values])).reshape(2, -1, block)
-        if not comm.allreduce(np.count_nonzero(counts)):
-            raise InputError(f"{name} fixes no unknown")
-        own = next((data for key, data in uncertain.items() if compat.is_value_of(bc, key)), None)
-        for c, fixed in enumerate(counts.T > 0):
-            if not comm.allreduce(np.count_nonzero(fixed)):
-                continue
-            value = own[c] if isinstance(own, list) else own
-            if value is None:
-                value = _data(space, fixed, sums[:, c] / np.maximum(counts[:, c], 1), comm)
-            component = c if space.ufl_element().reference_value_shape else None
-            found.append(
-                Dirichlet(value, on=_facets(space, fixed, comm, name), component=component)
-            )
-    return found
+
+    def __init__(
+        self, space: fem.FunctionSpace, terms: Sequence[BoundaryTerm], tags: Sequence[MeshTags]
+    ) -> None:
+        mesh, dim = space.mesh, space.mesh.topology.dim
+        self._space, self._terms, self._tags = space, terms, tags
+        self._comm = lasting(mesh.comm)
+        self._cell_facets = entities_of_cells(mesh, dim - 1)
+        self._is_exterior = exterior_facets(mesh, self._comm)
+        layout, cells = space.dofmap.dof_layout, len(self._cell_facets)
+        closures = np.array([layout.entity_closure_dofs(dim - 1, side) for side in range(dim + 1)])
+        #: (cells, dim + 1, nodes of a facet)
+        self._facet_nodes = space.dofmap.list[:cells, closures]
+        self._node_halo = Halo(self._comm, space.dofmap.index_map)
+        self._degree = space.ufl_element().embedded_superdegree
+        self._held: list[Held] = []
+
+    def read(
+        self, bcs: Sequence[object], uncertain: Mapping[object, Data], readings: Readings
+    ) -> list[Dirichlet]:
+        """One for each component that each condition fixes.
+
+        `uncertain` has the data that some Constants and Functions stand for.
+        """
+        space, comm, block = self._space, self._comm, self._space.dofmap.index_map_bs
+        halo, conditions = Halo(comm, space.dofmap.index_map, block), []
+        for position, bc in enumerate(bcs, 1):
+            name = f"boundary condition {position}"
+            if not (isinstance(bc, fem.DirichletBC) and compat.contains(space, bc.function_space)):
+                raise InputError(
+                    f"{name} must be a dirichletbc on the forms' space or a component of it"
+                )
+            marks = np.zeros(halo.size)
+            marks[bc.dof_indices()[0]] = 1
+            values = readings.read(bc, functools.partial(_values, bc, halo.size))
+            with collective(comm):
+                values = real_values(values, f"the value of {name}")
+            counts, sums = halo.summed(np.array([marks, marks * values])).reshape(2, -1, block)
+            if not comm.allreduce(np.count_nonzero(counts)):
+                raise InputError(f"{name} fixes no unknown")
+            random = next((v for key, v in uncertain.items() if compat.is_value_of(bc, key)), None)
+            for component, is_fixed in enumerate(counts.T > 0):
+                if not comm.allreduce(np.count_nonzero(is_fixed)):
+                    continue
+                value = random[component] if isinstance(random, list) else random
+                if value is None:
+                    means = sums[:, component] / np.maximum(counts[:, component], 1)
+                    value = self._data(is_fixed, means)
+                self._held.append(self._held_facets(is_fixed, component, name))
+                facets = self._cell_facets[self._held[-1].facets]
+                is_vector = bool(space.ufl_element().reference_value_shape)
+                conditions.append(
+                    Dirichlet(value, on=facets, component=component if is_vector else None)
+                )
+        return conditions
+
+    def warnings(self) -> list[str]:
+        """For each condition that was read, one about facets which it may not mean."""
+        messages: dict[str, str] = {}
+        for held in self._held:
+            doubtful = held.doubtful
+            for other in self._held:
+                if other.component == held.component:
+                    doubtful = doubtful & ~(other.facets & ~other.doubtful)
+            centres = self._comm.allreduce(self._corners(doubtful).mean(axis=1).tolist())
+            if centres:
+                where = place(min(centres), np.abs(centres).max())
+                others = f" and {len(centres) - 1} more" if len(centres) > 1 else ""
+                messages[held.name] = (
+                    f"{held.name} is taken to hold the facet at {where}{others}, but would fix the "
+                    "same nodes if that were free. To say which you mean, give each side that is "
+                    "held a dirichletbc of its own, or use a finer mesh there"
+                )
+        return list(messages.values())
+
+    def _data(self, is_fixed: Mask, values: Floats) -> float | fem.Function:
+        """A number if the fixed nodes share one, else a scalar Function."""
+        fixed_values = values[is_fixed]
+        ends = [fixed_values.min(), fixed_values.max()] if len(fixed_values) else []
+        ends = self._comm.allreduce(ends)
+        if not np.ptp(ends) > 1e-15 * np.abs(ends).max():
+            return float(np.max(ends))
+        # The script's own element, as the unknowns of a Bernstein basis are no values at nodes.
+        mesh, element = self._space.mesh, self._space.ufl_element()
+        scalar_space = fem.functionspace(mesh, (element.sub_elements or [element])[0])
+        function = fem.Function(scalar_space, dtype=mesh.geometry.x.dtype)
+        function.x.array[scalar_space.dofmap.list] = values[self._space.dofmap.list]
+        return function
+
+    def _held_facets(self, is_fixed: Mask, component: int, name: str) -> Held:
+        """Those of the facets whose nodes are all fixed; no other node may be.
+
+        Inside the domain only those count that have a node which the boundary's do not explain.
+        """
+        nodes, is_exterior, numbers = self._facet_nodes, self._is_exterior, self._node_halo.numbers
+        is_covered = is_fixed[nodes].all(axis=2)
+        is_unexplained = is_fixed & ~self._nodes_of(is_covered & is_exterior)
+        is_inner = is_covered & is_unexplained[nodes].any(axis=2)
+        self._check_no_pins(is_unexplained & ~self._nodes_of(is_inner), name)
+        self._check_no_cells(is_inner.any(axis=1) & is_covered.all(axis=1), name)
+        boundary = Facets(
+            nodes=numbers[nodes[is_exterior]],
+            is_fixed=is_fixed[nodes[is_exterior]],
+            normals=self._normals,
+            labels=self._labels(component),
+        )
+        held_inside = numbers[nodes[is_inner]].ravel()
+        decision = decide(self._comm, boundary, held_inside, self._terms, component)
+        facets, doubtful = is_inner.copy(), np.zeros_like(is_inner)
+        facets[is_exterior] = decision.is_held
+        doubtful[is_exterior] = decision.is_doubtful
+        return Held(name, component, facets, doubtful)
+
+    def _nodes_of(self, facets: Mask) -> Mask:
+        """Which nodes lie on these facets, or on those of other ranks."""
+        counts = np.bincount(self._facet_nodes[facets].ravel(), minlength=self._node_halo.size)
+        return self._node_halo.summed(counts) > 0
+
+    def _labels(self, component: int) -> Ints:
+        """For each boundary facet, its tags and whether each piecewise term acts on it."""
+        mesh, dim = self._space.mesh, self._space.mesh.topology.dim
+        columns = [np.zeros(np.count_nonzero(self._is_exterior), dtype=np.int32)]
+        for tags in self._tags:
+            values = tag_values(mesh, self._comm, tags, dim - 1, "facet_tags")
+            columns.append(values[self._is_exterior])
+        if self._degree == 1:  # else the nodes tell enough to spare the compilation
+            columns += [term.acts(component) for term in self._terms if term.is_piecewise]
+        return np.column_stack(columns)
+
+    def _vertices(self, cells: Ints) -> Floats:
+        """(cells, dim + 1, dim)"""
+        mesh, dim = self._space.mesh, self._space.mesh.topology.dim
+        return mesh.geometry.x[compat.geometry_dofmap(mesh)[cells, : dim + 1], :dim]
+
+    def _corners(self, facets: Mask) -> Floats:
+        """(facets, dim, dim)"""
+        cells, sides = np.nonzero(facets)
+        return simplex.facet_corners(self._space.mesh.topology.dim)[sides] @ self._vertices(cells)
+
+    @functools.cached_property
+    def _normals(self) -> Floats:
+        """Those of the boundary facets, outward and of length 1."""
+        cells, sides = np.nonzero(self._is_exterior)
+        with np.errstate(all="ignore"):  # a degenerate cell is reported with the grid
+            gradients = simplex.inverse_jacobians(self._vertices(cells))
+            # The barycentric coordinate of the opposite vertex grows inward.
+            gradients = np.concatenate([-gradients.sum(axis=0, keepdims=True), gradients])
+            inward = gradients[sides, :, np.arange(len(cells))]
+            return -inward / np.linalg.norm(inward, axis=1, keepdims=True)
+
+    def _place(self, cell: int, barycentric: Floats) -> str:
+        size = np.abs(self._space.mesh.geometry.x).max()
+        return place(barycentric @ self._vertices(np.array([cell]))[0], size)
+
+    def _check_no_pins(self, is_pinned: Mask, name: str) -> None:
+        basis = simplex.basis(self._space.mesh.topology.dim, self._degree)
+        pins = np.argwhere(is_pinned[self._space.dofmap.list[: len(self._cell_facets)]])
+        with collective(self._comm):
+            if len(pins):
+                cell, node = pins[0]
+                raise InputError(
+                    f"{name} fixes the node at {self._place(cell, basis.nodes[node])} without a "
+                    "whole facet round it. A pinned point loses its hold as the mesh is refined; "
+                    "fix some facets"
+                )
+
+    def _check_no_cells(self, is_filled: Mask, name: str) -> None:
+        """With all nodes of a cell fixed, nothing tells which of its facets were meant."""
+        corners = self._space.mesh.topology.dim + 1
+        with collective(self._comm):
+            if is_filled.any():
+                where = self._place(int(is_filled.argmax()), np.full(corners, 1 / corners))
+                raise InputError(
+                    f"{name} fixes all nodes of a cell at {where} inside the domain, so it is not "
+                    "clear which facets are meant; use degree 2, or cut that region out"
+                )
 
 
 def _values(bc: fem.DirichletBC, size: int) -> Floats:
-    values = np.zeros(size, dtype=bc.g.dtype if hasattr(bc.g, "dtype") else bc.g.x.array.dtype)
+    values = np.zeros(size, dtype=compat.array_of(bc).dtype)
     bc.set(values)
     return values
-
-
-def _data(space: fem.FunctionSpace, fixed: Mask, values: Floats, comm: Any) -> Any:
-    """A number if the fixed nodes share one, else a scalar Function."""
-    own = values[fixed]
-    ends = comm.allreduce([own.min(), own.max()] if len(own) else [])
-    if not np.ptp(ends) > 1e-15 * np.abs(ends).max():
-        return float(np.max(ends))
-    element = simplex.element(space.mesh.topology.dim, space.ufl_element().embedded_superdegree)
-    result = fem.Function(fem.functionspace(space.mesh, element))
-    result.x.array[result.function_space.dofmap.list] = values[space.dofmap.list]
-    return result
-
-
-def _facets(space: fem.FunctionSpace, fixed: Mask, comm: Any, name: str) -> Ints:
-    """The numbers of the facets whose nodes are all fixed; no other node may be.
-
-    Inside the domain only those count that have a node which the boundary's do not explain.
-    """
-    mesh, dim = space.mesh, space.mesh.topology.dim
-    cell_facets, exterior = entities_of_cells(mesh, dim - 1), exterior_facets(mesh, comm)
-    layout = space.dofmap.dof_layout
-    closures = np.array([layout.entity_closure_dofs(dim - 1, side) for side in range(dim + 1)])
-    nodes, halo = (
-        space.dofmap.list[: len(cell_facets), closures],
-        Halo(comm, space.dofmap.index_map),
-    )
-
-    def loose(facets: Mask) -> Mask:
-        return fixed & (halo.summed(np.bincount(nodes[facets].ravel(), minlength=halo.size)) == 0)
-
-    whole = fixed[nodes].all(axis=2)
-    inner = whole & loose(whole & exterior)[nodes].any(axis=2)
-    chosen = (whole & exterior) | inner
-    left = np.flatnonzero(loose(chosen))
-    with collective(comm):
-        # With all nodes of a cell fixed, nothing tells which of its facets were meant.
-        wrong = left if len(left) else nodes[inner & whole.all(axis=1, keepdims=True)].ravel()
-        if len(wrong):
-            x = space.tabulate_dof_coordinates()[:, :dim]
-            where = place(x[wrong[0]], np.abs(x).max())
-            raise InputError(
-                f"{name} fixes the node at {where} without a whole facet round it. A pinned point "
-                "loses its hold as the mesh is refined; fix some facets"
-                if len(left)
-                else f"{name} fixes all nodes of a cell at {where} inside the domain, so it is not "
-                "clear which facets are meant; use degree 2, or cut that region out"
-            )
-    return cell_facets[chosen]

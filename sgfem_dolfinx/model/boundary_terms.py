@@ -1,0 +1,96 @@
+"""Where the integrals over ds of a script's a and L act."""
+
+from collections.abc import Collection, Hashable
+from functools import cached_property
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+from ufl.algorithms import expand_derivatives, extract_type
+
+from .. import compat
+from ..arrays import Mask
+from ..mesh.grid import exterior_facets, tag_values
+from ..mesh.tags import TaggedMesh, groups_of, look_up
+from ..parallel import lasting
+
+#: Without these, an integrand that is zero on a whole facet is a rare accident.
+_PIECEWISE = (
+    ufl.Coefficient,
+    ufl.classes.Conditional,
+    ufl.classes.MinValue,
+    ufl.classes.MaxValue,
+)
+
+
+class BoundaryTerm:
+    """One such integral. Arrays run over the owned cells' boundary facets. All is collective.
+
+    Args:
+        integral: With MeshTags, if its measure has a number.
+        space: That of its test function.
+        uncertain: The Constants and Functions whose own values mean nothing.
+        tagged: The mesh, with the tags for a measure that has none.
+    """
+
+    def __init__(
+        self,
+        integral: ufl.Integral,
+        space: fem.FunctionSpace,
+        uncertain: Collection[Hashable],
+        tagged: TaggedMesh,
+    ) -> None:
+        self._integral, self._mesh, self._uncertain = integral, space.mesh, uncertain
+        self._shape = ufl.TestFunction(space).ufl_shape
+        self._comm = lasting(space.mesh.comm)
+        self._tags, self._names = integral.subdomain_data(), {}
+        if not isinstance(self._tags, MeshTags) or self._tags is tagged.facet_tags:
+            self._tags, self._names = tagged.facet_tags, dict(tagged.facet_names)
+        #: Whether it is over some tags only.
+        self.is_tagged = integral.subdomain_id() != "everywhere"
+        #: Whether its integrand may be zero on some of its facets and not on others.
+        self.is_piecewise = bool(extract_type(integral.integrand(), _PIECEWISE) - set(uncertain))
+
+    def acts(self, component: int) -> Mask:
+        """Where it is not zero for a test function that is 1 in this component."""
+        if not (self.is_piecewise or self._shape):
+            return self._is_in_measure
+        return self._is_in_measure & self._is_nonzero[:, component]
+
+    @cached_property
+    def _is_exterior(self) -> Mask:
+        return exterior_facets(self._mesh, self._comm)
+
+    @cached_property
+    def _is_in_measure(self) -> Mask:
+        if not self.is_tagged:
+            return self._is_exterior[self._is_exterior]
+        dim = self._mesh.topology.dim - 1
+        values = tag_values(self._mesh, self._comm, self._tags, dim, "the measure's tags")
+        present = set(self._comm.allreduce(np.unique(values).tolist()))
+        groups = groups_of(present, self._tags, self._names)
+        numbers = np.atleast_1d(self._integral.subdomain_id()).tolist()
+        wanted = [value for number in numbers for value in look_up(groups, number, "facet")]
+        return np.isin(values[self._is_exterior], wanted)
+
+    @cached_property
+    def _is_nonzero(self) -> Mask:
+        """At the facets' centres, (facets, components)."""
+        integrand = expand_derivatives(self._integral.integrand())
+        test, *trial = ufl.algorithms.extract_arguments(integrand)
+        # Values that do not cancel each other.
+        stand_ins = {
+            symbol: _filled(symbol.ufl_shape, np.pi + position)
+            for position, symbol in enumerate([*trial, *self._uncertain])
+        }
+        units = map(ufl.as_vector, np.eye(*self._shape).tolist()) if self._shape else [1.0]
+        tested = [ufl.replace(integrand, {**stand_ins, test: unit}) for unit in units]
+        values = compat.at_facet_centres(self._mesh, tested, np.argwhere(self._is_exterior))
+        return values != 0
+
+
+def _filled(shape: tuple[int, ...], value: float) -> ufl.core.expr.Expr:
+    if not shape:
+        return ufl.as_ufl(value)
+    return ufl.as_vector([value * np.sqrt(1 + entry) for entry in range(shape[0])])
