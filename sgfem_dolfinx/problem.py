@@ -8,6 +8,7 @@ from typing import Any
 import dolfinx
 import ufl
 
+from .arrays import Floats
 from .data.boundary import Dirichlet, Neumann, Robin
 from .data.formula import check_names
 from .data.functional import Functional
@@ -19,7 +20,9 @@ from .mesh.readings import Readings
 from .mesh.tags import TaggedMesh
 from .model import Model
 from .model.script import Script
+from .model.script_data import check_used
 from .model.statement import Input, Statement, as_field, law_of
+from .parallel import collective
 
 
 class Problem:
@@ -98,6 +101,7 @@ class Problem:
         *,
         names: Mapping[Any, str] | None = None,
         mesh: TaggedMesh | None = None,
+        data: Mapping[dolfinx.fem.Function, Callable[[Floats], Any] | None] | None = None,
     ) -> "Problem":
         """The problem of a DOLFINx script, which is left as it is. Collective.
 
@@ -115,12 +119,23 @@ class Problem:
                 vector Constant takes a list, with None for the components that are certain.
             names: Their names. The default is a Function's own, or else that of the variable.
             mesh: Tags that no measure of the forms has, and names for tags.
+            data: For Functions in the forms, conditions and goals, the callables of x that they
+                interpolate. The problem is then that of the callables, and the estimate counts
+                what a mesh misses of them. None says that a Function is meant as it is, which
+                spares it the warning about interpolated data.
         """
         frame = inspect.currentframe()
         caller = frame and frame.f_back
         variables = {**caller.f_globals, **caller.f_locals} if caller else {}
         script = Script(
-            (a, L), bcs, goal, {} if random is None else random, names or {}, mesh, variables
+            forms=(a, L),
+            bcs=bcs,
+            goal=goal,
+            random={} if random is None else random,
+            names=names or {},
+            mesh=mesh,
+            data={} if data is None else data,
+            variables=variables,
         )
         problem = cls.__new__(cls)
         problem.coefficient = None
@@ -128,7 +143,9 @@ class Problem:
         return problem
 
     def _start(self, state: Callable[[Readings], Statement], readings: Readings) -> None:
-        self._state, self._model = state, Model(state(readings), readings)
+        model = Model(state(readings), readings)
+        check_used(readings)
+        self._state, self._model = state, model
         self.degree, self.shape = self._model.degree, self._model.shape
         self.mesh: dolfinx.mesh.Mesh = self._model.grid.origin.mesh
 
@@ -146,6 +163,8 @@ def model_of(problem: Problem) -> Model:
     if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, not {problem!r:.60}")
     grid = problem._model.grid  # noqa: SLF001
-    if grid.comm.allreduce(grid.readings.are_stale()):
+    with collective(grid.comm):  # a reading may call the user's code
+        is_stale = grid.readings.are_stale()
+    if grid.comm.allreduce(is_stale):
         problem._start(problem._state, grid.readings.renewed())  # noqa: SLF001
     return problem._model  # noqa: SLF001

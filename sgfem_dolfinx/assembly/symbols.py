@@ -10,16 +10,40 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.map_dag import map_expr_dag
+from ufl.finiteelement import AbstractFiniteElement
 
-from ..data.functions import polynomials, real_values, value_of
+from ..data.fitted import FittedData
+from ..data.functions import SpatialFunction, polynomials, real_values, value_of
 from ..errors import InputError
 from ..mesh import simplex
 from ..mesh.grid import Grid, bounding_box
 from ..parallel import collective
 from .affinity import rebuilt
+from .space import CellPolynomials
 
 #: The key of an average's weight among a form's symbols.
 WEIGHT = -1
+
+
+def _element_of(grid: Grid, key: Hashable, shape: tuple[int, ...]) -> AbstractFiniteElement:
+    """That of the polynomials in `grid.data[key]`."""
+    degree = simplex.basis_of_size(grid.dim, grid.data[key].shape[1]).degree
+    return simplex.element(grid.dim, degree, shape, broken=True)
+
+
+def data_functions(
+    form: ufl.Form, keys: Mapping[ufl.Coefficient, Hashable], grid: Grid
+) -> dict[ufl.Coefficient, fem.Function]:
+    """For a form's stand-ins among `keys`, their data, of the degree that it has on this grid.
+
+    Collective.
+    """
+    functions = {}
+    for stand_in in form.coefficients():
+        if stand_in in keys:
+            element = _element_of(grid, keys[stand_in], stand_in.ufl_shape)
+            functions[stand_in] = CellPolynomials(grid, element).set(grid.data[keys[stand_in]])
+    return functions
 
 
 class Symbols:
@@ -123,19 +147,33 @@ class Symbols:
         if not isinstance(given, fem.Constant | fem.Function):
             raise InputError(f"{name} has a UFL symbol without values: {given}")
         try:
-            is_constant = isinstance(given, fem.Constant)
-            values = value_of(given, grid) if is_constant else polynomials(given, grid)
+            if isinstance(given, fem.Constant):
+                self._stand_ins[given] = self._constant(given)
+                return
+            key = self._data_key(given)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-        if is_constant:
-            if not np.isfinite(values).all():
-                raise InputError(f"{name} has a Constant that is not finite: it is {values}")
-            self._stand_ins[given] = fem.Constant(grid.mesh, values)
-            return
-        degree = simplex.basis_of_size(grid.dim, values.shape[1]).degree
-        element = simplex.element(grid.dim, degree, given.ufl_shape, broken=True)
+        element = _element_of(grid, key, given.ufl_shape)
         self._stand_ins[given] = ufl.Coefficient(ufl.FunctionSpace(self._domain, element))
-        self._data[self._stand_ins[given]] = given
+        self._data[self._stand_ins[given]] = key
+
+    def _constant(self, given: fem.Constant) -> fem.Constant:
+        values = value_of(given, self.grid)
+        if not np.isfinite(values).all():
+            raise InputError(f"a Constant is not finite: it is {values}")
+        return fem.Constant(self.grid.mesh, values)
+
+    def _data_key(self, function: fem.Function) -> Hashable:
+        """Put a Function into `Grid.data`; or, if that is known, what it interpolates."""
+        grid, origin = self.grid, self.grid.readings.origin(function)
+        if origin.evaluate is None:
+            polynomials(function, grid)
+            return function
+        source = SpatialFunction(function, origin.name, grid, function.ufl_shape)
+        fitted = FittedData(source, origin.degree)
+        with collective(grid.comm):
+            grid.data[fitted] = fitted.values(grid, np.arange(grid.num_cells))
+        return fitted
 
     def _geometry(self, node: Any, height: float, name: str) -> Any:
         if ufl.domain.extract_unique_domain(node) not in self._symbols:

@@ -163,6 +163,8 @@ class FixedValues(NamedTuple):
     part: BoundaryPart
     components: Ints
     value: Uncertain
+    #: That value as its condition states it.
+    given: Data = None
 
     def values(self, points: Points, term: Monomial) -> Floats:
         """The coefficient of a monomial, (components, q, n). Raises on this rank alone."""

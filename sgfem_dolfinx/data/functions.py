@@ -130,6 +130,11 @@ def _evaluator(data: Data, grid: Grid, shape: tuple[int, ...]) -> Evaluator | Fl
     if isinstance(data, fem.Function):
         if data.ufl_shape != shape:
             raise InputError(f"the Function has shape {data.ufl_shape}, not {shape}")
+        origin = grid.readings.origin(data)
+        origin.is_evaluated = True
+        if origin.evaluate is not None:
+            _check_certain(data, grid)
+            return _evaluator(origin.evaluate, grid, shape)
         polynomials(data, grid)
         return lambda points: _polynomial_values(points.grid.data[data], points)
     if isinstance(data, ufl.core.expr.Expr):
@@ -182,6 +187,11 @@ def _by_region(data: Mapping[Any, Data], grid: Grid, shape: tuple[int, ...]) -> 
 def _call(function: Callable[[Floats], Any], points: Points, shape: tuple[int, ...]) -> Floats:
     x = points.x.reshape(3, -1)
     x.flags.writeable = False  # other data is evaluated at the same points
+    return called(function, x, shape).reshape(math.prod(shape), *points.x.shape[1:])
+
+
+def called(function: Callable[[Floats], Any], x: Floats, shape: tuple[int, ...]) -> Floats:
+    """A callable at points (3, n), checked, as (components, n). Raises on this rank alone."""
     with np.errstate(all="ignore"):
         values = function(x)
     if shape and isinstance(values, list | tuple):
@@ -191,12 +201,12 @@ def _call(function: Callable[[Floats], Any], points: Points, shape: tuple[int, .
     if values.dtype.kind not in "biuf":
         raise InputError(f"the callable must return real numbers, not {values.dtype}")
     if values.shape == shape:
-        return values.astype(np.float64).reshape(size, 1, 1)
+        return np.broadcast_to(values.astype(np.float64).reshape(size, 1), (size, n))
     if values.shape not in ((*shape, n), (size, n)):
         raise InputError(
             f"for x of shape (3, {n}) the result must have shape {(*shape, n)}, not {values.shape}"
         )
-    return values.astype(np.float64, copy=False).reshape(size, *points.x.shape[1:])
+    return values.astype(np.float64, copy=False).reshape(size, n)
 
 
 def value_of(constant: fem.Constant, grid: Grid) -> Floats:
@@ -230,6 +240,7 @@ def polynomials(function: fem.Function, grid: Grid) -> Floats:
     if not (is_given or compat.same_mesh(mesh, grid.mesh)):
         raise InputError("the Function must live on the problem's starting mesh")
     _check_element(function)
+    readings.origin(function)
     values = readings.read(function, lambda: function.x.array, readings.follows_functions)
     copy = function
     if not function.function_space.component():

@@ -1,7 +1,9 @@
 """The working mesh: unghosted, with data that follows its cells through refinement."""
 
+import copy
 import math
-from collections.abc import Hashable
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +33,14 @@ EXPORT_HINT = (
     "export triangles or tetrahedra of first or second order "
     "(in Gmsh: Mesh.ElementOrder = 1 or 2, Mesh.RecombineAll = 0, no Recombine)"
 )
+
+
+class CellSource(ABC):
+    """A key of `Grid.data` whose array a split cell does not inherit, but takes anew."""
+
+    @abstractmethod
+    def values(self, grid: "Grid", cells: Ints) -> Floats:
+        """The array's rows for these cells. Raises on this rank alone."""
 
 
 class Grid:
@@ -73,6 +83,12 @@ class Grid:
     def curvature(self) -> Curvature | None:
         """The map from `straight` to `mesh`, unless they are one."""
         return Curvature(self.vertices, self.data[NODES]) if NODES in self.data else None
+
+    def with_data(self, data: Mapping[Hashable, Floats]) -> "Grid":
+        """The same mesh, with these arrays in place of its own. Collective, as `mesh` is."""
+        twin = copy.copy(self)
+        twin.mesh, twin.data = self.mesh, {**self.data, **data}
+        return twin
 
     def function_space(self, element: Any) -> dolfinx.fem.FunctionSpace:
         """The space of a UFL element. Collective on first use."""

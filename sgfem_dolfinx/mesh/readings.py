@@ -1,9 +1,11 @@
 """The values of a user's Constants and Functions, which may change after they were read."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from dolfinx import fem
 
 from ..arrays import Floats
 
@@ -12,6 +14,25 @@ class _Reading(NamedTuple):
     values: Floats
     #: Reads them anew; None if the first reading stands for good.
     source: Callable[[], Floats] | None
+
+
+@dataclass
+class Origin:
+    """What is known of the data behind a user's Function."""
+
+    #: What messages call it.
+    name: str
+    #: Whether a script's `data` lists it.
+    is_declared: bool = False
+    #: What it interpolates, from points (3, n) to values (components, n); None if unknown.
+    evaluate: Callable[[Floats], Floats] | None = None
+    #: That of the polynomials by which forms then follow that callable.
+    degree: int = 0
+    #: Whether it has values on the facets of a Dirichlet condition only.
+    is_boundary_value: bool = False
+    #: Whether the problem has read it; and whether as a function of space, outside any form.
+    is_used: bool = False
+    is_evaluated: bool = False
 
 
 class Readings:
@@ -25,7 +46,14 @@ class Readings:
         self.follows_functions = follows_functions
         #: The Constants and Functions whose own values mean nothing, as they are uncertain.
         self.uncertain: set[Hashable] = set()
+        self.origins: dict[fem.Function, Origin] = {}
         self._taken: dict[Hashable, _Reading] = {}
+
+    def origin(self, function: fem.Function) -> Origin:
+        """That of a Function, which thereby counts as used."""
+        origin = self.origins.setdefault(function, Origin(function.name))
+        origin.is_used = True
+        return origin
 
     def read(self, key: Hashable, source: Callable[[], Floats], follow: bool = True) -> Floats:
         """What `source` gave when `key` was first read."""

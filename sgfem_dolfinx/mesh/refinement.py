@@ -13,7 +13,7 @@ from ..arrays import Floats, Ints, Mask
 from ..errors import LimitError, place
 from ..parallel import Exchange, collective, first_row
 from . import simplex
-from .grid import Grid
+from .grid import CellSource, Grid
 from .tags import UNTAGGED
 
 _IMBALANCE = 1.1
@@ -130,6 +130,10 @@ def refine(grid: Grid, bisected: Mask) -> tuple[Grid, Lineage]:
         refined.vertices = lineage.corners @ lineage.inherit(grid.vertices)
         mesh.geometry.x[compat.geometry_dofmap(mesh)] = refined.vertices
     refined.data = {key: lineage.transfer(values) for key, values in grid.data.items()}
+    for key, values in refined.data.items():
+        if isinstance(key, CellSource):
+            with collective(comm):
+                values[lineage.split] = key.values(refined, lineage.split)
     return refined, lineage
 
 

@@ -1,6 +1,6 @@
 """Where the integrals over ds of a script's a and L act."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
@@ -38,7 +38,7 @@ class BoundaryTerm:
         self,
         integral: ufl.Integral,
         space: fem.FunctionSpace,
-        uncertain: Collection[Hashable],
+        uncertain: Collection[fem.Constant | fem.Function],
         tagged: TaggedMesh,
     ) -> None:
         self._integral, self._mesh, self._uncertain = integral, space.mesh, uncertain

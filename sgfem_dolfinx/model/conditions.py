@@ -75,7 +75,7 @@ class Conditions:
         value = UncertainFunction.of(given.value, name, self._grid, shape, self._named)
         for function in value.raw.values():
             part.check_one_value(function, name, self._grid)
-        return FixedValues(part, components, value)
+        return FixedValues(part, components, value, given.value)
 
     def resolved(self, terms: Sequence[Term], name: str) -> tuple[list[Term], list[FixedValues]]:
         """A goal's terms without its outflows; and the boundary values of its dual solution."""

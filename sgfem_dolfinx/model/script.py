@@ -17,12 +17,13 @@ from ..errors import InputError
 from ..fields.base import AffineField, affine
 from ..fields.lognormal import LogNormalField
 from ..mesh.grid import check_cells
-from ..mesh.readings import Readings
+from ..mesh.readings import Origin, Readings
 from ..mesh.tags import TaggedMesh
 from ..parallel import announce, lasting
 from ..stochastic.distributions import Distribution
 from .boundary_terms import BoundaryTerm
 from .script_conditions import ScriptConditions
+from .script_data import ScriptData
 from .script_forms import ListedSubdomains, uncompiled
 from .statement import Input, Statement, ValueOf, law_of
 
@@ -38,6 +39,7 @@ class Script:
         random: Any,
         names: Mapping[Any, str],
         mesh: TaggedMesh | None,
+        data: object,
         variables: Mapping[str, Any],
     ) -> None:
         a = uncompiled(forms[0], variables.values(), "a")
@@ -54,7 +56,8 @@ class Script:
         if not isinstance(random, Mapping) or not isinstance(names, Mapping):
             raise InputError("random and names must be dicts by Constant or Function")
         self._parameters, self._inputs, self._uncertain = _inputs(random, names, variables)
-        known = self._known(random)
+        self._data = ScriptData(data, self._space, lambda function: _label(function, variables))
+        known = self._known(random) | set(self._data.functions)
         if isinstance(goal, list | tuple):
             goal = {f"goal{n}": own for n, own in enumerate(goal, 1)}
         goals = goal if isinstance(goal, Mapping) else {} if goal is None else {"goal": goal}
@@ -62,8 +65,8 @@ class Script:
             raise InputError(
                 "the fourth argument is the goal; pass the uncertain inputs as random="
             )
-        for name in (name for name, given in goals.items() if isinstance(given, Real)):
-            raise InputError(f"the goal '{name}' must be the UFL form itself, not its value")
+        if numbers := [name for name, given in goals.items() if isinstance(given, Real)]:
+            raise InputError(f"the goal '{numbers[0]}' must be the UFL form itself, not its value")
         goals = {name: plain(given, f"the goal '{name}'") for name, given in goals.items()}
         terms = [term for load in (self._source, *goals.values()) for term in terms_of(load)]
         every = [self._a, *_expressions(sum_of(*terms))]
@@ -71,6 +74,7 @@ class Script:
         self._facet_tags = _facet_tags(self._mesh, every)
         self._goals = {name: self._goal(given, name, known) for name, given in goals.items()}
         self._warnings = self._frozen_unknowns(variables)
+        self._forms, self._labels = every, self._function_labels(every, terms, variables)
         is_hidden = any(not isinstance(t.data, ufl.Form) and t.data is not None for t in terms)
         for key, own in self._uncertain.items():
             is_fixing = any(compat.is_value_of(bc, key) for bc in self._bcs)
@@ -80,6 +84,19 @@ class Script:
                     f"{self._inputs[first].name} is in random, but in none of the forms, "
                     "conditions and goals"
                 )
+
+    def _function_labels(
+        self, forms: Sequence[Any], terms: Sequence[Term], variables: Mapping[str, Any]
+    ) -> dict[fem.Function, str]:
+        """The names of the Functions that the forms, functionals and conditions have."""
+        held = [*_held(forms), *(term.data for term in terms), *self._uncertain]
+        held += [
+            value
+            for value in variables.values()
+            if isinstance(value, fem.Function)
+            and any(compat.is_value_of(bc, value) for bc in self._bcs)
+        ]
+        return {f: _label(f, variables) for f in held if isinstance(f, fem.Function)}
 
     def _known(self, random: Mapping[Any, Any]) -> set[Any]:
         """The Constants and Functions that are data, and so cannot be the solution."""
@@ -139,8 +156,9 @@ class Script:
 
     def _unknowns_in(self, forms: Sequence[ufl.Form]) -> list[fem.Function]:
         """The Functions in these forms that would pass for the solution in a goal."""
+        known = {*self._uncertain, *self._data.functions}
         functions = [f for form in forms for f in ufl.algorithms.extract_coefficients(form)]
-        return [f for f in functions if self._may_be_solution(f, set(self._uncertain))]
+        return [f for f in functions if self._may_be_solution(f, known)]
 
     def _check_linear(self, goal: ufl.Form, name: str) -> None:
         """For a goal without a solution of its own: refuse forms that hold its Function."""
@@ -189,6 +207,8 @@ class Script:
 
     def statement(self, readings: Readings) -> Statement:
         """With the values that the script has now. Collective."""
+        readings.origins = {function: Origin(name) for function, name in self._labels.items()}
+        self._data.register(readings, self._forms, self._bcs)
         conditions = self._conditions()
         boundary = conditions.read(self._bcs, self._uncertain_values(), readings)
         warnings = list(self._mesh.warnings)

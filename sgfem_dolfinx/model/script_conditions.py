@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..data.functions import Data, real_values
 from ..errors import InputError, place
 from ..mesh import simplex
 from ..mesh.grid import entities_of_cells, exterior_facets, tag_values
-from ..mesh.readings import Readings
+from ..mesh.readings import Origin, Readings
 from ..parallel import Halo, collective, lasting
 from .boundary_terms import BoundaryTerm
 from .held_facets import Facets, decide
@@ -86,7 +87,7 @@ class ScriptConditions:
                 value = random[component] if isinstance(random, list) else random
                 if value is None:
                     means = sums[:, component] / np.maximum(counts[:, component], 1)
-                    value = self._data(is_fixed, means)
+                    value = self._certain_value(bc, component, is_fixed, means, readings)
                 self._held.append(self._held_facets(is_fixed, component, name))
                 facets = self._cell_facets[self._held[-1].facets]
                 is_vector = bool(space.ufl_element().reference_value_shape)
@@ -113,6 +114,27 @@ class ScriptConditions:
                     "held a dirichletbc of its own, or use a finer mesh there"
                 )
         return list(messages.values())
+
+    def _certain_value(
+        self,
+        bc: fem.DirichletBC,
+        component: int,
+        is_fixed: Mask,
+        values: Floats,
+        readings: Readings,
+    ) -> Data:
+        """The callable that a condition's Function interpolates, if known; else its `values`."""
+        function = next((f for f in readings.origins if compat.is_value_of(bc, f)), None)
+        origin = Origin("f")  # DOLFINx calls every Function so
+        if function is not None:
+            origin = readings.origin(function)
+            if (evaluate := origin.evaluate) is not None:
+                row = component if function.ufl_shape else 0
+                return lambda x: evaluate(x)[row]
+        data = self._data(is_fixed, values)
+        if isinstance(data, fem.Function):
+            readings.origins[data] = replace(origin, is_boundary_value=True)
+        return data
 
     def _data(self, is_fixed: Mask, values: Floats) -> float | fem.Function:
         """A number if the fixed nodes share one, else a scalar Function."""

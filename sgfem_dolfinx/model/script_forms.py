@@ -117,7 +117,9 @@ class ListedSubdomains:
     def _meshtags(self, entities: dict[int, Ints], kind: str) -> MeshTags:
         dim = self._mesh.topology.dim
         indices = np.concatenate(list(entities.values()))
-        values = np.repeat(np.int32(list(entities)), [len(part) for part in entities.values()])
+        values = np.repeat(list(entities), [len(part) for part in entities.values()]).astype(
+            np.int32
+        )
         order = np.argsort(indices)
         return meshtags(
             self._mesh, dim if kind == "cell" else dim - 1, indices[order], values[order]
