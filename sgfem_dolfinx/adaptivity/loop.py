@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import LimitError, SolverError
 from ..estimation.estimate import Estimate, Evidence, completed, estimate, parts_of, together
+from ..estimation.interpolated_data import interpolation_warnings
 from ..galerkin.discretization import Discretization, discretization_of, stage_of
 from ..galerkin.solver import solve, solved_of
 from ..parallel import announce
@@ -179,6 +180,9 @@ def _record(
         stage.operator.warnings(view.parameters if view.counted else None) if all(verdicts) else ()
     ):
         announce(blocks.comm, warning, notes)
+    if all(verdicts):
+        for warning in interpolation_warnings([standing.found for standing in standings]):
+            announce(blocks.comm, warning, notes)
     return Record(
         *overall(dict(zip(outcomes, ends, strict=True))),
         outcomes=outcomes,

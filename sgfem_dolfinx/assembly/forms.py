@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..mesh.grid import Grid
 from .affinity import Products, rebuilt
 from .compiling import compiled
-from .space import CellPolynomials
+from .symbols import data_functions
 
 #: The key of the function that an `action` acts on, among its symbols.
 TRIAL = -2
@@ -134,15 +134,13 @@ class Multiaffine:
 
         If `finer`, it has much finer quadrature rules.
         """
+        inputs = {**inputs, **data_functions(self.form, self.data, grid)}
         arguments = tuple(space.ufl_element() for space in spaces)
         elements = tuple((k, function.ufl_element()) for k, function in inputs.items())
         if (key := (arguments, elements, finer)) not in self._compiled:
             self._compiled[key] = self._compile(grid, arguments, dict(elements), finer)
         form, kernels, symbols = self._compiled[key]
         functions = {symbols[k]: function for k, function in inputs.items()}
-        for stand_in in set(form.coefficients()) & set(self.data):
-            on_grid = CellPolynomials(grid, stand_in.ufl_element())
-            functions[stand_in] = on_grid.set(grid.data[self.data[stand_in]])
         subdomains: dict[Any, Any] = {}
         for kind, number in sorted(
             {(i.integral_type(), i.subdomain_id()) for i in form.integrals()}, key=str
@@ -162,7 +160,7 @@ class Multiaffine:
     ) -> tuple[ufl.Form, Any, dict[int, ufl.Coefficient]]:
         space = functools.partial(ufl.FunctionSpace, self.form.ufl_domain())
         symbols = {k: ufl.Coefficient(space(element)) for k, element in elements.items()}
-        renamed = {self.symbols[k]: symbol for k, symbol in symbols.items()}
+        renamed = {self.symbols.get(k, k): symbol for k, symbol in symbols.items()}
         for old, element in zip(self.form.arguments(), arguments, strict=True):
             renamed[old] = ufl.Argument(space(element), old.number())
         more = sum(max(element.embedded_superdegree - self.degree, 0) for element in arguments)

@@ -10,6 +10,7 @@ from . import (
     coupled_details,
     dirichlet_data,
     enriched_solve,
+    fitted_data,
     fixed_rule,
     heavy_tail,
     joint_modes,
@@ -33,6 +34,7 @@ SAFEGUARDS = {
     "thin tails": thin_tails.added,
     "blind spots": blind_spots.added,
     "fixed rule": fixed_rule.added,
+    "fitted data": fitted_data.added,
     "heavy tail": heavy_tail.added,
     "rounding": rounding.added,
 }
