@@ -1,5 +1,6 @@
 """Where the integrals over ds of a script's a and L act."""
 
+import math
 from collections.abc import Collection
 from functools import cached_property
 
@@ -76,7 +77,16 @@ class BoundaryTerm:
 
     @cached_property
     def _is_nonzero(self) -> Mask:
-        """At the facets' centres, (facets, components)."""
+        """At the facets' centres, (facets, components); nowhere if DOLFINx cannot evaluate it."""
+        facets = np.argwhere(self._is_exterior)
+        try:
+            return compat.at_facet_centres(self._mesh, self._tested(), facets) != 0
+        except (TypeError, ValueError, RuntimeError):
+            # Its numbers are of mixed types, or it has a fault that reading the form will name.
+            return np.zeros((len(facets), math.prod(self._shape)), dtype=bool)
+
+    def _tested(self) -> list[ufl.core.expr.Expr]:
+        """The integrand for each component's unit test function."""
         integrand = expand_derivatives(self._integral.integrand())
         test, *trial = ufl.algorithms.extract_arguments(integrand)
         # Values that do not cancel each other.
@@ -85,9 +95,7 @@ class BoundaryTerm:
             for position, symbol in enumerate([*trial, *self._uncertain])
         }
         units = map(ufl.as_vector, np.eye(*self._shape).tolist()) if self._shape else [1.0]
-        tested = [ufl.replace(integrand, {**stand_ins, test: unit}) for unit in units]
-        values = compat.at_facet_centres(self._mesh, tested, np.argwhere(self._is_exterior))
-        return values != 0
+        return [ufl.replace(integrand, {**stand_ins, test: unit}) for unit in units]
 
 
 def _filled(shape: tuple[int, ...], value: float) -> ufl.core.expr.Expr:

@@ -73,7 +73,6 @@ class Script:
         self._mesh = _tagged(self._space.mesh, mesh, every, terms)
         self._facet_tags = _facet_tags(self._mesh, every)
         self._goals = {name: self._goal(given, name, known) for name, given in goals.items()}
-        self._warnings = self._frozen_unknowns(variables)
         self._forms, self._labels = every, self._function_labels(every, terms, variables)
         is_hidden = any(not isinstance(t.data, ufl.Form) and t.data is not None for t in terms)
         for key, own in self._uncertain.items():
@@ -137,20 +136,18 @@ class Script:
             is_written = term.kind in ("form", "average") and _expressions(sum_of(term))
             if not is_written or algorithms.extract_arguments(given):
                 return term
-            own = [
-                f for f in algorithms.extract_coefficients(given) if self._may_be_solution(f, known)
-            ]
-            parts = {
-                f: v[tuple(f.function_space.component())] for f in own if f.ufl_shape != v.ufl_shape
-            }
-            if not own:
+            functions = algorithms.extract_coefficients(given)
+            solutions = [f for f in functions if self._may_be_solution(f, known)]
+            components = [f for f in solutions if f.ufl_shape != v.ufl_shape]
+            parts = {f: v[tuple(f.function_space.component())] for f in components}
+            if not solutions:
                 self._check_linear(given, name)
-            if not own or len(own) - len(parts) > 1:
+            if not solutions or len(solutions) - len(parts) > 1:
                 raise InputError(
                     f"the goal '{name}' must hold the test function v in place of the solution, as "
-                    f"{len(own) or 'none'} of its Functions could be that"
+                    f"{len(solutions) or 'none'} of its Functions could be that"
                 )
-            return replace(term, data=ufl.replace(given, dict.fromkeys(own, v) | parts))
+            return replace(term, data=ufl.replace(given, dict.fromkeys(solutions, v) | parts))
 
         return sum_of(*map(tested, terms_of(goal)))
 
@@ -171,13 +168,13 @@ class Script:
                     "be solved"
                 )
 
-    def _frozen_unknowns(self, variables: Mapping[str, Any]) -> list[str]:
+    def _frozen_unknowns(self) -> list[str]:
         """Warnings of Functions in `a` that look like the start of a Picard iteration."""
         comm = self._space.mesh.comm
         return [
-            f"a holds {_label(function, variables)}, a Function of the solution's space that was "
-            "zero when the problem was made. If it stands for the solution, the form is "
-            "nonlinear, and only the first step of a Picard iteration is solved"
+            f"a holds {self._labels[function]}, a Function of the solution's space that is zero. "
+            "If it stands for the solution, the form is nonlinear, and only the first step of a "
+            "Picard iteration is solved"
             for function in self._unknowns_in([self._a])
             if not comm.allreduce(np.count_nonzero(function.x.array))
         ]
@@ -212,7 +209,7 @@ class Script:
         conditions = self._conditions()
         boundary = conditions.read(self._bcs, self._uncertain_values(), readings)
         warnings = list(self._mesh.warnings)
-        for warning in [*self._warnings, *conditions.warnings()]:
+        for warning in [*self._frozen_unknowns(), *conditions.warnings()]:
             announce(self._space.mesh.comm, warning, warnings)
         return Statement(
             mesh=replace(self._mesh, warnings=warnings),

@@ -37,10 +37,11 @@ def test_a_picard_form_with_the_test_function_in_its_goal_is_warned_of():
     uh = fem.Function(s.space)
     forms = ((1 + uh**2) * conduction(s) * s.dx, s.v * s.dx, [s.fix(0.0, LEFT)], s.v * s.dx)
     with warnings.catch_warnings(action="ignore"):
-        (message,) = sg.adapt(sg.Problem.from_forms(*forms)).warnings
+        problem = sg.Problem.from_forms(*forms)
+    (message,) = sg.adapt(problem).warnings
     assert "a holds uh" in message and "the form is nonlinear" in message
     uh.x.array[:] = 1
-    assert not sg.adapt(sg.Problem.from_forms(*forms)).warnings
+    assert not sg.adapt(problem).warnings
 
 
 def test_cells_that_cannot_be_refined():
@@ -67,6 +68,7 @@ def test_complex_numbers_and_macro_elements_are_refused():
         (number * s.v * s.dx, walls, "a Constant is complex"),
         (sg.Functional(number), walls, "a Constant is complex"),
         (wave * s.v * s.dx, walls, "Function 'f' is complex"),
+        (wave * s.v * s.ds, walls, "Function 'f' is complex"),
         (1j * s.v * s.dx, walls, "has a complex number"),
         (load, [s.fix(number, LEFT)], "condition 1 is complex"),
         (load, [s.fix(wave, LEFT)], "condition 1 is complex"),
@@ -98,15 +100,15 @@ def test_functions_of_any_polynomial_element_keep_their_values():
         (element("N1curl", 2), field),
         (element("P", 1, shape=(2,), dtype=np.float32), field),
     ]
-    for own_element, exact in cases:
-        mesh = dolfinx.mesh.create_unit_square(COMM, 4, 4, dtype=own_element.dtype)
-        function = fem.Function(fem.functionspace(mesh, own_element), dtype=own_element.dtype)
+    for given, exact in cases:
+        mesh = dolfinx.mesh.create_unit_square(COMM, 4, 4, dtype=given.dtype)
+        function = fem.Function(fem.functionspace(mesh, given), dtype=given.dtype)
         function.interpolate(exact)
         grid = starting_grid(mesh)
         x = simplex.positions(grid.vertices, simplex.rule(2, 4)[0])
         read = SpatialFunction(function, "f", grid, function.ufl_shape)
         values = read(Points(grid, np.arange(grid.num_cells), x))
-        assert values.ravel() == pytest.approx(exact(x).ravel(), abs=1e-5), own_element
+        assert values.ravel() == pytest.approx(exact(x).ravel(), abs=1e-5), given
 
 
 @pytest.mark.parametrize(
