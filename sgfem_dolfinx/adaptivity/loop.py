@@ -18,6 +18,7 @@ from ..estimation.estimate import (
     raised,
     together,
 )
+from ..estimation.interpolated_data import interpolation_warnings
 from ..galerkin.discretization import Discretization, discretization_of, stage_of
 from ..galerkin.solver import solve, solved_of
 from ..parallel import announce
@@ -195,6 +196,9 @@ def _record(
         stage.operator.warnings(view.parameters if view.counted else None) if all(verdicts) else ()
     ):
         announce(blocks.comm, warning, notes)
+    if all(verdicts):
+        for warning in interpolation_warnings([standing.found for standing in standings]):
+            announce(blocks.comm, warning, notes)
     return Record(
         *overall(dict(zip(outcomes, ends, strict=True))),
         outcomes=outcomes,

@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..mesh.grid import Grid
 from .affinity import Products, rebuilt
 from .form_parts import EVERYWHERE, CompiledPart, Symbol, compiled_parts, symbols_of
-from .space import CellPolynomials
+from .symbols import data_functions
 
 #: The key of the function that an `action` acts on, among its symbols.
 TRIAL = -2
@@ -136,18 +136,16 @@ class Multiaffine:
 
         If `finer`, it has much finer quadrature rules.
         """
+        given = {self.symbols[k]: value for k, value in inputs.items()}
+        given |= data_functions(self.form, self.data, grid)
         arguments = tuple(space.ufl_element() for space in spaces)
-        elements = {k: f.ufl_element() for k, f in inputs.items() if isinstance(f, fem.Function)}
-        key = (arguments, tuple(elements.items()), finer)
+        elements = {s: f.ufl_element() for s, f in given.items() if isinstance(f, fem.Function)}
+        key = (arguments, tuple((s.count(), element) for s, element in elements.items()), finer)
         if key not in self._compiled:
             self._compiled[key] = self._compile(grid, arguments, elements, finer)
-        parts, symbols = self._compiled[key]
-        values = {symbols[k]: value for k, value in inputs.items()}
-        for stand_in in self.form.coefficients():
-            if stand_in in self.data:
-                on_grid = CellPolynomials(grid, stand_in.ufl_element())
-                values[stand_in] = on_grid.set(grid.data[self.data[stand_in]])
-        input_of = {symbol: k for k, symbol in symbols.items()}
+        parts, renamed = self._compiled[key]
+        values = {renamed[symbol]: value for symbol, value in given.items()}
+        input_of = {renamed[self.symbols[k]]: k for k in inputs}
         forms, held = [], []
         for part in parts:
             place = None if part.subdomain == EVERYWHERE else self.places[part.subdomain](grid)
@@ -160,13 +158,17 @@ class Multiaffine:
         return BoundParts(forms, held, widest)
 
     def _compile(
-        self, grid: Grid, arguments: Sequence[Any], elements: Mapping[int, Any], finer: bool
-    ) -> tuple[list[CompiledPart], dict[int, Symbol]]:
+        self,
+        grid: Grid,
+        arguments: Sequence[Any],
+        elements: Mapping[ufl.Coefficient, Any],
+        finer: bool,
+    ) -> tuple[list[CompiledPart], dict[Symbol, Symbol]]:
+        """For these elements of the arguments and the symbols. Also returns the new symbols."""
         domain = self.form.ufl_domain()
         space = functools.partial(ufl.FunctionSpace, domain)
-        symbols = {k: ufl.Constant(domain) for k in sorted(self.numbers)}
-        symbols |= {k: ufl.Coefficient(space(element)) for k, element in elements.items()}
-        renamed = {self.symbols[k]: symbol for k, symbol in symbols.items()}
+        renamed = {self.symbols[k]: ufl.Constant(domain) for k in sorted(self.numbers)}
+        renamed |= {old: ufl.Coefficient(space(element)) for old, element in elements.items()}
         for old, element in zip(self.form.arguments(), arguments, strict=True):
             renamed[old] = ufl.Argument(space(element), old.number())
         more = sum(max(element.embedded_superdegree - self.degree, 0) for element in arguments)
@@ -179,7 +181,7 @@ class Multiaffine:
                 for i in integrals
             ]
         try:
-            return compiled_parts(grid, integrals), symbols
+            return compiled_parts(grid, integrals), renamed
         except Exception as error:
             reason = " ".join(str(error).split())
             raise InputError(f"{self.name} cannot be compiled: {reason:.300}") from error

@@ -7,6 +7,7 @@ from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -17,6 +18,7 @@ from ..errors import InputError, place
 from ..mesh import simplex
 from ..mesh.grid import Grid
 from ..mesh.tags import look_up
+from ..parallel import collective
 from .formula import Formula
 
 #: A number, a callable of x, a formula, a dict by cell tag, a DOLFINx Function; or a list of these.
@@ -128,6 +130,11 @@ def _evaluator(data: Data, grid: Grid, shape: tuple[int, ...]) -> Evaluator | Fl
     if isinstance(data, fem.Function):
         if data.ufl_shape != shape:
             raise InputError(f"the Function has shape {data.ufl_shape}, not {shape}")
+        origin = grid.readings.origin(data)
+        origin.is_evaluated = True
+        if origin.evaluate is not None:
+            _check_certain(data, grid)
+            return _evaluator(origin.evaluate, grid, shape)
         polynomials(data, grid)
         return lambda points: _polynomial_values(points.grid.data[data], points)
     if isinstance(data, ufl.core.expr.Expr):
@@ -189,6 +196,11 @@ def _by_region(data: Mapping[Any, Data], grid: Grid, shape: tuple[int, ...]) -> 
 def _call(function: Callable[[Floats], Any], points: Points, shape: tuple[int, ...]) -> Floats:
     x = points.x.reshape(3, -1)
     x.flags.writeable = False  # other data is evaluated at the same points
+    return called(function, x, shape).reshape(math.prod(shape), *points.x.shape[1:])
+
+
+def called(function: Callable[[Floats], Any], x: Floats, shape: tuple[int, ...]) -> Floats:
+    """A callable at points (3, n), checked, as (components, n). Raises on this rank alone."""
     with np.errstate(all="ignore"):
         values = function(x)
     if shape and isinstance(values, list | tuple):
@@ -198,18 +210,25 @@ def _call(function: Callable[[Floats], Any], points: Points, shape: tuple[int, .
     if values.dtype.kind not in "biuf":
         raise InputError(f"the callable must return real numbers, not {values.dtype}")
     if values.shape == shape:
-        return values.astype(np.float64).reshape(size, 1, 1)
+        return np.broadcast_to(values.astype(np.float64).reshape(size, 1), (size, n))
     if values.shape not in ((*shape, n), (size, n)):
         raise InputError(
             f"for x of shape (3, {n}) the result must have shape {(*shape, n)}, not {values.shape}"
         )
-    return values.astype(np.float64, copy=False).reshape(size, *points.x.shape[1:])
+    return values.astype(np.float64, copy=False).reshape(size, n)
 
 
 def value_of(constant: fem.Constant, grid: Grid) -> Floats:
     """The value that a Constant has for this run."""
     _check_certain(constant, grid)
-    return grid.readings.read(constant, lambda: constant.value)
+    return real_values(grid.readings.read(constant, lambda: constant.value), "a Constant")
+
+
+def real_values(values: Floats, name: str) -> Floats:
+    """Numbers of any type as doubles. Raises on this rank alone."""
+    if np.any(values.imag):
+        raise InputError(f"{name} is complex, but the problem must be real")
+    return values.real.astype(np.float64)
 
 
 def _check_certain(given: Any, grid: Grid) -> None:
@@ -223,27 +242,51 @@ def _check_certain(given: Any, grid: Grid) -> None:
 def polynomials(function: fem.Function, grid: Grid) -> Floats:
     """A Function as cell data that follows refinement: (cells, nodes, components). Collective."""
     _check_certain(function, grid)
-    if function not in grid.data:
-        space, own, readings = function.function_space, function.ufl_element(), grid.readings
-        is_given = compat.same_mesh(space.mesh, grid.origin.mesh)
-        if not (is_given or compat.same_mesh(space.mesh, grid.mesh)):
-            raise InputError("the Function must live on the problem's starting mesh")
-        if own.is_quadrature or own.is_mixed:
-            raise InputError(
-                f"the Function '{function.name}' has a {'mixed' if own.is_mixed else 'quadrature'} "
-                "element, which cannot follow the refinement; interpolate it into a DG space"
-            )
-        element = simplex.element(grid.dim, own.embedded_superdegree, function.ufl_shape, True)
-        broken, copy = fem.Function(fem.functionspace(space.mesh, element)), function
-        values = readings.read(function, lambda: function.x.array, readings.follows_functions)
-        if not space.component():
-            copy = fem.Function(space)
-            copy.x.array[:] = values
-        copy.x.scatter_forward()
-        compat.interpolate(broken, copy)
-        nodes = broken.function_space.dofmap.list[grid.origin_cells if is_given else slice(None)]
-        grid.data[function] = broken.x.array.reshape(-1, math.prod(function.ufl_shape))[nodes]
+    if function in grid.data:
+        return grid.data[function]
+    mesh, readings = function.function_space.mesh, grid.readings
+    is_given = compat.same_mesh(mesh, grid.origin.mesh)
+    if not (is_given or compat.same_mesh(mesh, grid.mesh)):
+        raise InputError("the Function must live on the problem's starting mesh")
+    _check_element(function)
+    readings.origin(function)
+    values = readings.read(function, lambda: function.x.array, readings.follows_functions)
+    copy = function
+    if not function.function_space.component():
+        copy = fem.Function(function.function_space, dtype=values.dtype)
+        copy.x.array[:] = values
+    copy.x.scatter_forward()
+    element = basix.ufl.element(
+        "DG",
+        mesh.basix_cell(),
+        function.ufl_element().embedded_superdegree,
+        shape=function.ufl_shape or None,
+        dtype=mesh.geometry.x.dtype,
+    )
+    broken = fem.Function(fem.functionspace(mesh, element), dtype=values.dtype)
+    compat.interpolate(broken, copy)
+    nodes = broken.function_space.dofmap.list[grid.origin_cells if is_given else slice(None)]
+    nodal = broken.x.array.reshape(-1, math.prod(function.ufl_shape))[nodes]
+    with collective(grid.comm):
+        grid.data[function] = real_values(nodal, f"the Function '{function.name}'")
     return grid.data[function]
+
+
+def _check_element(function: fem.Function) -> None:
+    """Refuse one that is not a single polynomial on each cell."""
+    element = function.ufl_element()
+    if element.is_mixed:
+        kind = "mixed"
+    elif element.is_quadrature:
+        kind = "quadrature"
+    elif element.polyset_type != basix.PolysetType.standard:
+        kind = "macro (iso)"
+    else:
+        return
+    raise InputError(
+        f"the Function '{function.name}' has a {kind} element, which cannot follow the "
+        "refinement; interpolate it into a DG space"
+    )
 
 
 def _polynomial_values(nodal: Floats, points: Points) -> Floats:

@@ -1,7 +1,9 @@
 """The working mesh: unghosted, with data that follows its cells through refinement."""
 
+import copy
 import math
-from collections.abc import Hashable
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +33,14 @@ EXPORT_HINT = (
     "export triangles or tetrahedra of first or second order "
     "(in Gmsh: Mesh.ElementOrder = 1 or 2, Mesh.RecombineAll = 0, no Recombine)"
 )
+
+
+class CellSource(ABC):
+    """A key of `Grid.data` whose array a split cell does not inherit, but takes anew."""
+
+    @abstractmethod
+    def values(self, grid: "Grid", cells: Ints) -> Floats:
+        """The array's rows for these cells. Raises on this rank alone."""
 
 
 class Grid:
@@ -73,6 +83,12 @@ class Grid:
     def curvature(self) -> Curvature | None:
         """The map from `straight` to `mesh`, unless they are one."""
         return Curvature(self.vertices, self.data[NODES]) if NODES in self.data else None
+
+    def with_data(self, data: Mapping[Hashable, Floats]) -> "Grid":
+        """The same mesh, with these arrays in place of its own. Collective, as `mesh` is."""
+        twin = copy.copy(self)
+        twin.mesh, twin.data = self.mesh, {**self.data, **data}
+        return twin
 
     def function_space(self, element: Any) -> dolfinx.fem.FunctionSpace:
         """The space of a UFL element. Collective on first use."""
@@ -150,7 +166,7 @@ def starting_grid(given: dolfinx.mesh.Mesh | TaggedMesh) -> Grid:
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise InputError(f"the mesh must be a DOLFINx mesh or a TaggedMesh, not {mesh!r:.60}")
     comm, dim = lasting(mesh.comm), mesh.topology.dim
-    _check_cells(mesh, comm)
+    check_cells(mesh, comm)
     data = _cell_data(tagged, comm)
     groups = {}
     for kind, names in (("cell", tagged.cell_names), ("facet", tagged.facet_names)):
@@ -199,7 +215,8 @@ def mesh_arrays(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm) -> tuple[Ints, Floats]:
     return numbers[cells], mesh.geometry.x[: nodes.owned][is_vertex, :dim].astype(np.float64)
 
 
-def _check_cells(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm) -> None:
+def check_cells(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm) -> None:
+    """Refuse a mesh that cannot be refined. Collective."""
     dim, name = mesh.topology.dim, mesh.topology.cell_name()
     if dim < 2:
         raise InputError("the mesh must have two or three dimensions")
