@@ -207,3 +207,17 @@ def test_a_closed_cell_beside_a_resolved_part():
     truth = 0.0351443 + 3**0.5 * 3**4 / 320  # the torsion integrals of the two shapes
     assert result.converged
     assert np.all(np.abs(result.history["goal"] - truth) < 3 * result.history["estimate"])
+
+
+@pytest.mark.parametrize("law", [stats.lognorm(0.2), stats.beta(3, 40, 0.2, 10)])
+def test_a_thin_tail_beside_a_load_of_mean_zero(law):
+    """Q = q / k, and u's errors lie on other indices than z's."""
+    boundary = [LEFT, sg.Neumann("q", on="x > 0.999")]
+    goal, laws = sg.Functional.boundary_mean("x > 0.999"), {"k": law, "q": stats.norm(0, 1)}
+    problem = sg.Problem(
+        sg.domains.unit_square(COMM), "k", 0, goal, boundary=boundary, parameters=laws
+    )
+    result = sg.adapt(problem, 1e-6)
+    deviation = law.expect(lambda k: k**-2.0, epsabs=1e-12) ** 0.5
+    assert result.converged
+    assert result.quantity.std() == pytest.approx(deviation, abs=3 * result.error_estimate)

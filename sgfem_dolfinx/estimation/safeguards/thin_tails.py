@@ -11,13 +11,16 @@ Constants: 2 keeps the error within 3 estimates; uniform laws stay below the nor
 
 import numpy as np
 
-from ...stochastic.indices import factors
+from ...arrays import Floats
+from ...stochastic.coupling import Laws
+from ...stochastic.indices import IndexList, factors
 from ...stochastic.products import product_norms
 from ..quantity import deviation_lost
 from ..residuals import Indicators, Residuals
 
 _USUAL, _TAME = 2, 5
 _MIXED = 2  # for the products of two different indices' errors
+_LEADING = 8  # errors of each solution, among which the worst pair is sought
 
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
@@ -30,10 +33,10 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
         wild |= has_wide[pairs.row] & is_detail
     if not wild.any():
         return None
-    law, parametric = r.blocks.model.law, np.sqrt(seen.indices.sum(axis=1)).prod()
+    parametric = np.sqrt(seen.indices.sum(axis=1)).prod()
     products = np.sqrt(r.on_indices.squares.prod(axis=0))
     details = r.view.candidates
-    by_index = products * product_norms(details, details, [np.arange(len(details))] * 2, law)
+    by_index = _product_errors(details, *np.sqrt(r.on_indices.squares), r.blocks.model.law)
     # The rows of present indices hold what CG left.
     left = np.prod(r.algebraic_errors) * correction.norms.max()
     left = max(left, np.linalg.norm((pairs.data * correction.norms)[wild & ~is_detail]))
@@ -52,3 +55,22 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
     # Both solutions' whole estimates grow by one factor, so that their product grows by the cost.
     more = (cost - parametric) / np.sqrt(whole).prod() * whole / (weights.sum() + left)
     return Indicators(indices=np.outer(more, weights), algebraic=more * left, harmful=wild & is_cut)
+
+
+def _product_errors(details: IndexList, primal: Floats, dual: Floats, law: Laws) -> Floats:
+    """For each detail index k, the L2 norm of P_k^2 times the two solutions' errors there.
+
+    Their errors may lie on different indices, as they do if a load has the mean zero. The worst
+    such pair then makes up what the others lack.
+    """
+    norms = product_norms(details, details, [np.arange(len(details))] * 2, law)
+    result = primal * dual * norms
+    leading = [
+        np.argsort(-(errors**2) * norms, kind="stable")[:_LEADING] for errors in (primal, dual)
+    ]
+    left, right = (grid.ravel() for grid in np.meshgrid(*leading))
+    pair_norms = product_norms(details, details, [left, right], law)
+    pairs = np.where(pair_norms > _TAME, primal[left] * dual[right] * pair_norms, 0)
+    if (lacking := pairs.max(initial=0) - result.sum()) > 0:
+        np.add.at(result, [left[pairs.argmax()], right[pairs.argmax()]], lacking / 2)
+    return result
