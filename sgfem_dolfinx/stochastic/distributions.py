@@ -1,7 +1,9 @@
 """Distributions of one parameter, and their orthonormal polynomials."""
 
 import functools
+import hashlib
 import math
+import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -206,5 +208,21 @@ def _from_scipy(given: Any) -> Distribution:
         return _normal(*normal)
     if lognormal := law.as_lognormal():
         return _lognormal(*lognormal)
-    spec, support, y, weights = law.as_bounded()
-    return Distribution(spec, support, *recurrences.lanczos(y, weights))
+    return _of_measure(*law.as_bounded())
+
+
+#: The bounded SciPy laws that are in use, by a digest of all that they are made from.
+_BOUNDED: weakref.WeakValueDictionary[bytes, Distribution] = weakref.WeakValueDictionary()
+
+
+def _of_measure(
+    spec: Mapping[str, Any], support: tuple[float, float], y: Floats, weights: Floats
+) -> Distribution:
+    """Equal laws share one recurrence, which takes most of the time."""
+    description = repr((spec, support)).encode() + y.tobytes() + weights.tobytes()
+    digest = hashlib.sha256(description).digest()
+    law = _BOUNDED.get(digest)
+    if law is None:
+        law = Distribution(spec, support, *recurrences.lanczos(y, weights))
+        _BOUNDED[digest] = law
+    return law

@@ -71,10 +71,7 @@ class ScipyLaw:
             raise InputError("the distribution has only one value; add it to the mean instead")
         spec: dict[str, Any]
         if self._is_discrete:
-            if not hasattr(own, "xk") and high - low > _MAX_ATOMS:
-                raise InputError(f"a discrete distribution may have at most {_MAX_ATOMS:,} values")
-            y = low + (own.xk - own.xk[0] if hasattr(own, "xk") else np.arange(high - low + 1))
-            weights = getattr(own, "pk", law.pmf(y))
+            y, weights = self._atoms()
             spec = {"name": "atoms", "values": y.tolist(), "cdf": np.cumsum(weights).tolist()}
             return spec, (low, high), y, weights
         edges, y, weights = self._panels(low, high)
@@ -85,6 +82,33 @@ class ScipyLaw:
         else:
             spec = {"name": "table", "values": edges.tolist(), "cdf": law.cdf(edges).tolist()}
         return spec, (low, high), y, weights
+
+    def _atoms(self) -> tuple[Floats, Floats]:
+        """The values of a bounded discrete law, and their probabilities."""
+        if hasattr(self._family, "xk"):
+            return self._low + (self._family.xk - self._family.xk[0]), self._family.pk
+        width = round(self._high - self._low)
+        if width > _MAX_ATOMS:
+            raise InputError(f"a discrete distribution may have at most {_MAX_ATOMS:,} values")
+        steps = np.arange(width + 1.0)
+        # SciPy takes loc off again, and finds no mass unless that gives a whole number exactly.
+        unshifted = self._unshifted()
+        weights = unshifted.pmf(unshifted.support()[0] + steps)
+        if not abs(weights.sum() - 1) < 1e-6:
+            raise InputError(
+                f"the discrete distribution has the probability {weights.sum():.6g} on the steps "
+                f"of 1 from {self._low:g} to {self._high:g}; list its values and their "
+                "probabilities with scipy.stats.rv_discrete(values=...)"
+            )
+        return self._low + steps, weights
+
+    def _unshifted(self) -> Any:
+        """The same discrete law with loc = 0. Only frozen ones of the old style have a loc."""
+        if self._family is self._law:
+            return self._law
+        shapes = self._law.args[: self._family.numargs]
+        named_shapes = {name: value for name, value in self._law.kwds.items() if name != "loc"}
+        return self._family(*shapes, **named_shapes)
 
     def _bounds(self) -> tuple[float, float]:
         law, low, high = self._law, self._low, self._high
