@@ -1,7 +1,7 @@
 """The leading modes of a covariance matrix, given by its product with a vector."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +21,13 @@ class Modes(NamedTuple):
     values: Floats
     #: The integral of kernel(x, x), which is the sum of all lambda_m.
     trace: float
+    #: kernel(x, x) at the lattice's nodes; one number if it is the same at all.
+    diagonal: Floats | float
 
 
-def leading_modes(product: Callable, diagonal: Any, weights: Floats, count: int) -> Modes:
+def leading_modes(
+    product: Callable, diagonal: Floats | float, weights: Floats, count: int
+) -> Modes:
     """At most `count` modes, for nodes with these quadrature `weights`."""
     from scipy.sparse import linalg
 
@@ -32,13 +36,14 @@ def leading_modes(product: Callable, diagonal: Any, weights: Floats, count: int)
     generator = np.random.default_rng(0)
     # A few more than wanted, so that a multiple eigenvalue at the cut is found whole.
     values, vectors = linalg.eigsh(operator, count + 6, v0=generator.standard_normal(n), tol=1e-11)
-    if values.min() < -1e-8 * np.abs(values).max() or values.max() <= 0:
+    has_negative_variance = np.min(diagonal) < -1e-8 * np.max(diagonal)
+    if has_negative_variance or values.min() < -1e-8 * np.abs(values).max() or values.max() <= 0:
         raise InputError("the kernel is not positive semidefinite, so it is no covariance")
     order = np.argsort(-values)[: np.count_nonzero(values > _ROUNDING * values.max())]
     values = values[order]
     table = np.array([product(root * v) for v in vectors[:, order].T]) / np.sqrt(values)[:, None]
     _settle(table, values, root, generator)
-    return Modes(table[:count], values[:count], float(np.sum(weights * diagonal)))
+    return Modes(table[:count], values[:count], float(np.sum(weights * diagonal)), diagonal)
 
 
 def further_modes(product: Callable, weights: Floats, known: Modes, count: int) -> Modes:
@@ -65,7 +70,7 @@ def further_modes(product: Callable, weights: Floats, known: Modes, count: int) 
     values, table = values[::-1], vectors[:, ::-1].T @ factor
     _settle(table, values, root, generator)
     table, values = np.vstack([known.table, table]), np.append(known.values, values)
-    return Modes(table[:count], values[:count], known.trace)
+    return known._replace(table=table[:count], values=values[:count])
 
 
 def _settle(table: Floats, values: Floats, root: Floats, generator: np.random.Generator) -> None:

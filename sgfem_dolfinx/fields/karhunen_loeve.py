@@ -13,6 +13,7 @@ from ..mesh.grid import starting_grid
 from ..parallel import on_root, one_thread_per_rank
 from .base import AffineField, Series, lengths_of
 from .eigenmodes import Modes, further_modes, leading_modes
+from .gstools_models import is_model, lattice_of_model
 from .lattice import Lattice
 
 KERNELS = ("exponential", "separable-exponential", "gaussian", "matern")
@@ -20,7 +21,7 @@ MAX_MODES, _FIRST_MODES = 300, 30
 _FFT_NODES, _DENSE_NODES = 33_000, 3_000
 
 
-class _Computed(Series):
+class ComputedSeries(Series):
     """Modes past the first ones are computed in rounds, on each rank as it needs them.
 
     `kernel()` gives the product with the covariance matrix, and its diagonal.
@@ -46,6 +47,19 @@ class _Computed(Series):
         for m in modes:
             scale = self._std / self.distribution(m).std() * (m <= len(table))  # else rounding
             yield scale * (hats @ table[min(m, len(table)) - 1]).reshape(x.shape[1:])
+
+    @property
+    def uniform_diagonal(self) -> float | None:
+        """kernel(x, x), if that is the same everywhere."""
+        diagonal = self._modes.diagonal
+        return diagonal if isinstance(diagonal, float) else None
+
+    def diagonal(self, x: Floats) -> Floats:
+        """kernel(x, x) at points (3, ...), between the lattice's nodes as the modes are."""
+        if self.uniform_diagonal is not None:
+            return np.full(x.shape[1:], self.uniform_diagonal)
+        values = self._lattice.hats(x.reshape(3, -1)) @ self._modes.diagonal
+        return np.maximum(values, 0).reshape(x.shape[1:])
 
     def variance_share(self, modes: int | None = None) -> float:
         self._compute(modes or 0)
@@ -77,7 +91,7 @@ def covariance(
     Args:
         mesh: The domain.
         mean: A function of space.
-        std: The standard deviation at each point.
+        std: The standard deviation where kernel(x, x) = 1, which for a named kernel is everywhere.
         correlation_length: One number, or one for each axis; r is the distance in these units.
         kernel: `"exponential"`, exp(-r); `"gaussian"`, exp(-r^2); `"matern"`, with the argument
             sqrt(2 smoothness) r; `"separable-exponential"`, the kernel of `exponential`; or a
@@ -92,52 +106,36 @@ def covariance(
     std = number("std", std, 0)
     count = _FIRST_MODES if num_modes is None else integer("num_modes", num_modes, 1, MAX_MODES)
     smoothness = number("smoothness", smoothness, 0.1, 50)
-    grid, stationary = starting_grid(mesh), None
+    grid = starting_grid(mesh)
+    stationary: Callable[[Floats], Floats] | None = None
     lengths = lengths_of(correlation_length, grid.dim)
     if is_model(kernel):
         if np.any(lengths != 1):
             raise InputError("a GSTools model has its own len_scale; leave correlation_length out")
-        stationary, lengths = _of_model(kernel, grid.dim)
+        stationary, lattice = kernel.cor_spatial, lattice_of_model(kernel, grid, _FFT_NODES)
     elif is_model(getattr(kernel, "model", None)):
         raise InputError("the kernel is a GSTools field; pass its covariance model, `.model`")
-    elif not callable(kernel):
+    elif callable(kernel):
+        lattice = Lattice(grid, lengths, _DENSE_NODES)
+    else:
         name = choice("kernel", str(kernel).replace("é", "e"), KERNELS)
         stationary = functools.partial(_named, name, smoothness, lengths)
-    lattice = Lattice(grid, lengths, _FFT_NODES if stationary else _DENSE_NODES)
-    if stationary and np.any(lattice.spacing > lengths / 2):
-        raise InputError(
-            "correlation_length is too short for this domain: the lattice that resolves the "
-            f"covariance has a spacing of {lattice.spacing.max():.3g}"
-        )
+        lattice = Lattice(grid, lengths, _FFT_NODES)
+        lattice.check_resolves(lengths, "correlation_length")
 
-    def matrix() -> tuple[Callable, Any]:
+    def matrix() -> tuple[Callable, Floats | float]:
         if stationary:
             return _convolution(stationary, lattice), 1.0
         dense = _dense(kernel, lattice)
-        return dense.dot, np.diag(dense)
+        return dense.dot, _diagonal(dense)
 
     first = on_root(grid.comm, lambda: leading_modes(*matrix(), lattice.weights, count))
-    field = _Computed(mean, std, distribution, lattice, matrix, first)
+    field = ComputedSeries(mean, std, distribution, lattice, matrix, first)
     field.is_cut = num_modes is not None
     if not field.is_cut and len(first.table) == count:
         is_list = isinstance(distribution, list | tuple)
         field.limit = min(len(distribution), MAX_MODES) if is_list else MAX_MODES
     return field
-
-
-def is_model(kernel: Any) -> bool:
-    """Whether this is a GSTools covariance model."""
-    return hasattr(kernel, "cor_spatial")
-
-
-def _of_model(model: Any, dim: int) -> tuple[Callable[[Floats], Floats], Floats]:
-    """Its correlation as a function of the gaps (dim, n), and its length along each axis."""
-    if model.dim != dim or getattr(model, "latlon", False):
-        raise InputError(f"the GSTools model must be Cartesian, with dim={dim} as the mesh has")
-    if model.nugget:
-        raise InputError("no mesh can resolve the GSTools model's nugget; set it to 0")
-    lengths = np.array(model.len_scale_vec, dtype=np.float64)
-    return model.cor_spatial, np.full(dim, lengths.min()) if np.any(model.angles) else lengths
 
 
 def _named(name: str, nu: float, lengths: Floats, gaps: Floats) -> Floats:
@@ -179,3 +177,9 @@ def _dense(kernel: Any, lattice: Lattice) -> Floats:
     if not np.allclose(matrix, matrix.T, rtol=0, atol=1e-10 * np.abs(matrix).max()):
         raise InputError("the kernel is not symmetric, so it is no covariance")
     return matrix
+
+
+def _diagonal(matrix: Floats) -> Floats | float:
+    """See `Modes.diagonal`."""
+    values = matrix.diagonal().copy()  # a view would keep the whole matrix
+    return float(values[0]) if np.ptp(values) <= 1e-12 * abs(values[0]) else values

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Floats
+from ..errors import InputError
 from ..mesh import simplex
 from ..mesh.grid import Grid
 from ..mesh.simplex import subdivided
@@ -32,6 +33,18 @@ class Lattice:
         self.origin, self.spacing = box[0], (box[1] - box[0]) / (np.array(self.shape) - 1)
         #: The integral of each hat function over the mesh.
         self.weights = self._integrals(grid)
+
+    def resolves(self, lengths: Floats) -> bool:
+        """Whether each axis has two intervals in its correlation length."""
+        return bool(np.all(self.spacing <= lengths / 2))
+
+    def check_resolves(self, lengths: Floats, name: str) -> None:
+        """Refuse correlation lengths that it does not resolve; the user knows them by `name`."""
+        if not self.resolves(lengths):
+            raise InputError(
+                f"{name} is too short for this domain: the lattice that resolves the "
+                f"covariance has a spacing of {self.spacing.max():.3g}"
+            )
 
     def nodes(self) -> Floats:
         """The nodes, with shape (3, nodes)."""

@@ -15,6 +15,7 @@ from ..parallel import collective, largest
 from ..stochastic.monomials import Monomial
 from .base import Series
 from .coefficient import Coefficient
+from .karhunen_loeve import ComputedSeries
 from .lognormal import MAX_LOG_STD, LogNormalField, logarithmic
 from .parameters import Parameters
 
@@ -50,9 +51,14 @@ class LogCoefficient(Coefficient):
         self.is_uniform &= all(f.constant is not None for f in self._stated.values())
         self.is_zero = False
         batches = in_batches(grid, np.arange(grid.num_cells), simplex.rule(grid.dim, 4)[0])
+        variances, spreads = [], []
         with collective(grid.comm):
-            variances = [self.moments(points, whole=True)[1].max(initial=0) for points in batches]
+            for points in batches:
+                variances.append(self.moments(points, whole=True)[1].max(initial=0))
+                spreads.append(self._pair(points)[1].max(initial=0))
         self.log_variance = largest(grid.comm, np.array(variances))
+        #: The largest factor of the modes of `field` in log a.
+        self._largest_spread = largest(grid.comm, np.array(spreads))
 
     def given(self, parameters: int) -> dict[Monomial, tuple[Any, float]]:
         def mean(points: Points) -> Floats:
@@ -64,10 +70,10 @@ class LogCoefficient(Coefficient):
         return {(): (mean, 1.0), **modes} if varies else {}
 
     def variance(self, of_field: Floats) -> Floats:
-        return np.expm1(self.log_variance * of_field)
+        return np.expm1(self._largest_spread**2 * of_field)
 
-    def _pair(self, points: Points) -> tuple[Floats, Floats]:
-        """log_mean and log_std; for listed modes, the logarithm of what was stated, and 1."""
+    def _pair(self, points: Points, diagonal: Floats | float = 1.0) -> tuple[Floats, Floats]:
+        """See `logarithmic`; for listed modes, the logarithm of what was stated, and 1."""
         values = {name: function(points)[0] for name, function in self._stated.items()}
         for name, own in values.items():
             if name != "log_mean":
@@ -76,16 +82,18 @@ class LogCoefficient(Coefficient):
                     own > 0 if name == "mean" else own >= 0, own, points, f"{name} must be {need}"
                 )
         if len(values) == 2:
-            return logarithmic(values)
+            return logarithmic(values, diagonal)
         centre = np.log(values["mean"]) if "mean" in values else values["log_mean"]
         return centre, np.ones_like(centre)
 
     def moments(self, points: Points, whole: bool = False) -> tuple[Floats, Floats]:
         """The mean and the variance of log a; if `whole`, as if `num_modes` had not cut it."""
-        centre, spread = self._pair(points)
-        variance = spread**2
-        if self._all is not None and not (whole and len(self._stated) == 2):
-            variance = variance * sum(t**2 for t in super().values(points, self._all))
+        diagonal = self.field.diagonal(points.x) if isinstance(self.field, ComputedSeries) else 1.0
+        centre, spread = self._pair(points, diagonal)
+        if self._all is None or (whole and len(self._stated) == 2):
+            variance = spread**2 * diagonal
+        else:
+            variance = spread**2 * sum(t**2 for t in super().values(points, self._all))
         if list(self._stated) == ["mean"]:
             centre = centre - variance / 2
         need = f"log_std must be at most {MAX_LOG_STD}"

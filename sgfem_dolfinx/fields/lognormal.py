@@ -12,7 +12,8 @@ from ..data.functions import Data
 from ..errors import InputError, number, positive
 from ..stochastic.distributions import Distribution
 from .base import AffineField, affine
-from .karhunen_loeve import covariance, is_model
+from .gstools_models import is_model
+from .karhunen_loeve import ComputedSeries, covariance
 
 MAX_LOG_STD = 5
 
@@ -43,8 +44,14 @@ class LogNormalField:
         values, modes = self.stated, f"{self.num_modes} listed modes"
         if len(values) == 2:
             modes = f"{self.num_modes} modes with {self.variance_share():.2%} of the variance"
-        if len(values) == 2 and all(isinstance(v, Real) for v in values.values()):
-            centre, spread = logarithmic(values)
+        diagonal = None
+        if isinstance(self.exponent, ComputedSeries):
+            diagonal = self.exponent.uniform_diagonal
+            if diagonal is None:
+                modes = f"a kernel whose diagonal varies, {modes}"
+        if diagonal is not None and all(isinstance(v, Real) for v in values.values()):
+            centre, spread = logarithmic(values, diagonal)
+            spread *= math.sqrt(diagonal)
             mean = math.exp(centre + spread**2 / 2)
             std = mean * math.expm1(spread**2) ** 0.5
             values = {"mean": mean, "std": std, "log_mean": centre, "log_std": spread}
@@ -54,12 +61,12 @@ class LogNormalField:
         return f"LogNormalField({', '.join(shown)}, {modes})"
 
 
-def logarithmic(pair: dict[str, Any]) -> tuple[Any, Any]:
-    """log_mean and log_std, from the values of either pair."""
+def logarithmic(pair: dict[str, Any], diagonal: Floats | float = 1.0) -> tuple[Any, Any]:
+    """log_mean and log_std, from the values of either pair; Var log a = log_std^2 `diagonal`."""
     if "log_mean" in pair:
         return pair["log_mean"], pair["log_std"]
     variance = np.log1p((pair["std"] / pair["mean"]) ** 2)
-    return np.log(pair["mean"]) - variance / 2, np.sqrt(variance)
+    return np.log(pair["mean"]) - variance * diagonal / 2, np.sqrt(variance)
 
 
 def lognormal(
@@ -79,6 +86,9 @@ def lognormal(
 
     Give `mean` and `std`, or `log_mean` and `log_std`; each is a function of space. They are tied
     by log_std^2 = log(1 + (std / mean)^2) and log_mean = log(mean) - log_std^2 / 2.
+
+    The covariance of log a is log_std(x) log_std(x') kernel(x, x'). If kernel(x, x) is not 1, as
+    after kriging, `mean` or `log_mean` still holds everywhere, and the deviation where it is 1.
 
     Args:
         mesh: The domain; `modes` need none.
@@ -108,7 +118,7 @@ def lognormal(
             raise InputError("the modes of a log-normal field must come as a list")
         return LogNormalField(_checked(stated), affine(0, modes, distribution="normal"))
     if is_model(kernel) and list(stated) == ["log_mean"]:
-        stated["log_std"] = math.sqrt(kernel.var)  # type: ignore[union-attr]
+        stated["log_std"] = math.sqrt(kernel.var)
     if list(stated) not in (["mean", "std"], ["log_mean", "log_std"]):
         raise InputError(
             "a log-normal field takes mean and std, or log_mean and log_std, and no mixture; "
