@@ -19,8 +19,10 @@ from ..data.uncertain import Named
 from ..errors import InputError, plain_name
 from ..mesh.grid import Grid
 from ..mesh.refinement import CellCache
+from ..parallel import largest
 from ..stochastic.distributions import Distribution
 from ..stochastic.expansion import (
+    ROUNDING,
     Expansion,
     all_names,
     basis_values,
@@ -68,6 +70,10 @@ class SolutionField:
     def _variance(self) -> Floats:
         return np.einsum("kn,kn->n", self._values[1:], self._values[1:])
 
+    def _rounding(self) -> float:
+        """The deviation that rounding alone may give a value of u."""
+        return ROUNDING * largest(self._space.grid.comm, self._values[0])
+
     def variance(self) -> fem.Function:
         """Var u, the sum of u_nu^2 over nu != 0."""
         return self._space.function(self._variance(), "variance")
@@ -92,7 +98,10 @@ class SolutionField:
         return self._space.function(weights @ self._values, "realisation")
 
     def sobol_first(self, m: int | str) -> fem.Function:
-        """The share of Var u that y_m causes alone; m is 1, 2, ... or a name. 0 if Var u = 0."""
+        """The share of Var u that y_m causes alone; m is 1, 2, ... or a name.
+
+        It is 0 where Var u is no more than rounding.
+        """
         return self._sobol(m, "first")
 
     def sobol_total(self, m: int | str) -> fem.Function:
@@ -104,7 +113,8 @@ class SolutionField:
         label = plain_name(parameter) if isinstance(parameter, str) else m
         part = np.sum(self._values[sobol_members(self.indices, m, kind == "total")] ** 2, axis=0)
         variance = self._variance()
-        shares = part / np.where(variance > 0, variance, 1)
+        varies = variance > self._rounding() ** 2
+        shares = np.divide(part, variance, out=np.zeros_like(part), where=varies)
         return self._space.function(shares, f"sobol_{kind}_{label}")
 
     def apply(self, functional: Any) -> Expansion:
@@ -137,7 +147,9 @@ class SolutionField:
         load.check_seen(level.found, required=True)
         rows = level.reach(self.indices)
         coefficients = level.whole(space.halo.spread(self._values), self.indices, rows)
-        return Expansion(rows, coefficients, laws, self._required, None, self.names)
+        quantity = Expansion(rows, coefficients, laws, self._required, None, self.names)
+        weights = sum(np.abs(vector).sum() for vector in level.terms(rows).values())
+        return quantity.without_rounding(self._rounding() * grid.comm.allreduce(weights))
 
     def __repr__(self) -> str:
         return f"SolutionField({self._space.grid.global_cells} cells, {len(self.indices)} indices)"

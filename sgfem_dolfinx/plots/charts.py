@@ -94,6 +94,9 @@ def sobol(quantity: Expansion, ax: Any = None) -> Any:
     ax, numbers = axes(ax), np.arange(1, quantity.num_parameters + 1)
     ax.bar(numbers - 0.2, quantity.sobol_first(), 0.4, label="first order")
     ax.bar(numbers + 0.2, quantity.sobol_total(), 0.4, label="total")
+    if quantity.variance() == 0:
+        ax.set_ylim(0, 1)
+        ax.text(0.5, 0.5, "the quantity is constant", ha="center", transform=ax.transAxes)
     last = max([min(len(numbers), 12), *numbers[quantity.sobol_total() > 1e-3]])
     ax.set(xlabel="parameter $m$", ylabel="share of the variance", xlim=(0.4, last + 0.6))
     _whole_ticks(ax.xaxis)

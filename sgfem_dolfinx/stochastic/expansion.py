@@ -17,6 +17,8 @@ from .probability import probability_range, unresolved
 
 _BATCH = 16_384
 _DRAWS_AT_ONCE = 2**22
+#: A deviation below this share of a solution or of a quantity is rounding.
+ROUNDING = 1e-12
 
 
 def basis_values(
@@ -49,14 +51,31 @@ def number_of(parameter: int | str, names: Sequence[str]) -> int:
     return names.index(parameter) + 1
 
 
+def _by_label(y: Any) -> Any:
+    """A DataFrame, one of its rows or a structured array as a dict; anything else as it is."""
+    if hasattr(y, "columns"):
+        labels = list(y.columns)
+    elif hasattr(y, "keys"):
+        labels = list(y.keys())
+    else:
+        labels = list(getattr(getattr(y, "dtype", None), "names", None) or ())
+    if not any(isinstance(label, str) for label in labels):  # pandas' default is 0, 1, ...
+        return y
+    if len(set(labels)) < len(labels):
+        repeated = next(label for label in labels if labels.count(label) > 1)
+        raise InputError(f"y has the parameter {repeated} twice")
+    return {label: y[label] for label in labels}
+
+
 def checked_parameters(
     y: Any, laws: Sequence[Distribution], required: int, names: Sequence[str]
 ) -> Floats:
     """`y` as an array (..., parameters) within the supports.
 
     Past the `required` parameters, those that are missing are set to their means; in a dict by
-    name, any may be.
+    name, or a table with named columns, any may be.
     """
+    y = _by_label(y)
     if isinstance(y, Mapping):
         given = {number_of(name, names): numbers(str(name), value) for name, value in y.items()}
         columns = [given.get(m, law.mean()) for m, law in enumerate(laws, 1)]
@@ -132,6 +151,18 @@ class Expansion:
         """The standard deviation of Q."""
         return self.variance() ** 0.5
 
+    def without_rounding(self, rounding: float = 0.0) -> "Expansion":
+        """The constant E[Q] if the deviation is at most `rounding`, or lost beside the mean; else Q.
+
+        Sobol indices are shares, so those of rounding would look like any others.
+        """
+        if self.std() > max(rounding, ROUNDING * abs(self.mean())):
+            return self
+        coefficients = np.zeros_like(self.coefficients)
+        coefficients[0] = self.mean()
+        laws, error = self.distributions, self.error_estimate
+        return Expansion(self.indices, coefficients, laws, self._required, error, self.names)
+
     def sobol_first(self) -> Floats:
         """For each parameter, the share of Var Q that it causes alone; 0 if Var Q = 0."""
         return self._sobol(total=False)
@@ -178,10 +209,10 @@ class Expansion:
         return self._mapped(1 / divisor, 0) if isinstance(divisor, Real) else NotImplemented
 
     def __call__(self, y: ArrayLike | Mapping[str, ArrayLike]) -> Any:
-        """Q at `y` of shape (..., parameters), or a dict by name; the result has shape (...).
+        """Q at `y` of shape (..., parameters), or a dict or DataFrame by name; the result is (...).
 
         Parameters past `num_parameters` have no effect. Those of a series may be left out, from
-        the end, and in a dict any may: they are then at their means.
+        the end, and by name any may: they are then at their means.
         """
         points = checked_parameters(y, self.distributions, self._required, self.names)
         flat = points.reshape(int(np.prod(points.shape[:-1])), points.shape[-1])

@@ -66,6 +66,41 @@ def test_any_bounded_law_keeps_its_moments(law):
     assert draws.mean() == pytest.approx(law.mean(), abs=0.02 * law.std())
 
 
+@pytest.mark.parametrize("shift", [1.3, 0.1, -0.7, 1e6 + 0.1])
+def test_a_shifted_discrete_law_keeps_its_atoms(shift):
+    for law, values, chances in [
+        (stats.bernoulli(0.3, loc=shift), [0, 1], [0.7, 0.3]),
+        (stats.binom(2, 0.1, shift), [0, 1, 2], [0.81, 0.18, 0.01]),
+        (stats.randint(low=3, high=7, loc=shift), [3, 4, 5, 6], [0.25] * 4),
+        (stats.rv_discrete(values=([0.5, 2.25], [0.4, 0.6]))(loc=shift), [0.5, 2.25], [0.4, 0.6]),
+    ]:
+        ours, mean = sg.Distribution.of(law), np.dot(values, chances)
+        assert ours.mean() - shift == pytest.approx(mean, abs=1e-9)
+        assert ours.std() ** 2 == pytest.approx(np.square(values - mean) @ chances)
+        assert ours.quantile(np.cumsum(chances) - 1e-3) - shift == pytest.approx(values)
+
+
+def test_a_discrete_law_with_mass_between_the_steps_is_refused():
+    class Halves(stats.rv_discrete):
+        def _pmf(self, k):
+            return np.full(np.shape(k), 1 / 3)
+
+    with pytest.raises(sg.InputError, match=r"probability 0\.666667 on the steps of 1"):
+        sg.Distribution.of(Halves(a=0, b=1, inc=0.5))
+
+
+def test_equal_laws_are_built_once():
+    def histogram(counts):
+        return sg.Distribution.of(stats.rv_histogram((counts, [0.0, 1, 2]), density=True))
+
+    first, again, other = (sg.Distribution.of(stats.uniform(1, width)) for width in (2, 2, 3))
+    assert first is again
+    assert other.mean() == pytest.approx(2.5)
+    rising = histogram([1, 3])
+    assert histogram([1, 3]) is rising
+    assert histogram([3, 1]).mean() == pytest.approx(0.75)
+
+
 @pytest.mark.parametrize(
     ("given", "law"),
     [
@@ -159,6 +194,41 @@ def test_expansion_statistics(polynomial):
     y = np.random.default_rng(0).uniform(-1, 1, (3, 20_000, 4))
     assert np.allclose(polynomial(y), 1 + 2 * y[..., 0] + 3 * y[..., 0] * y[..., 1])
     assert polynomial([0.5, 1]) == pytest.approx(3.5)
+
+
+class Row:
+    """What is used of a pandas Series; like that, it is no Mapping and converts to an array."""
+
+    def __init__(self, labels, values):
+        self.labels, self.values = labels, np.array(values)
+
+    def keys(self):
+        return self.labels
+
+    def __getitem__(self, label):
+        return self.values[..., self.labels.index(label)]
+
+    def __array__(self, dtype=None, copy=None):
+        return self.values
+
+
+class Table(Row):
+    """The same of a DataFrame. That of Polars has columns, but no keys."""
+
+    keys = None
+    columns = property(Row.keys)
+
+
+def test_tables_are_read_by_name(polynomial):
+    rows = [[1.0, 0.5], [0.0, -1.0]]
+    assert polynomial(Table(["y_2", "y_1"], rows)) == pytest.approx([3.5, -1])
+    assert polynomial(Row(["y_2", "y_1"], rows[0])) == pytest.approx(3.5)
+    assert polynomial(np.rec.fromrecords(rows, names="y_2,y_1")) == pytest.approx([3.5, -1])
+    assert polynomial(Table(["y_1"], [[0.5]])) == pytest.approx([2])
+    assert polynomial(Table([0, 1], rows)) == pytest.approx([4.5, 1])
+    for labels, message in [(["y_1", "y2"], "did you mean 'y_2'"), (["y_1", "y_1"], "y_1 twice")]:
+        with pytest.raises(sg.InputError, match=message):
+            polynomial(Table(labels, rows))
 
 
 def test_expansion_sampling(polynomial):

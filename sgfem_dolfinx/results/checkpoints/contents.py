@@ -143,7 +143,7 @@ def _record(header: dict[str, Any], arrays: dict[str, Floats], comm: MPI.Comm) -
             terms = [from_factors(used) for used in own["factors"]]
             quantity = Expansion(
                 terms, own["coefficients"], laws, required, own["error_estimate"], names
-            )
+            ).without_rounding()
         outcomes[goal["name"]] = Outcome(
             **{key: goal[key] for key in _OF_A_GOAL},
             history=History([Level(**row) for row in goal["history"]], comm),
