@@ -69,7 +69,9 @@ class Evidence:
     @cached_property
     def quantity(self) -> Expansion | None:
         """The corrected quantity. Expanding it takes time, so most levels never do."""
-        return None if self.correction is None else self.correction.expansion(self.error)
+        if self.correction is None:
+            return None
+        return self.correction.expansion(self.error).without_rounding(self.rounding)
 
 
 @dataclass(frozen=True, eq=False)

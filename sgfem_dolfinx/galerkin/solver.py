@@ -105,7 +105,8 @@ def solve(
         if goal.boundary:  # an outflow is the residual, applied to any z with its boundary values
             plain[1 : len(indices)] += total(blocks.comm, residual[1:] @ z[0])
             pairings[-1][:, 0] = 0
-        quantities[name] = Expansion(rows, plain, *described[:2], None, described[2])
+        quantity = Expansion(rows, plain, *described[:2], None, described[2])
+        quantities[name] = quantity.without_rounding()
     if not np.isfinite([energies[0], *(each.mean() for each in quantities.values())]).all():
         raise SolverError("the solution is not finite; scale the data to sizes nearer 1")
     u, *duals = (
