@@ -8,7 +8,7 @@ import dolfinx
 from ..errors import InputError
 from ..linalg.options import PetscOptions
 from ..problem import Problem, model_of
-from ..stochastic.indices import IndexSet
+from ..stochastic.indices import IndexSet, check_product
 from .blocks import Blocks
 from .memory import check_memory
 from .stage import Stage, operator_kind
@@ -44,6 +44,7 @@ class Discretization:
         self.indices = operator_kind(model).admissible(model, IndexSet(indices))
         if (used := self.indices.num_parameters) > (available := model.in_view(used)):
             raise InputError(f"the indices use {used} parameters; the problem has {available}")
+        check_product(len(self.indices), available)
         check_memory(model, model.grid, model.degree, self.indices)
         self._stage = Stage(Blocks(model, model.grid, model.degree, options), self.indices)
 

@@ -11,11 +11,10 @@ from ..data.boundary import Robin
 from ..data.formula import Parameter
 from ..data.functional import Functional, Term, terms_of
 from ..data.uncertain import Named
-from ..errors import InputError, LimitError
+from ..errors import InputError
 from ..fields.parameters import Parameters, limit_of
 from ..mesh.readings import Readings
-from ..stochastic.indices import MAX_PARAMETERS
-from .statement import Input, Statement, ValueOf, as_field
+from .statement import Input, Statement, ValueOf, as_field, check_listed
 
 
 def robin_inputs(statement: Statement) -> list[Input]:
@@ -62,8 +61,7 @@ def parameters_of(statement: Statement, inputs: list[Input], loads: Iterable[Any
         if (k in fixing or not is_alone) and getattr(field, "is_cut", False) and limit_of(field)
     }
     parameters = Parameters(statement.parameters, fields, whole, least)
-    if parameters.listed > MAX_PARAMETERS:
-        raise LimitError(f"a problem may have at most {MAX_PARAMETERS:,} listed parameters")
+    check_listed(parameters.listed)
     return parameters
 
 

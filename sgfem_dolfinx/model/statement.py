@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ..errors import InputError
+from ..errors import InputError, LimitError
 from ..fields.base import AffineField, affine
 from ..fields.lognormal import LogNormalField
 from ..stochastic.distributions import Distribution
+from ..stochastic.indices import MAX_PARAMETERS
 
 
 class Input(NamedTuple):
@@ -36,6 +37,12 @@ class ValueOf(NamedTuple):
 def as_field(given: Any) -> AffineField | LogNormalField:
     """A field, or a function of space as one without modes."""
     return given if isinstance(given, AffineField | LogNormalField) else affine(given, [])
+
+
+def check_listed(parameters: int) -> None:
+    """Refuse too many listed parameters. Their laws take time to build, so count them first."""
+    if parameters > MAX_PARAMETERS:
+        raise LimitError(f"a problem may have at most {MAX_PARAMETERS:,} listed parameters")
 
 
 def law_of(name: str, given: Any) -> Distribution:

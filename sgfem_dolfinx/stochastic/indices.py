@@ -130,6 +130,15 @@ class IndexSet(Sequence[Index]):
         return f"IndexSet({list(self._indices)})"
 
 
+def check_product(indices: int, parameters: int) -> None:
+    """Refuse so many indices in so many parameters, if they would have too many neighbours."""
+    if indices * parameters > MAX_NEIGHBOURS:
+        raise LimitError(
+            f"{indices:,} indices in {parameters:,} parameters pass the limit of "
+            f"{MAX_NEIGHBOURS:,} on their product"
+        )
+
+
 def neighbours(indices: IndexSet, parameters: int | Sequence[Sequence[int]]) -> list[Index]:
     """The detail set: all nu +- e_m outside the set, for nu in it and m <= `parameters`.
 
@@ -138,10 +147,7 @@ def neighbours(indices: IndexSet, parameters: int | Sequence[Sequence[int]]) -> 
     if isinstance(parameters, int):
         parameters = [range(1, parameters + 1)] * len(indices)
     if sum(map(len, parameters)) > MAX_NEIGHBOURS:
-        raise LimitError(
-            f"{len(indices):,} indices in {max(map(len, parameters))} parameters pass the limit of "
-            f"{MAX_NEIGHBOURS:,} on their product"
-        )
+        check_product(len(indices), max(map(len, parameters)))
     found = {shifted(nu, m, 1) for nu, own in zip(indices, parameters, strict=True) for m in own}
     found.update(_missing_predecessors(indices, table := table_of(indices), table.keys))
     return sorted(found - set(indices), key=lambda nu: (sum(nu), len(nu), nu))
