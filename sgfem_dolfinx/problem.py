@@ -19,7 +19,7 @@ from .mesh.readings import Readings
 from .mesh.tags import TaggedMesh
 from .model import Model
 from .model.script import Script
-from .model.statement import Input, Statement, as_field, law_of
+from .model.statement import Input, Statement, as_field, check_listed, law_of
 
 
 class Problem:
@@ -66,6 +66,7 @@ class Problem:
             raise InputError("parameters must be a dict of distributions by name")
         check_names(parameters)
         constants = {k: number(k, v) for k, v in parameters.items() if isinstance(v, Real)}
+        check_listed(len(parameters) - len(constants))
         conditions: Any = [Dirichlet()] if boundary is None else boundary
         #: The random field; None for a problem that comes from forms.
         self.coefficient: Any = as_field(coefficient)

@@ -19,7 +19,7 @@ from ..mesh.readings import Readings
 from ..mesh.tags import TaggedMesh
 from ..stochastic.distributions import Distribution
 from .script_conditions import dirichlet_conditions
-from .statement import Input, Statement, ValueOf, law_of
+from .statement import Input, Statement, ValueOf, check_listed, law_of
 
 
 class Script:
@@ -221,12 +221,12 @@ def _inputs(
     random: Mapping[Any, Any], names: Mapping[Any, str], variables: Mapping[str, Any]
 ) -> tuple[dict[str, Distribution], list[Input], dict[Any, Any]]:
     """The named parameters, the inputs, and which of those each Constant and Function is."""
-    laws: list[tuple[str, Distribution]] = []
+    laws: list[tuple[str, Any]] = []
     fields: dict[Any, Input] = {}
     numbers: dict[Any, Any] = {}
 
     def parameter(name: str, given: Any) -> int:
-        laws.append((name, law_of(name, given)))
+        laws.append((name, given))
         return len(laws) - 1
 
     for position, (key, given) in enumerate(random.items(), 1):
@@ -258,6 +258,7 @@ def _inputs(
             ]
         else:
             numbers[key] = parameter(name, given)
+    check_listed(len(laws))
     inputs = [
         Input(name, affine(Parameter(m), []), is_number=True) for m, (name, _) in enumerate(laws, 1)
     ]
@@ -266,4 +267,4 @@ def _inputs(
     every = [own.name for own in inputs]
     if twice := [name for name in every if every.count(name) > 1]:
         raise InputError(f"two uncertain inputs are called {twice[0]}; give them other names")
-    return dict(laws), inputs, numbers
+    return {name: law_of(name, given) for name, given in laws}, inputs, numbers
