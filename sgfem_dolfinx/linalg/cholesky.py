@@ -90,6 +90,9 @@ class Cholesky:
         preconditioner = self._ksp.getPC()
         preconditioner.setType(PETSc.PC.Type.CHOLESKY)
         preconditioner.setFactorSolverType("mumps")
+        # ScaLAPACK, which would share out a large last block, does not count its negative pivots.
+        preconditioner.setFactorSetUpSolverType()
+        preconditioner.getFactorMatrix().setMumpsIcntl(13, 1)
         self._ksp.setUp()
         matrix.destroy()
         status, negative_pivots = map(preconditioner.getFactorMatrix().getMumpsInfog, (1, 12))
