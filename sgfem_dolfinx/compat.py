@@ -85,10 +85,37 @@ def second_order(mesh: Any, nodes: Any) -> Any:
     x = np.zeros((own.size_local + own.num_ghosts, nodes.shape[2]))
     x[dofmap.list] = nodes
     numbers = np.append(np.arange(*own.local_range), own.ghosts).astype(np.int64)
+    return numbered_mesh(mesh.comm, mesh._cpp_object.topology, own, dofmap.list, x, numbers)
+
+
+def numbered_topology(
+    comm: MPI.Comm, vertex_map: Any, cell_map: Any, cells: Any, input_cells: Any
+) -> Any:
+    """A C++ topology of simplices with just this numbering; 0.9 cannot take `input_cells`."""
+    cpp, dim = dolfinx.cpp, cells.shape[1] - 1
+    cell_type = cpp.mesh.CellType.triangle if dim == 2 else cpp.mesh.CellType.tetrahedron
+    cell_vertices = cpp.graph.AdjacencyList_int32(cells)
+    if not hasattr(cpp.mesh.Topology, "set_index_map"):
+        return cpp.mesh.Topology(cell_type, vertex_map, cell_map, cell_vertices, input_cells)
+    topology = cpp.mesh.Topology(comm, cell_type)
+    vertices = np.arange(vertex_map.size_local + vertex_map.num_ghosts, dtype=np.int32)
+    topology.set_index_map(0, vertex_map)
+    topology.set_index_map(dim, cell_map)
+    topology.set_connectivity(cpp.graph.AdjacencyList_int32(vertices[:, None]), 0, 0)
+    topology.set_connectivity(cell_vertices, dim, 0)
+    return topology
+
+
+def numbered_mesh(
+    comm: MPI.Comm, topology: Any, node_map: Any, cell_nodes: Any, x: Any, input_nodes: Any
+) -> Any:
+    """A mesh of order 1 or 2 on a C++ topology, with the nodes x (nodes, dim). Collective."""
+    dim = x.shape[1]
+    element = _coordinates(dim, 1 if cell_nodes.shape[1] == dim + 1 else 2)
     rule = dolfinx.fem.coordinate_element(element.basix_element)._cpp_object
     # Not `create_geometry`, which in 0.9 wants the element both wrapped and unwrapped.
-    geometry = dolfinx.cpp.mesh.Geometry_float64(own, dofmap.list, rule, x, numbers)
-    inner = type(mesh._cpp_object)(mesh.comm, mesh._cpp_object.topology, geometry)
+    geometry = dolfinx.cpp.mesh.Geometry_float64(node_map, cell_nodes, rule, x, input_nodes)
+    inner = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry)
     return dolfinx.mesh.Mesh(inner, ufl.Mesh(element))
 
 
