@@ -1,7 +1,7 @@
 """A solution as a function of space and parameters."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import dolfinx
 import numpy as np
@@ -34,6 +34,16 @@ from ..stochastic.indices import IndexSet, trimmed
 from .loads import LevelLoad
 
 
+class KeptSpace(Protocol):
+    """A space that may have to be made again; see `results.kept_level`."""
+
+    #: Those on all ranks.
+    cells: int
+
+    def space(self) -> Space:
+        """The space. May be collective."""
+
+
 class SolutionField:
     """u(x, y) = sum over nu of u_nu(x) P_nu(y).
 
@@ -43,25 +53,37 @@ class SolutionField:
 
     def __init__(
         self,
-        space: Space,
+        space: Space | KeptSpace,
         indices: IndexSet,
         distributions: Sequence[Distribution],
         values: Floats,
         required: int,
         names: Sequence[str] = (),
     ) -> None:
-        self._space, self._values = space, values  # (indices, owned unknowns)
+        self._kept = space
+        self._cells = space.grid.global_cells if isinstance(space, Space) else space.cells
+        self._values = values  # (indices, owned unknowns)
         self._required = required  # see `checked_parameters`
-        #: The space of the u_nu.
-        self.function_space: fem.FunctionSpace = space.function_space
-        #: Its mesh.
-        self.mesh: dolfinx.mesh.Mesh = space.grid.mesh
         #: The multi-indices nu.
         self.indices = indices
         #: The distribution of each parameter.
         self.distributions = tuple(distributions)
         #: Their names.
         self.names = all_names(names, len(distributions))
+
+    @property
+    def _space(self) -> Space:
+        return self._kept if isinstance(self._kept, Space) else self._kept.space()
+
+    @property
+    def function_space(self) -> fem.FunctionSpace:
+        """The space of the u_nu. Collective if more than 32 results are kept."""
+        return self._space.function_space
+
+    @property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        """Its mesh. Collective if more than 32 results are kept."""
+        return self._space.grid.mesh
 
     def mean(self) -> fem.Function:
         """E[u] = u_0."""
@@ -152,4 +174,4 @@ class SolutionField:
         return quantity.without_rounding(self._rounding() * grid.comm.allreduce(weights))
 
     def __repr__(self) -> str:
-        return f"SolutionField({self._space.grid.global_cells} cells, {len(self.indices)} indices)"
+        return f"SolutionField({self._cells} cells, {len(self.indices)} indices)"

@@ -10,9 +10,7 @@ from ..stochastic.distributions import Distribution
 from ..stochastic.expansion import Expansion
 from ..stochastic.indices import IndexSet
 from .history import History
-
-#: For each part of a problem, groups of numbers that are compared relative to their largest.
-Prints = dict[str, list[list[float]]]
+from .kept_level import KeptLevel
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +35,8 @@ class Record:
     outcomes: Mapping[str, Outcome]
     settings: Mapping[str, Any]
     warnings: list[str]
-    space: Space
+    #: The space, and the problem's fingerprint for the parameters of `indices`.
+    level: KeptLevel
     indices: IndexSet
     distributions: Sequence[Distribution]
     #: Those of the quantities' parameters, which may be more than the solutions have.
@@ -50,8 +49,11 @@ class Record:
     cell_indicators: Floats
     #: See `Stage`.
     expected_errors: Sequence[float]
-    #: See `Fingerprint`.
-    fingerprint: Callable[[int], Prints]
+
+    @property
+    def space(self) -> Space:
+        """That of the solutions. Collective for an old level; see `KeptLevel`."""
+        return self.level.space()
 
     @property
     def history(self) -> History:

@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import NoReturn
 
 from mpi4py import MPI
 
@@ -50,7 +51,7 @@ class Result:
         self.history = outcome.history
         #: The multi-indices, in the order in which they arrived.
         self.indices = record.indices
-        shared = (record.space, record.indices, record.distributions)
+        shared = (record.level, record.indices, record.distributions)
         own = [record.fields[0], *record.fields[self._position + 1 :][:1]]
         fields = [SolutionField(*shared, values, record.required, record.names) for values in own]
         #: u, as a function of space and parameters.
@@ -117,6 +118,15 @@ class Result:
             functions += [goal.dual.mean(), goal.indicators("dual")]
             functions[-2].name, functions[-1].name = "dual_mean" + ending, "dual_indicator" + ending
         write_pvd(functions, Path(path))
+
+    def __copy__(self) -> "Result":
+        return Result(self._record, self._goal)  # the default would go through `__reduce__`
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "a Result cannot be pickled, as its mesh is spread over the ranks; store it with "
+            "result.save(path) and sgfem_dolfinx.load(path), or pickle result.quantity alone"
+        )
 
     def _own_facts(self) -> list[tuple[str, str]]:
         facts = []

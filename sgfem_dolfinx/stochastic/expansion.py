@@ -152,7 +152,7 @@ class Expansion:
         return self.variance() ** 0.5
 
     def without_rounding(self, rounding: float = 0.0) -> "Expansion":
-        """The constant E[Q] if the deviation is at most `rounding`, or lost beside the mean; else Q.
+        """Q, or the constant E[Q] if the deviation is within `rounding` or the mean's own.
 
         Sobol indices are shares, so those of rounding would look like any others.
         """

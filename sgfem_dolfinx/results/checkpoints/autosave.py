@@ -37,7 +37,7 @@ class Autosave:
         """Save the record now. Collective."""
         if self._path is None:
             return
-        record.fingerprint(record.indices.num_parameters)  # costs once, so it must not be timed
+        record.level.fingerprint()  # costs once, so it must not be timed
         start = time.perf_counter()
         write_record(record, self._path)
         self._last = (time.perf_counter() - start, max(record.history[-1].dofs, 10_000))

@@ -20,6 +20,7 @@ from ...stochastic.expansion import Expansion
 from ...stochastic.indices import IndexSet, factors, from_factors
 from ...version import __version__
 from ..history import History, Level
+from ..kept_level import KeptLevel
 from ..record import Outcome, Record
 from . import array_file
 
@@ -70,7 +71,7 @@ def write_record(record: Record, path: Path) -> None:
         "required_parameters": record.required,
         "tags": {kind: list(groups.items()) for kind, groups in grid.groups.items()},
         "expected_errors": record.expected_errors,
-        "fingerprint": record.fingerprint(record.indices.num_parameters),
+        "fingerprint": record.level.fingerprint(),
     }
     array_file.write(path, grid.comm, header, arrays)
 
@@ -153,7 +154,7 @@ def _record(header: dict[str, Any], arrays: dict[str, Floats], comm: MPI.Comm) -
     return Record(
         **{key: header[key] for key in ("status", "message", "settings", "warnings")},
         outcomes=outcomes,
-        space=space,
+        level=KeptLevel(space, lambda: header["fingerprint"]),
         indices=indices,
         distributions=laws[: header["solution_parameters"]],
         names=names,
@@ -161,5 +162,4 @@ def _record(header: dict[str, Any], arrays: dict[str, Floats], comm: MPI.Comm) -
         fields=[np.ascontiguousarray(values.reshape(-1, len(indices)).T) for values in fields],
         cell_indicators=arrays["indicators"][rows],
         expected_errors=tuple(header["expected_errors"]),
-        fingerprint=lambda parameters: header["fingerprint"],
     )

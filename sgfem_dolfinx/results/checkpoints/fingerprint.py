@@ -18,7 +18,7 @@ from ...model import Model
 from ...parallel import collective, total
 from ...stochastic.distributions import Distribution
 from ...stochastic.monomials import Monomial, last
-from ..record import Prints
+from ..kept_level import Prints
 
 _WAVES = np.array([[1.3, 2.9, 0.7], [-4.1, 1.7, 3.1], [9.7, -7.3, 5.3]])
 _KINDS = ("density", "flux", "boundary", "boundary_mean", "point")

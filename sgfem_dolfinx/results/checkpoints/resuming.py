@@ -16,7 +16,7 @@ def resumed(
 ) -> Stage:
     """The record's level, with its solutions as the guesses. Collective."""
     old, parameters = record.space.grid, record.indices.num_parameters
-    stored, present = record.fingerprint(parameters), fingerprint(parameters)
+    stored, present = record.level.fingerprint(), fingerprint(parameters)
     if model.spectrum.is_series:  # it may have gone on past the modes that were stored
         present |= {
             key: present[key][: len(stored[key])] for key in ("distribution", "coefficient")

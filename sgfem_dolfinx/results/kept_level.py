@@ -1,0 +1,88 @@
+"""Lets a sweep keep any number of results, although MPICH has only 2,048 communicators.
+
+A mesh and its spaces take about ten, and so does a problem. Only the latest levels keep theirs.
+"""
+
+import gc
+import weakref
+from collections import defaultdict
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+from ..assembly.space import Space
+from ..errors import InputError
+from ..parallel import total
+from .packed_space import PackedSpace
+
+#: For each part of a problem, groups of numbers that are compared relative to their largest.
+Prints = dict[str, list[list[float]]]
+
+#: When more levels than this hold communicators, the older half is packed.
+MOST_UNPACKED = 32
+
+#: Those levels, oldest first, by the handle of their lasting communicator.
+_unpacked: defaultdict[int, list[weakref.ref["KeptLevel"]]] = defaultdict(list)
+
+
+class KeptLevel:
+    """The parts of a `Record` that hold communicators. Making one is collective.
+
+    Args:
+        space: That of the solutions.
+        fingerprint: Computes the problem's; see `Fingerprint`. It takes time, and few runs need it.
+    """
+
+    def __init__(self, space: Space, fingerprint: Callable[[], Prints]) -> None:
+        self.cells = space.grid.global_cells
+        self._space: Space | PackedSpace = space
+        #: The way to compute it; once packed, the numbers or the reason why there are none.
+        self._fingerprint: Callable[[], Prints] | Prints | str = fingerprint
+        _admit(self, space.grid.comm)
+
+    def space(self) -> Space:
+        """The space. Collective if it is packed, which it is on all ranks or on none."""
+        if isinstance(self._space, Space):
+            return self._space
+        self._space = space = self._space.unpacked()
+        _admit(self, space.grid.comm)
+        return space
+
+    def fingerprint(self) -> Prints:
+        """The problem's. Collective."""
+        if isinstance(self._fingerprint, str):
+            raise InputError(self._fingerprint)
+        return self._fingerprint() if callable(self._fingerprint) else self._fingerprint
+
+    def pack(self, is_on_all_ranks: bool) -> None:
+        """Let go of the mesh and of the problem. Collective if all ranks still have this level."""
+        assert isinstance(self._space, Space)
+        self._space = PackedSpace(self._space)
+        if not is_on_all_ranks:
+            self._fingerprint = "some ranks no longer have this result"
+        elif callable(self._fingerprint):
+            try:
+                self._fingerprint = self._fingerprint()
+            except Exception as error:  # an old problem's callables must not stop another run
+                self._fingerprint = f"this result's problem could no longer be evaluated: {error}"
+
+
+def _admit(newest: KeptLevel, comm: MPI.Comm) -> None:
+    """Note a level that holds communicators, and pack old ones if need be. Collective.
+
+    Ranks may drop a result at different times, so they first agree on which are left.
+    """
+    references = _unpacked[comm.py2f()]
+    references.append(weakref.ref(newest))
+    if len(references) <= MOST_UNPACKED:
+        return
+    levels = [reference() for reference in references]
+    holders = total(comm, [level is not None for level in levels])
+    in_use = [position for position, ranks in enumerate(holders) if ranks > 0]
+    count = len(in_use) - MOST_UNPACKED // 2 if len(in_use) > MOST_UNPACKED else 0
+    references[:] = [references[position] for position in in_use[count:]]
+    for position in in_use[:count]:
+        if (level := levels[position]) is not None:
+            level.pack(is_on_all_ranks=holders[position] == comm.size)
+    if count:
+        gc.collect()  # a problem refers to itself, and Python may not look for hundreds of runs
