@@ -15,6 +15,7 @@ from ..galerkin.solver import solve, solved_of
 from ..parallel import announce
 from ..results.checkpoints.fingerprint import Fingerprint
 from ..results.history import History, Level
+from ..results.kept_level import KeptLevel
 from ..results.record import Outcome, Record
 from ..stochastic.expansion import Expansion
 from .marking import mark, refine
@@ -184,7 +185,7 @@ def _record(
         outcomes=outcomes,
         settings=settings.plain(),
         warnings=notes,
-        space=blocks.space,
+        level=KeptLevel(blocks.space, functools.partial(prints, stage.indices.num_parameters)),
         indices=stage.indices,
         distributions=model.distributions(stage.indices.num_parameters),
         names=model.names(count),
@@ -192,7 +193,6 @@ def _record(
         fields=solved.fields,
         cell_indicators=cells,
         expected_errors=stage.expected_errors,
-        fingerprint=prints,
     )
 
 
