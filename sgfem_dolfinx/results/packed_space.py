@@ -35,7 +35,8 @@ class _PackedMap(NamedTuple):
         """Collective."""
         is_source = np.isin(np.arange(comm.size), self.ghost_owners)
         is_destination = comm.alltoall(is_source.tolist())
-        ranks = [np.flatnonzero(mask).astype(np.int32) for mask in (is_destination, is_source)]
+        # DOLFINx calls this argument dest_src, but takes the sources first.
+        ranks = [np.flatnonzero(mask).astype(np.int32) for mask in (is_source, is_destination)]
         return dolfinx.common.IndexMap(comm, self.owned, ranks, self.ghosts, self.ghost_owners)
 
 

@@ -15,6 +15,7 @@ from scipy import stats
 import sgfem_dolfinx as sg
 from sgfem_dolfinx import compat
 from sgfem_dolfinx.results import kept_level
+from sgfem_dolfinx.results.packed_space import _PackedMap
 
 pytestmark = pytest.mark.ranks
 REFINING = {"tol": 1e-9, "max_levels": 2}
@@ -84,6 +85,16 @@ def test_an_old_result_frees_its_meshes_and_stays_whole(make, pack_all, folder):
         assert resumed.history[2].cells > result.history[1].cells
     with pytest.raises(sg.InputError, match="another problem"):
         sg.adapt(script(2.0), resume=result)
+
+
+def test_an_index_map_whose_ghosts_go_one_way():
+    """All ranks have the first one's entry. On meshes, sources and destinations tend to agree."""
+    first = np.zeros(min(COMM.rank, 1), dtype=np.int32)
+    index_map = _PackedMap(1, first.astype(np.int64), first).unpacked(COMM)
+    vector = dolfinx.la.vector(index_map)
+    vector.array[0] = 7 + COMM.rank
+    vector.scatter_forward()
+    assert vector.array[-1] == 7
 
 
 def test_what_the_user_holds_still_goes_with_an_old_result(pack_all):
