@@ -1,7 +1,7 @@
 """A solution as a function of space and parameters."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import dolfinx
 import numpy as np
@@ -19,8 +19,10 @@ from ..data.uncertain import Named
 from ..errors import InputError, plain_name
 from ..mesh.grid import Grid
 from ..mesh.refinement import CellCache
+from ..parallel import largest
 from ..stochastic.distributions import Distribution
 from ..stochastic.expansion import (
+    ROUNDING,
     Expansion,
     all_names,
     basis_values,
@@ -32,6 +34,16 @@ from ..stochastic.indices import IndexSet, trimmed
 from .loads import LevelLoad
 
 
+class KeptSpace(Protocol):
+    """A space that may have to be made again; see `results.kept_level`."""
+
+    #: Those on all ranks.
+    cells: int
+
+    def space(self) -> Space:
+        """The space. May be collective."""
+
+
 class SolutionField:
     """u(x, y) = sum over nu of u_nu(x) P_nu(y).
 
@@ -41,19 +53,17 @@ class SolutionField:
 
     def __init__(
         self,
-        space: Space,
+        space: Space | KeptSpace,
         indices: IndexSet,
         distributions: Sequence[Distribution],
         values: Floats,
         required: int,
         names: Sequence[str] = (),
     ) -> None:
-        self._space, self._values = space, values  # (indices, owned unknowns)
+        self._kept = space
+        self._cells = space.grid.global_cells if isinstance(space, Space) else space.cells
+        self._values = values  # (indices, owned unknowns)
         self._required = required  # see `checked_parameters`
-        #: The space of the u_nu.
-        self.function_space: fem.FunctionSpace = space.function_space
-        #: Its mesh.
-        self.mesh: dolfinx.mesh.Mesh = space.grid.mesh
         #: The multi-indices nu.
         self.indices = indices
         #: The distribution of each parameter.
@@ -61,12 +71,30 @@ class SolutionField:
         #: Their names.
         self.names = all_names(names, len(distributions))
 
+    @property
+    def _space(self) -> Space:
+        return self._kept if isinstance(self._kept, Space) else self._kept.space()
+
+    @property
+    def function_space(self) -> fem.FunctionSpace:
+        """The space of the u_nu. Collective if more than 32 results are kept."""
+        return self._space.function_space
+
+    @property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        """Its mesh. Collective if more than 32 results are kept."""
+        return self._space.grid.mesh
+
     def mean(self) -> fem.Function:
         """E[u] = u_0."""
         return self._space.function(self._values[0], "mean")
 
     def _variance(self) -> Floats:
         return np.einsum("kn,kn->n", self._values[1:], self._values[1:])
+
+    def _rounding(self) -> float:
+        """The deviation that rounding alone may give a value of u."""
+        return ROUNDING * largest(self._space.grid.comm, self._values[0])
 
     def variance(self) -> fem.Function:
         """Var u, the sum of u_nu^2 over nu != 0."""
@@ -92,7 +120,10 @@ class SolutionField:
         return self._space.function(weights @ self._values, "realisation")
 
     def sobol_first(self, m: int | str) -> fem.Function:
-        """The share of Var u that y_m causes alone; m is 1, 2, ... or a name. 0 if Var u = 0."""
+        """The share of Var u that y_m causes alone; m is 1, 2, ... or a name.
+
+        It is 0 where Var u is no more than rounding.
+        """
         return self._sobol(m, "first")
 
     def sobol_total(self, m: int | str) -> fem.Function:
@@ -104,7 +135,8 @@ class SolutionField:
         label = plain_name(parameter) if isinstance(parameter, str) else m
         part = np.sum(self._values[sobol_members(self.indices, m, kind == "total")] ** 2, axis=0)
         variance = self._variance()
-        shares = part / np.where(variance > 0, variance, 1)
+        varies = variance > self._rounding() ** 2
+        shares = np.divide(part, variance, out=np.zeros_like(part), where=varies)
         return self._space.function(shares, f"sobol_{kind}_{label}")
 
     def apply(self, functional: Any) -> Expansion:
@@ -137,7 +169,9 @@ class SolutionField:
         load.check_seen(level.found, required=True)
         rows = level.reach(self.indices)
         coefficients = level.whole(space.halo.spread(self._values), self.indices, rows)
-        return Expansion(rows, coefficients, laws, self._required, None, self.names)
+        quantity = Expansion(rows, coefficients, laws, self._required, None, self.names)
+        weights = sum(np.abs(vector).sum() for vector in level.terms(rows).values())
+        return quantity.without_rounding(self._rounding() * grid.comm.allreduce(weights))
 
     def __repr__(self) -> str:
-        return f"SolutionField({self._space.grid.global_cells} cells, {len(self.indices)} indices)"
+        return f"SolutionField({self._cells} cells, {len(self.indices)} indices)"
