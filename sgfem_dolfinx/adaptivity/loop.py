@@ -18,6 +18,7 @@ from ..estimation.estimate import (
     raised,
     together,
 )
+from ..estimation.final_fields import Fields, final_fields
 from ..estimation.interpolated_data import interpolation_warnings
 from ..galerkin.discretization import Discretization, discretization_of, stage_of
 from ..galerkin.solver import solve, solved_of
@@ -181,8 +182,8 @@ def _record(
         [verdict or _RUNNING for verdict in verdicts] if all(verdicts) else [_RUNNING] * len(tracks)
     )
     # With the same parameters, one seed samples all quantities together.
-    corrections = (each.evidence.correction for each in standings)
-    count = max((len(own.laws) for own in corrections if own), default=stage.indices.num_parameters)
+    corrections = [each.evidence.correction for each in standings if each.evidence.correction]
+    count = max((len(each.laws) for each in corrections), default=stage.indices.num_parameters)
     for standing, track, end in zip(standings, tracks, ends, strict=True):
         for warning in standing.warnings(track.rows[:-1]) if all(verdicts) else ():
             announce(blocks.comm, f"{track.name}: " * (len(tracks) > 1) + warning, notes)
@@ -193,24 +194,26 @@ def _record(
         outcomes[track.name] = Outcome(
             *end, history, standing.safeguards, unseen, functools.cache(quantity)
         )
-    for warning in (
-        stage.operator.warnings(view.parameters if view.counted else None) if all(verdicts) else ()
-    ):
-        announce(blocks.comm, warning, notes)
+    fields = Fields(stage.indices, solved.fields)
     if all(verdicts):
-        for warning in interpolation_warnings([standing.found for standing in standings]):
+        warnings = stage.operator.warnings(view.parameters if view.counted else None)
+        warnings += interpolation_warnings([standing.found for standing in standings])
+        if settings.theta_param > 0:
+            fields = final_fields(solved, corrections)
+        for warning in [*warnings, *fields.warnings]:
             announce(blocks.comm, warning, notes)
+    parameters = fields.indices.num_parameters
     return Record(
         *overall(dict(zip(outcomes, ends, strict=True))),
         outcomes=outcomes,
         settings=settings.plain(),
         warnings=notes,
-        level=KeptLevel(blocks.space, functools.partial(prints, stage.indices.num_parameters)),
-        indices=stage.indices,
-        distributions=model.distributions(stage.indices.num_parameters),
+        level=KeptLevel(blocks.space, functools.partial(prints, parameters)),
+        indices=fields.indices,
+        distributions=model.distributions(parameters),
         names=model.names(count),
         required=model.in_view(0),
-        fields=solved.fields,
+        fields=fields.values,
         cell_indicators=cells,
         expected_errors=stage.expected_errors,
     )

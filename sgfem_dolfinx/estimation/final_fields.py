@@ -23,7 +23,7 @@ from .quantity import Correction
 
 _LEFT_OUT = 0.2  # of a goal's deviation, as independent noise; that lowers it by 2%
 _ROUNDING = 1e-10  # of its mean
-_STEPS, _SOLVED = 4, 0.1  # of steepest descent, and the share of the residual that may be left
+_STEPS, _SOLVED = 8, 0.02  # of steepest descent, and the share of the residual that may be left
 
 
 class Fields(NamedTuple):
@@ -33,7 +33,7 @@ class Fields(NamedTuple):
     #: The primal solution and each dual one, each (indices, owned unknowns).
     values: list[Floats]
     #: What to tell the user if some terms did not fit.
-    warning: str | None = None
+    warnings: Sequence[str] = ()
 
 
 def final_fields(solved: Solved, corrections: Sequence[Correction]) -> Fields:
@@ -44,13 +44,13 @@ def final_fields(solved: Solved, corrections: Sequence[Correction]) -> Fields:
         for index, share in _missing(correction, stage.indices).items():
             shares[index] = max(shares.get(index, 0.0), share)
     wanted = sorted(shares, key=lambda index: (-round(shares[index], 6), len(index), index))
-    indices, warning = stage.indices, None
+    indices, warnings = stage.indices, list[str]()
     while wanted:
         try:
             larger = stage.operator.admissible(blocks.model, stage.indices | wanted)
             check_memory(blocks.model, blocks.grid, blocks.model.degree, larger)
         except LimitError as error:
-            warning = warning or (
+            warnings.append(
                 "the solution's own deviation lacks some terms that matter to the goal, as "
                 f"{error}; the goal's statistics have them all"
             )
@@ -59,9 +59,11 @@ def final_fields(solved: Solved, corrections: Sequence[Correction]) -> Fields:
             indices = larger
             break
     if len(indices) == len(stage.indices):
-        return Fields(indices, solved.fields, warning)
+        return Fields(indices, solved.fields, warnings[:1])
     operator, pairs = Stage(blocks, indices).operator, zip(blocks.loads, solved.fields, strict=True)
-    return Fields(indices, [_extended(operator, load, known) for load, known in pairs], warning)
+    return Fields(
+        indices, [_extended(operator, load, known) for load, known in pairs], warnings[:1]
+    )
 
 
 def _missing(correction: Correction, present: IndexSet) -> dict[Index, float]:

@@ -37,6 +37,7 @@ class Record:
     warnings: list[str]
     #: The space, and the problem's fingerprint for the parameters of `indices`.
     level: KeptLevel
+    #: Those of the `fields`; they start with the `level_indices`.
     indices: IndexSet
     distributions: Sequence[Distribution]
     #: Those of the quantities' parameters, which may be more than the solutions have.
@@ -59,6 +60,12 @@ class Record:
     def history(self) -> History:
         """The first goal's."""
         return next(iter(self.outcomes.values())).history
+
+    @property
+    def level_indices(self) -> IndexSet:
+        """Those that the last level was solved with. A finished run's fields may have more."""
+        count = self.history[-1].indices
+        return self.indices if count == len(self.indices) else IndexSet(self.indices[:count])
 
     def ended(self, status: str, message: str) -> "Record":
         """The same as a run's last, for a reason that holds for all goals."""

@@ -49,8 +49,8 @@ class Result:
         self.energy_norm = last.energy
         #: A row for each level.
         self.history = outcome.history
-        #: The multi-indices, in the order in which they arrived.
-        self.indices = record.indices
+        #: The multi-indices, in the order in which they arrived. `primal` and `dual` may have more.
+        self.indices = record.level_indices
         shared = (record.level, record.indices, record.distributions)
         own = [record.fields[0], *record.fields[self._position + 1 :][:1]]
         fields = [SolutionField(*shared, values, record.required, record.names) for values in own]

@@ -51,7 +51,7 @@ def number_of(parameter: int | str, names: Sequence[str]) -> int:
     return names.index(parameter) + 1
 
 
-def _by_label(y: Any) -> Any:
+def _by_label(y: Any, names: Sequence[str]) -> Any:
     """A DataFrame, one of its rows or a structured array as a dict; anything else as it is."""
     if hasattr(y, "columns"):
         labels = list(y.columns)
@@ -60,6 +60,10 @@ def _by_label(y: Any) -> Any:
     else:
         labels = list(getattr(getattr(y, "dtype", None), "names", None) or ())
     if not any(isinstance(label, str) for label in labels):  # pandas' default is 0, 1, ...
+        return y
+    if not isinstance(y, Mapping) and set(labels).isdisjoint(names):
+        order = ", ".join(names)
+        warn(f"no label of y names a parameter, so its values are taken in order: {order:.200}")
         return y
     if len(set(labels)) < len(labels):
         repeated = next(label for label in labels if labels.count(label) > 1)
@@ -75,7 +79,7 @@ def checked_parameters(
     Past the `required` parameters, those that are missing are set to their means; in a dict by
     name, or a table with named columns, any may be.
     """
-    y = _by_label(y)
+    y = _by_label(y, names)
     if isinstance(y, Mapping):
         given = {number_of(name, names): numbers(str(name), value) for name, value in y.items()}
         columns = [given.get(m, law.mean()) for m, law in enumerate(laws, 1)]

@@ -226,6 +226,8 @@ def test_tables_are_read_by_name(polynomial):
     assert polynomial(np.rec.fromrecords(rows, names="y_2,y_1")) == pytest.approx([3.5, -1])
     assert polynomial(Table(["y_1"], [[0.5]])) == pytest.approx([2])
     assert polynomial(Table([0, 1], rows)) == pytest.approx([4.5, 1])
+    with pytest.warns(match="taken in order: y_1, y_2"):
+        assert polynomial(Table(["a", "b"], rows)) == pytest.approx([4.5, 1])
     for labels, message in [(["y_1", "y2"], "did you mean 'y_2'"), (["y_1", "y_1"], "y_1 twice")]:
         with pytest.raises(sg.InputError, match=message):
             polynomial(Table(labels, rows))

@@ -36,7 +36,8 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
     parametric = np.sqrt(seen.indices.sum(axis=1)).prod()
     products = np.sqrt(r.on_indices.squares.prod(axis=0))
     details = r.view.candidates
-    by_index = _product_errors(details, *np.sqrt(r.on_indices.squares), r.blocks.model.law)
+    primal, dual = np.sqrt(r.on_indices.squares)
+    by_index = _product_errors(details, primal, dual, r.blocks.model.law)
     # The rows of present indices hold what CG left.
     left = np.prod(r.algebraic_errors) * correction.norms.max()
     left = max(left, np.linalg.norm((pairs.data * correction.norms)[wild & ~is_detail]))

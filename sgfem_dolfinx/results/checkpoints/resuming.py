@@ -36,7 +36,9 @@ def resumed(
     data = dict(zip(own, old.data.values(), strict=True))
     grid = Grid(old.straight, model.grid.comm, model.grid.groups, data)
     blocks = Blocks(model, grid, model.degree, options)
-    return Stage(blocks, record.indices, record.fields, record.expected_errors)
+    indices = record.level_indices
+    guesses = [values[: len(indices)] for values in record.fields]
+    return Stage(blocks, indices, guesses, record.expected_errors)
 
 
 def last_stage(model: Model, record: Record) -> Stage:
