@@ -124,6 +124,20 @@ def indices() -> None:
     publish(PAGE, "indices", table([*heading, "µs per unknown", "Bytes per unknown"], rows))
 
 
+def materials() -> None:
+    """The same uncertain materials as named parameters and in a script."""
+    rows = []
+    for count, squares in ((4, 200), (50, 200), (200, 40)):
+        row = [count, f"{2 * squares**2:,}"]
+        for kind in ("named", "script"):
+            # The first run may compile.
+            runs = _processes("materials", [kind, str(count), str(squares)], ranks=1, repeats=4)[1:]
+            run = sorted(runs, key=lambda run: run["seconds"])[1]
+            row += [f"{run['seconds']:.1f} s, {run['bytes'] / 1e6:.0f} MB"]
+        rows.append(row)
+    publish(PAGE, "materials", table(["Materials", "Cells", "Named", "In a script"], rows))
+
+
 def iterations() -> None:
     """CG from zero to rounding on uniform meshes, with 10 indices."""
     rows = []
@@ -239,7 +253,8 @@ def sampling() -> None:
 
 
 if __name__ == "__main__":
-    everything = (runs, solid, indices, iterations, lognormal, lognormal_ranks, overheads, sampling)
+    everything = [runs, solid, indices, materials, iterations, lognormal, lognormal_ranks]
+    everything += [overheads, sampling]
     sections = {section.__name__: section for section in everything}
     for chosen in sys.argv[1:] or sections:
         sections[chosen]()

@@ -1,11 +1,9 @@
 """Random rods of layers in series, whose quantity is known at every y.
 
 With u = 0 at x = 0, the flux is known, and Q = sum over the layers of weight / conductivity.
-`python tests/estimation/layered.py COUNT` prints the spread of their errors over the estimate.
 """
 
 import itertools
-import sys
 
 from mpi4py import MPI
 
@@ -72,11 +70,3 @@ def random_run(seed, comm=MPI.COMM_WORLD, max_dofs=150_000):
     size = np.abs(weights) @ [1 / law.median() for law in laws]
     result = sg.adapt(problem, size * 10 ** generator.uniform(-3.5, 0), max_dofs=max_dofs)
     return result, errors(result, weights, laws)
-
-
-if __name__ == "__main__":
-    runs = map(random_run, range(int(sys.argv[1])))
-    ratios = np.array([found for result, found in runs if result.converged])
-    print(f"{len(ratios)} converged; the 5%, 50%, 95% quantiles and the largest ratio:")
-    for name, column in zip(("mean", "deviation", "E|Q - Q~|"), ratios.T, strict=True):
-        print(f"{name:<10}", np.quantile(column, [0.05, 0.5, 0.95, 1]).round(2))

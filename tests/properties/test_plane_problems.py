@@ -17,7 +17,7 @@ def assert_within_three_estimates(seed):
     result = run(seed)
     gc.collect()  # meshes hold communicators, of which MPI has few
     if result.status == "limit":
-        assert "corner to corner" in result.message or "max_dofs" in result.message
+        assert "corner to corner" in result.message
         return []
     assert result.converged, result.message
     by_goal = errors(result, TRUTHS[seed])

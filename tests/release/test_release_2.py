@@ -75,7 +75,7 @@ def test_the_keys_of_coefficients_and_meshes(tmp_path, coefficient):
 @pytest.mark.parametrize("key", ["facet_file", "cell_tags", "facet_tags"])
 def test_the_keys_of_mesh_files(tmp_path, key):
     """The file is looked for, so the key was accepted."""
-    text = f"mesh = {{file='absent.xdmf', {key}='other'}}\ncoefficient = {{value=1}}"
+    text = f"mesh = {{file='absent.xdmf', {key}='absent.xdmf'}}\ncoefficient = {{value=1}}"
     (tmp_path / "problem.toml").write_text(text)
     with pytest.raises(sg.InputError, match=r"absent\.xdmf"):
         sg.read_problem(tmp_path / "problem.toml")
