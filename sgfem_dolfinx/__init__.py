@@ -8,22 +8,22 @@ from . import compat  # noqa: F401 (first, because it finds DOLFINx or says how 
 # isort: split
 from . import domains, fields, plots, rules
 from .adaptivity.marking import Marking, mark, refine
-from .adaptivity.reference import reference_solution
+from .chaos.discretization import Discretization
+from .chaos.estimate import EnergyEstimate, Estimate, estimate
+from .chaos.galerkin_system import GalerkinSystem
+from .chaos.reference import reference_solution
+from .chaos.solver import Solution, solve
 from .data.boundary import Dirichlet, Neumann, Robin
 from .data.functional import Functional
 from .driver import Interrupted, adapt
 from .errors import InputError, LimitError, SolverError
-from .estimation.estimate import EnergyEstimate, Estimate, estimate
 from .files.meshes import read_mesh
 from .files.problem_file import read_problem
-from .galerkin.discretization import Discretization
-from .galerkin.solution_field import SolutionField
-from .galerkin.solver import Solution, solve
-from .galerkin.system import GalerkinSystem
 from .mesh.tags import TaggedMesh
 from .problem import Problem
 from .results.history import History, Level
 from .results.result import Result, load
+from .results.solution_field import SolutionField
 from .stochastic.distributions import Distribution
 from .stochastic.expansion import Expansion
 from .stochastic.indices import IndexSet

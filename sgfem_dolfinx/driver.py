@@ -11,8 +11,8 @@ from typing import Any
 from .adaptivity.loop import levels
 from .adaptivity.marking import Rule
 from .adaptivity.settings import Settings, Tolerance
+from .chaos.discretization import Discretization, discretization_of, stage_of
 from .errors import InputError
-from .galerkin.discretization import Discretization, discretization_of, stage_of
 from .parallel import collective, on_root
 from .problem import Problem
 from .results.checkpoints.autosave import Autosave, deferred_signals
@@ -99,7 +99,7 @@ def adapt(
     start = Discretization(
         problem, indices, petsc_options=petsc_options, petsc_options_prefix=petsc_options_prefix
     )
-    model = stage_of(start).blocks.model
+    model = stage_of(start).system.model
     settings.by_goal(model.goals)  # a wrong name is reported before any work
     if std_rtol is not None and (len(model.loads) == 1 or settings.drive != "goal"):
         raise InputError(
@@ -113,7 +113,7 @@ def adapt(
         earlier, name = read_record(path, comm), f"the checkpoint {path}"
     rows = []
     if earlier is not None:
-        options = stage_of(start).blocks.options
+        options = stage_of(start).system.options
         start = discretization_of(problem, resumed(model, fingerprint, earlier, options, name))
         # The last level is estimated again, to mark it.
         rows = [list(own.history)[:-1] for own in earlier.outcomes.values()]

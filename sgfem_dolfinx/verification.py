@@ -10,10 +10,8 @@ from mpi4py import MPI
 import numpy as np
 
 from .arrays import Floats
+from .chaos.stage import Stage
 from .errors import InputError, integer
-from .galerkin.blocks import Blocks
-from .galerkin.realisations import goals_of_realisation, realisations
-from .galerkin.stage import Stage
 from .parallel import announce, one_thread_per_rank
 from .problem import Problem, model_of
 from .results.checkpoints.autosave import deferred_signals
@@ -21,6 +19,8 @@ from .results.checkpoints.resuming import last_stage
 from .results.result import Result, record_of
 from .stochastic.distributions import Distribution
 from .stochastic.expansion import Expansion
+from .system.parametric_system import ParametricSystem
+from .system.realisations import goals_of_realisation, realisations
 
 _SCRAMBLES = 8  # independent ones, whose scatter gives the standard errors
 _NUMBERS_AT_ONCE = 20_000_000  # of the realisations' coefficients, on one rank
@@ -80,9 +80,9 @@ def verify(problem: Problem, result: Result, samples: int = 64, *, seed: int = 0
         laws = model.distributions(_parameters(stage, result.quantity.num_parameters, estimates))
         sizes = [len(part) for part in np.array_split(range(samples), _SCRAMBLES)]
         y = _points(laws, sizes, comm.bcast(integer("seed", seed)))
-        exact = _solves(stage.blocks, y, laws)
+        exact = _solves(stage.system, y, laws)
     finally:
-        stage.blocks.release()
+        stage.system.release()
     found, notes = {}, list[str]()
     for (name, quantity), values, estimate in zip(
         result.quantities.items(), exact.T, estimates, strict=True
@@ -125,12 +125,12 @@ def _compared(
 
 def _parameters(stage: Stage, least: int, estimates: list[float]) -> int:
     """So many that the rest can change each quantity by a tenth of its estimate at most."""
-    blocks, spectrum = stage.blocks, stage.blocks.model.spectrum
+    system, spectrum = stage.system, stage.system.model.spectrum
     if not spectrum.is_series:
         return least
-    local = [blocks.space.halo.spread(values) for values in stage.guesses]
+    local = [system.space.halo.spread(values) for values in stage.guesses]
     primal, *duals = np.diag(stage.operator.sensitivities(local, least)[0])
-    if any(load.is_endless for load in blocks.loads):  # there is no such bound for their modes
+    if any(load.is_endless for load in system.loads):  # there is no such bound for their modes
         least = min(2 * least + 1, spectrum.defined)
     while least < spectrum.defined and np.any(
         100 * spectrum.tails(least)[-1] * primal * np.array(duals) > np.square(estimates)
@@ -153,19 +153,19 @@ def _points(laws: Sequence[Distribution], sizes: list[int], seed: int) -> Floats
     return levels[:, : len(laws)]
 
 
-def _solves(blocks: Blocks, y: Floats, laws: Sequence[Distribution]) -> Floats:
+def _solves(system: ParametricSystem, y: Floats, laws: Sequence[Distribution]) -> Floats:
     """Each Q at each row of `y`: (rows, goals)."""
     from tqdm import tqdm
 
-    comm, values = blocks.comm, []
+    comm, values = system.comm, []
     factors = y - [law.mean() for law in laws]
-    size = comm.allreduce(sum(a.size for a in blocks.samples.mean.values.values()), op=MPI.MAX)
+    size = comm.allreduce(sum(a.size for a in system.samples.mean.values.values()), op=MPI.MAX)
     is_shown = comm.rank == 0 and sys.stderr is not None and sys.stderr.isatty()
     bar = tqdm(total=len(y), desc="verifying", unit="solve", leave=False, disable=not is_shown)
     with bar, deferred_signals(comm) as signals:
         for batch in np.array_split(factors, min(len(y) * size // _NUMBERS_AT_ONCE + 1, len(y))):
-            for row, inputs in zip(batch, realisations(blocks, batch), strict=True):
-                values.append(goals_of_realisation(blocks, row, inputs))
+            for row, inputs in zip(batch, realisations(system, batch), strict=True):
+                values.append(goals_of_realisation(system, row, inputs))
                 bar.update()
                 if comm.allreduce(len(signals)):
                     raise KeyboardInterrupt("the verification was interrupted")

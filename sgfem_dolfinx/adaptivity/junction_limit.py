@@ -14,9 +14,9 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import place
-from ..galerkin.blocks import Blocks
 from ..mesh.refinement import least_size
 from ..parallel import total
+from ..system.parametric_system import ParametricSystem
 
 _NODES_PER_EDGE = 10  # the fewest that a mesh has round each piece of an edge that it is graded to
 
@@ -30,18 +30,20 @@ class Remainder(NamedTuple):
     exponent: float
 
 
-def remainder(blocks: Blocks, indicators: Sequence[Floats], max_nodes: float) -> Remainder | None:
+def remainder(
+    system: ParametricSystem, indicators: Sequence[Floats], max_nodes: float
+) -> Remainder | None:
     """None if there are no junctions. Collective.
 
     Args:
-        blocks: Those of the level.
+        system: Those of the level.
         indicators: Of each solution that the estimate multiplies, the squares by owned edge.
         max_nodes: The most that a mesh may have.
     """
-    grid, comm, junctions = blocks.grid, blocks.comm, blocks.junctions
+    grid, comm, junctions = system.grid, system.comm, system.junctions
     if junctions is None:
         return None
-    done, to_go = _halvings(blocks, grid.volumes[junctions.cells], max_nodes)
+    done, to_go = _halvings(system, grid.volumes[junctions.cells], max_nodes)
     rates = math.log(2) * junctions.exponents
     by_cell = grid.edge_shares(np.array(indicators))[:, junctions.cells]
     left = by_cell * (np.sinh(rates * done) / np.sinh(rates * (done + to_go))) ** 2
@@ -56,9 +58,9 @@ def remainder(blocks: Blocks, indicators: Sequence[Floats], max_nodes: float) ->
     return Remainder(size, place(np.round(np.divide(x, rounding)) * rounding), float(exponent))
 
 
-def _halvings(blocks: Blocks, volumes: Floats, max_nodes: float) -> tuple[Floats, Floats]:
+def _halvings(system: ParametricSystem, volumes: Floats, max_nodes: float) -> tuple[Floats, Floats]:
     """For cells of these volumes, the fewest that they have had and the most that they can get."""
-    grid, start = blocks.grid, blocks.model.grid
+    grid, start = system.grid, system.model.grid
     sizes = volumes ** (1 / grid.dim)
     least_volume = grid.comm.allreduce(start.volumes.min(initial=np.inf), op=MPI.MIN)
     done = 1 + np.maximum(np.log2(least_volume ** (1 / grid.dim) / sizes), 0)

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import LimitError, SolverError
-from ..estimation.estimate import (
+from ..chaos.discretization import Discretization, discretization_of, stage_of
+from ..chaos.estimate import (
     Estimate,
     Evidence,
     completed,
@@ -18,10 +18,10 @@ from ..estimation.estimate import (
     raised,
     together,
 )
-from ..estimation.final_fields import Fields, final_fields
-from ..estimation.interpolated_data import interpolation_warnings
-from ..galerkin.discretization import Discretization, discretization_of, stage_of
-from ..galerkin.solver import solve, solved_of
+from ..chaos.final_fields import Fields, final_fields
+from ..chaos.script_data.interpolated_data import interpolation_warnings
+from ..chaos.solver import solve, solved_of
+from ..errors import LimitError, SolverError
 from ..parallel import announce
 from ..results.checkpoints.fingerprint import Fingerprint
 from ..results.history import History, Level
@@ -57,12 +57,12 @@ def levels(
     prints: Fingerprint,
 ) -> Generator[Record, None, None]:
     """The record of each level after each goal's `earlier` ones; the last is final. Collective."""
-    blocks, record = stage_of(discretization).blocks, None
-    comm, names = blocks.comm, blocks.model.goals or [""]
+    system, record = stage_of(discretization).system, None
+    comm, names = system.comm, system.model.goals or [""]
     tracks = list(
-        map(_Track, names, settings.by_goal(blocks.model.goals), earlier or [()] * len(names))
+        map(_Track, names, settings.by_goal(system.model.goals), earlier or [()] * len(names))
     )
-    del blocks
+    del system
     try:
         while True:
             start = time.perf_counter()
@@ -87,7 +87,7 @@ def levels(
             if step == "stop":
                 return
     finally:
-        stage_of(discretization).blocks.release()
+        stage_of(discretization).system.release()
 
 
 def _solved(discretization: Discretization, settings: Settings) -> list[Estimate]:
@@ -176,7 +176,7 @@ def _record(
     prints: Fingerprint,
 ) -> Record:
     solved, view = standings[0].solved, standings[0].evidence.view
-    stage, blocks, model = solved.stage, solved.stage.blocks, solved.stage.blocks.model
+    stage, system, model = solved.stage, solved.stage.system, solved.stage.system.model
     notes, outcomes = list(model.grid.warnings), {}
     ends = (
         [verdict or _RUNNING for verdict in verdicts] if all(verdicts) else [_RUNNING] * len(tracks)
@@ -186,11 +186,11 @@ def _record(
     count = max((len(each.laws) for each in corrections), default=stage.indices.num_parameters)
     for standing, track, end in zip(standings, tracks, ends, strict=True):
         for warning in standing.warnings(track.rows[:-1]) if all(verdicts) else ():
-            announce(blocks.comm, f"{track.name}: " * (len(tracks) > 1) + warning, notes)
+            announce(system.comm, f"{track.name}: " * (len(tracks) > 1) + warning, notes)
         quantity = functools.partial(
             _quantity, standing.evidence, model.distributions(count), model.names(count)
         )
-        history, unseen = History(track.rows, blocks.comm), standing.rise(view.ignored)
+        history, unseen = History(track.rows, system.comm), standing.rise(view.ignored)
         outcomes[track.name] = Outcome(
             *end, history, standing.safeguards, unseen, functools.cache(quantity)
         )
@@ -201,14 +201,14 @@ def _record(
         if settings.theta_param > 0:
             fields = final_fields(solved, corrections)
         for warning in [*warnings, *fields.warnings]:
-            announce(blocks.comm, warning, notes)
+            announce(system.comm, warning, notes)
     parameters = fields.indices.num_parameters
     return Record(
         *overall(dict(zip(outcomes, ends, strict=True))),
         outcomes=outcomes,
         settings=settings.plain(),
         warnings=notes,
-        level=KeptLevel(blocks.space, functools.partial(prints, parameters)),
+        level=KeptLevel(system.space, functools.partial(prints, parameters)),
         indices=fields.indices,
         distributions=model.distributions(parameters),
         names=model.names(count),
@@ -227,7 +227,7 @@ def _quantity(evidence: Evidence, laws: list, names: list[str]) -> Expansion | N
 
 
 def _cell_indicators(found: list[Estimate]) -> Floats:
-    grid = solved_of(found[0].solution).stage.blocks.grid
+    grid = solved_of(found[0].solution).stage.system.grid
     parts = [found[0].primal, *(each.dual for each in found if each.dual)]
     by_edge = np.array([part.edge_indicators for part in parts])
     return np.ascontiguousarray(grid.edge_shares(by_edge).T)

@@ -11,12 +11,12 @@ import numpy as np
 
 from .. import rules
 from ..arrays import Floats, Mask
+from ..chaos.discretization import Discretization, discretization_of
+from ..chaos.estimate import EnergyEstimate, Estimate, evidence_of, parts_of
+from ..chaos.memory import check_memory
+from ..chaos.solver import solved_of
+from ..chaos.stage import Stage
 from ..errors import InputError, choice, number, positive, unknown
-from ..estimation.estimate import EnergyEstimate, Estimate, evidence_of, parts_of
-from ..galerkin.discretization import Discretization, discretization_of
-from ..galerkin.memory import check_memory
-from ..galerkin.solver import solved_of
-from ..galerkin.stage import Stage
 from ..mesh.refinement import check_divisible, closure, expected_cells
 from ..parallel import collective, one_thread_per_rank, total
 from ..stochastic.indices import Index, factors, shifted
@@ -99,7 +99,7 @@ def mark(
     theta_space = number("theta_space", theta_space, 0, 1)
     theta_param = number("theta_param", theta_param, 0, 1)
     rule, stage = rule_of(marking), solved_of(estimate.solution).stage
-    grid = stage.blocks.grid
+    grid = stage.system.grid
     comm, goals = grid.comm, _weighted(estimate, tolerances)
     edges, chosen = (
         np.zeros(grid.edges.owned, dtype=bool),
@@ -174,7 +174,7 @@ def _nearest(index: Index, stage: Stage) -> Index:
     Their residuals reach far, and B_0 overrates the far ones; taking those would only slow CG.
     """
     for m, n in factors(index):
-        if stage.blocks.model.law(m).is_wide:
+        if stage.system.model.law(m).is_wide:
             lower = (shifted(index, m, degree - n) for degree in range(1, n + 1))
             index = next(k for k in lower if k not in stage.indices)
     return index
@@ -221,7 +221,7 @@ def refine(marking: Marking) -> Discretization:
             share = solved.algebraic_errors[i] / part.algebraic if part.algebraic else 1
             errors[i] = min(errors[i], math.hypot(part.space, part.param) * share)
     stage = replace(solved.stage, guesses=solved.fields, expected_errors=errors)
-    model, grid = stage.blocks.model, stage.blocks.grid
+    model, grid = stage.system.model, stage.system.grid
     if marking.step == "param":
         indices = stage.operator.admissible(model, stage.indices | marking.indices)
         stage = replace(stage, indices=indices)

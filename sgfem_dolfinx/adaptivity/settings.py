@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+from ..chaos.estimate import ESTIMATORS, look_ahead
+from ..chaos.solver import SOLVER_TOLERANCE
 from ..errors import choice, integer, number, positive, unknown
-from ..estimation.estimate import ESTIMATORS, look_ahead
-from ..galerkin.solver import SOLVER_TOLERANCE
 from .marking import DRIVERS, RULES, THETA_PARAM, THETA_SPACE, Rule, rule_of
 
 #: One for all goals, or some by the goals' names.

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ..estimation.estimate import Estimate, evidence_of, parts_of
-from ..estimation.far_modes import unseen_noise
+from ..chaos.estimate import Estimate, evidence_of, parts_of
+from ..chaos.far_modes import unseen_noise
+from ..chaos.quantity import deviation_lost
+from ..chaos.solver import solved_of
 from ..estimation.geometry import geometry_error
-from ..estimation.quantity import deviation_lost
-from ..galerkin.solver import solved_of
 from ..results.history import Level
 from ..stochastic.indices import MAX_INDICES
 from .junction_limit import remainder
@@ -80,7 +80,7 @@ class Standing:
         if not self.name:
             return "solved", "solved once, with no tolerance to meet"
         # Without a free node nothing has been solved, however loose the tolerance is.
-        is_empty = not self.solved.stage.blocks.num_free and any(p.space for p in self.parts)
+        is_empty = not self.solved.stage.system.num_free and any(p.space for p in self.parts)
         if self.error <= self.tolerance and not is_empty:
             return "converged", f"converged: the estimate {self.error:.3g} meets {self._asked()}"
         if len(rows) + 1 >= self.settings.max_levels:
@@ -93,7 +93,7 @@ class Standing:
 
     def _unbounded(self) -> str | None:
         """Whether the goal has derivatives that the energy does not bound."""
-        goal = self.solved.stage.blocks.model.loads[self.evidence.own[-1]]
+        goal = self.solved.stage.system.model.loads[self.evidence.own[-1]]
         if self.found.dual is None or all(term.is_bounded for term in goal.forms):
             return None
         return (
@@ -129,14 +129,14 @@ class Standing:
         reducible *= self.evidence.factor
         if reducible < error / 2 and error - reducible > 0.9 * self.tolerance:
             if self.safeguards.get("rounding", 0) > 0.25:
-                cause = self.solved.stage.blocks.extreme_contrast()
+                cause = self.solved.stage.system.extreme_contrast()
                 return "it is mostly rounding" + (f", as {cause}" if cause else "")
             if self.safeguards.get("unseen modes", 0) > 0.25:
                 return self._reach(error - reducible)
             return "it is mostly rounding or the linear solver's error"
         estimates = [*(row.estimate for row in rows), error]
         steps = sum(row.step == "param" for row in rows[int(np.argmin(estimates)) :])
-        is_log = self.solved.stage.blocks.model.exponential is not None
+        is_log = self.solved.stage.system.model.lognormal_input is not None
         if is_log and steps >= 3 and error > _GROWTH * min(estimates):
             return (
                 "the field is too wild for it: higher degrees make the estimate grow. A tolerance "
@@ -156,7 +156,7 @@ class Standing:
         if self.name not in _MEANS or len(self.parts) == 1:
             return None
         size, scale = self.sizes[self.name], float(self._norms.prod())
-        spectrum, model = self.solved.stage.blocks.model.spectrum, self.solved.stage.blocks.model
+        spectrum, model = self.solved.stage.system.model.spectrum, self.solved.stage.system.model
         if self.name == "std_rtol" and not (spectrum.is_series or model.in_view(0)):
             return "the problem has no random parameter, so the deviation is zero; give tol or rtol"
         is_noise = size <= max(1e-10 * scale, 10 * self.evidence.rounding)
@@ -176,7 +176,7 @@ class Standing:
 
         If the operator would refuse the modes that it needs, it does so now.
         """
-        spectrum, view = self.solved.stage.blocks.model.spectrum, self.evidence.view
+        spectrum, view = self.solved.stage.system.model.spectrum, self.evidence.view
         # Their effect is known once the solutions are roughly right.
         pairs = zip(self.parts, self._norms, strict=True)
         if not view.counted or any(part.space > 0.3 * norm for part, norm in pairs):
@@ -213,8 +213,8 @@ class Standing:
     def _too_singular(self) -> str | None:
         """Whether the finest mesh would leave more than the tolerance where materials meet."""
         stage = self.solved.stage
-        max_nodes = self.settings.max_dofs / len(stage.indices) / stage.blocks.space.block
-        left = remainder(stage.blocks, [part.edge_indicators for part in self.parts], max_nodes)
+        max_nodes = self.settings.max_dofs / len(stage.indices) / stage.system.space.block
+        left = remainder(stage.system, [part.edge_indicators for part in self.parts], max_nodes)
         # A relative tolerance may grow while the other errors are mended.
         others = self.error * (1 - self.safeguards.get("junctions", 0))
         if left is None or left.size <= self._highest_tolerance(others):
@@ -234,7 +234,7 @@ class Standing:
         )
 
     def _reach(self, floor: float) -> str:
-        last = self.solved.stage.blocks.model.spectrum.last
+        last = self.solved.stage.system.model.spectrum.last
         return (
             f"the field is too rough: its modes past the first {last:,}, which is all that a run "
             f"can take in, alone cause about {floor:.2g}. A tolerance of {3 * floor:.1e} can be "
@@ -244,7 +244,7 @@ class Standing:
 
     def rise(self, variance: float) -> float:
         """What unseen modes with this variance would add to the estimate."""
-        spectrum, correction = self.solved.stage.blocks.model.spectrum, self.evidence.correction
+        spectrum, correction = self.solved.stage.system.model.spectrum, self.evidence.correction
         squares = np.square([part.total for part in self.parts])
         rise = np.sqrt(squares + variance * self._rates).prod() - np.sqrt(squares).prod()
         if variance and correction is not None and len(self.parts) == 2:
@@ -253,14 +253,14 @@ class Standing:
         return float(rise)
 
     def _corners(self) -> Iterator[str]:
-        blocks, correction = self.solved.stage.blocks, self.evidence.correction
+        system, correction = self.solved.stage.system, self.evidence.correction
         if correction is None:
             return
-        found = geometry_error(blocks, *(self.solved.fields[i][0] for i in self.evidence.own))
+        found = geometry_error(system, *(self.solved.fields[i][0] for i in self.evidence.own))
         size = max(abs(correction.plain.mean()), correction.rough_std)
         if found and found[0] > max(_GEOMETRY * size, self.found.error_estimate):
-            order = "" if blocks.grid.curvature else "second order and "
-            settings = "" if blocks.grid.curvature else "Mesh.ElementOrder = 2, "
+            order = "" if system.grid.curvature else "second order and "
+            settings = "" if system.grid.curvature else "Mesh.ElementOrder = 2, "
             yield (
                 f"the mesh has shallow corners where the boundary is plainly a curve, as near "
                 f"{found[1]}. They change the goal by roughly {found[0]:.1g}, which the estimate "
@@ -270,7 +270,7 @@ class Standing:
 
     def warnings(self, rows: Sequence[Level]) -> Iterator[str]:
         """Those of a last level, given the earlier levels' rows."""
-        form = self.solved.stage.blocks.model.form
+        form = self.solved.stage.system.model.form
         # Nitsche's form has such derivatives too, and its flux is as good as an outflow.
         if (
             form.without_traces is form
@@ -279,7 +279,7 @@ class Standing:
         ):
             yield f"the error estimate cannot be trusted: {reason}"
         yield from self._corners()
-        rest = self.rise(self.solved.stage.blocks.model.spectrum.cut)
+        rest = self.rise(self.solved.stage.system.model.spectrum.cut)
         if rest > max(self.error, self.tolerance if self.name else 0):
             yield (
                 f"the modes that num_modes cuts off would add about {rest:.2g} to the error "

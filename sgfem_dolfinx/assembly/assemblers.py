@@ -14,16 +14,16 @@ from .forms import TRIAL, BoundParts, Multiaffine
 from .space import CellPolynomials, Space
 
 
-class Choice(NamedTuple):
+class InputValues(NamedTuple):
     """Values for a form's inputs, as samples on each cell; see `Scheme`."""
 
     values: Mapping[int, Floats]
     #: The inputs whose values are directions: the form is differentiated in these.
     varied: Collection[int] = ()
 
-    def varying(self, directions: Mapping[int, Floats]) -> "Choice":
+    def derivative_in(self, directions: Mapping[int, Floats]) -> "InputValues":
         """The derivative at these values."""
-        return Choice({**self.values, **directions}, tuple(directions))
+        return InputValues({**self.values, **directions}, tuple(directions))
 
 
 class BoundForm:
@@ -46,7 +46,7 @@ class BoundForm:
         self._numbers: dict[int, fem.Constant] = {}
         self._parts: BoundParts | None = None
 
-    def _bind(self, choice: Choice) -> BoundParts:
+    def _bind(self, choice: InputValues) -> BoundParts:
         form, grid = self._form, self._grid
         present = set(form.form.coefficients())
         for k, symbol in form.symbols.items():
@@ -61,7 +61,7 @@ class BoundForm:
         functions = {k: field.function for k, field in self._fields.items()}
         return form.bind(grid, self._spaces, functions | self._numbers | self._given, self._finer)
 
-    def parts(self, choice: Choice) -> BoundParts:
+    def parts(self, choice: InputValues) -> BoundParts:
         """What DOLFINx can assemble, with the choice's values until the next call."""
         if self._parts is None:
             self._parts = self._bind(choice)
@@ -74,7 +74,7 @@ class BoundForm:
             switch.value = 0.0 if k in choice.varied else 1.0
         return self._parts
 
-    def vector(self, choice: Choice) -> Floats:
+    def vector(self, choice: InputValues) -> Floats:
         """This rank's cells' share of a linear form, over its owned and ghost unknowns."""
         dofmap = self._spaces[0].dofmap
         nodes = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
@@ -108,7 +108,7 @@ class MatrixAssembler:
             self._pattern, self._positions = (pattern.indices, pattern.indptr), pattern.data - 1
         return matrix
 
-    def __call__(self, choice: Choice) -> sparse.csr_array:
+    def __call__(self, choice: InputValues) -> sparse.csr_array:
         """The matrix."""
         parts = self._bound.parts(choice)
         self._matrix = matrix = self._matrix or self._prepare(parts.widest)
@@ -119,7 +119,9 @@ class MatrixAssembler:
         return sparse.csr_array((matrix.data[self._positions].copy(), *self._pattern), shape)
 
 
-def summed(assemble: Callable[[Choice], sparse.csr_array], choices: Sequence[Choice]) -> Any:
+def summed(
+    assemble: Callable[[InputValues], sparse.csr_array], choices: Sequence[InputValues]
+) -> Any:
     """The sum of the matrices for several choices, on their common pattern."""
     result = assemble(choices[0])
     for choice in choices[1:]:

@@ -13,7 +13,7 @@ from scipy import sparse
 from ..arrays import Floats, Ints, Mask
 from ..mesh import simplex
 from ..mesh.simplex import longest_edge_first, rotated
-from .assemblers import BoundForm, Choice, MatrixAssembler
+from .assemblers import BoundForm, InputValues, MatrixAssembler
 from .space import Layout, Space
 
 _SMALL_ELEMENT = 12  # unknowns
@@ -69,14 +69,14 @@ class Detail(ABC):
     order: Ints | None = None
 
     @abstractmethod
-    def matrix(self, choice: Choice) -> sparse.csr_array:
+    def matrix(self, choice: InputValues) -> sparse.csr_array:
         """b(u, phi_j), for the local unknowns of u in X; always of one pattern."""
 
     @abstractmethod
-    def stiffness(self, choice: Choice) -> sparse.csr_array:
+    def stiffness(self, choice: InputValues) -> sparse.csr_array:
         """b(phi_i, phi_j), as the energy norm has it."""
 
-    def diagonal(self, choice: Choice) -> Floats:
+    def diagonal(self, choice: InputValues) -> Floats:
         """b(phi_j, phi_j)."""
         return self.stiffness(choice).diagonal()
 
@@ -125,7 +125,7 @@ class ElementDetail(Detail):
         trial, spaces = fem.Function(self.space.function_space), [self._fine.function_space]
         return trial, BoundForm(self._scheme.form.action, self.space.grid, spaces, trial=trial)
 
-    def action(self, choice: Choice, local: Floats) -> Floats:
+    def action(self, choice: InputValues, local: Floats) -> Floats:
         """b(u, phi_j) for all j, for one function u of X."""
         trial, form = self._action
         trial.x.array[:] = local
@@ -135,10 +135,10 @@ class ElementDetail(Detail):
     def _assemble(self) -> Any:
         return self._scheme.assembler(self._fine, self.space)
 
-    def matrix(self, choice: Choice) -> sparse.csr_array:
+    def matrix(self, choice: InputValues) -> sparse.csr_array:
         return self._assemble(choice)
 
-    def stiffness(self, choice: Choice) -> sparse.csr_array:
+    def stiffness(self, choice: InputValues) -> sparse.csr_array:
         # The projection of a jump overshoots and could make an energy negative: use its mean.
         values = dict(choice.values)
         for k, samples in choice.values.items():
@@ -149,7 +149,7 @@ class ElementDetail(Detail):
             # On tetrahedra the means are as good a measure, at a fraction of the work.
             values[k] = means if self.space.grid.dim == 3 else np.where(wild, means, samples)
         form = self._scheme.form.without_traces
-        return MatrixAssembler(form, self._fine, self._fine)(Choice(values))
+        return MatrixAssembler(form, self._fine, self._fine)(InputValues(values))
 
 
 class BisectionDetail(Detail):
@@ -193,7 +193,7 @@ class BisectionDetail(Detail):
         columns[places] = nodes
         return places.ravel(), columns, np.arange(0, 4 * count + 1, 4, dtype=np.int32)
 
-    def matrix(self, choice: Choice) -> sparse.csr_array:
+    def matrix(self, choice: InputValues) -> sparse.csr_array:
         places, *pattern = self._pattern
         weights = self._hat_gradients.reshape(4, 6).T / 4 @ choice.values[0].T
         elements = np.einsum("iec,inc->enc", weights.reshape(self._fluxes.shape), self._fluxes)
@@ -206,13 +206,13 @@ class BisectionDetail(Detail):
         by_pair = products.reshape(len(pairs[0]), 4, -1)
         return np.einsum("pkc,kc->cp", by_pair, self._metric.reshape(4, -1))
 
-    def stiffness(self, choice: Choice) -> sparse.csr_array:
+    def stiffness(self, choice: InputValues) -> sparse.csr_array:
         pairs = np.indices((3, 3)).reshape(2, 9)
         where = tuple(self._edges[:, edge].ravel() for edge in pairs)
         values = self._element_matrices(choice.values[0], pairs).ravel()
         return sparse.csr_array((values, where), (self.layout.halo.size,) * 2)
 
-    def diagonal(self, choice: Choice) -> Floats:
+    def diagonal(self, choice: InputValues) -> Floats:
         values = self._element_matrices(choice.values[0], np.tile(np.arange(3), (2, 1)))
         return np.bincount(self._edges.ravel(), values.ravel(), self.layout.halo.size).astype(float)
 

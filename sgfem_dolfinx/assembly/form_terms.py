@@ -15,7 +15,7 @@ from ..mesh.grid import Grid
 from ..mesh.refinement import CellCache
 from ..parallel import collective, largest
 from ..stochastic.monomials import Monomial
-from .assemblers import BoundForm, Choice, MatrixAssembler
+from .assemblers import BoundForm, InputValues, MatrixAssembler
 from .forms import Multiaffine
 from .quadrature import Integrand
 from .space import Space
@@ -99,39 +99,41 @@ class BoundTerm:
             self._weight[WEIGHT] = nodal
         self._bound: dict[tuple[int, bool], BoundForm] = {}
 
-    def _assembled(self, function_space: object, choice: Choice, finer: bool = False) -> Floats:
+    def _assembled(
+        self, function_space: object, choice: InputValues, finer: bool = False
+    ) -> Floats:
         if (key := (id(function_space), finer)) not in self._bound:
             self._bound[key] = BoundForm(self.term.form, self._space.grid, [function_space], finer)
         whole = choice._replace(values={**self._weight, **choice.values})
         return self.term.factor * self._bound[key].vector(whole)
 
-    def vector(self, space: Space, choice: Choice) -> Floats:
+    def vector(self, space: Space, choice: InputValues) -> Floats:
         """That on X or on its detail space."""
         return self._assembled(space.function_space, choice)
 
-    def matrix(self, space: Space, k: int, samples: Space, mean: Choice) -> sparse.csr_array:
+    def matrix(self, space: Space, k: int, samples: Space, mean: InputValues) -> sparse.csr_array:
         """What turns the `samples` of input k into its part of the vector."""
         assemble = MatrixAssembler(self.term.by_input(k), space, samples)
-        return self.term.factor * assemble(Choice({**self._weight, **mean.values}))
+        return self.term.factor * assemble(InputValues({**self._weight, **mean.values}))
 
-    def _by_cell(self, choice: Choice, finer: bool = False) -> Floats:
+    def _by_cell(self, choice: InputValues, finer: bool = False) -> Floats:
         space = self._space
         element = simplex.element(space.grid.dim, space.basis.degree, space.shape, broken=True)
         broken = space.grid.function_space(element)
         return self._assembled(broken, choice, finer).reshape(-1, space.block)[broken.dofmap.list]
 
-    def exposure(self, choice: Choice) -> Floats:
+    def exposure(self, choice: InputValues) -> Floats:
         """The `EXTRAS` of a cell if the form there were off by this much: (3, cells)."""
         return _extras(self._by_cell(choice))
 
-    def extras(self, typical: Choice) -> Floats:
+    def extras(self, typical: InputValues) -> Floats:
         """Those of its quadrature, and of what its weight's polynomials miss."""
         found = np.zeros((len(POWERS), self._space.grid.num_cells))
         if self._space.grid.curvature or not self.term.form.is_exact:
             # The finer rule is not exact either: hence 2.
             found += _extras(2 * (self._by_cell(typical, finer=True) - self._by_cell(typical)))
         if self._flaws is not None and largest(self._space.grid.comm, self._flaws):
-            unit = Choice({**typical.values, WEIGHT: np.ones_like(self._weight[WEIGHT])})
+            unit = InputValues({**typical.values, WEIGHT: np.ones_like(self._weight[WEIGHT])})
             found += self._flaws * self.exposure(unit)
         return found
 

@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..mesh.refinement import CellCache
 from ..parallel import announce, collective
 from ..stochastic.monomials import Monomial, added, centring, last, merged
-from .assemblers import Choice
+from .assemblers import InputValues
 from .detail import Detail, Subdivision
 from .form_reader import FormReader
 from .form_terms import BoundTerm, FormTerm, Weight
@@ -117,7 +117,7 @@ class Load:
         detail: Detail | None,
         parts: Subdivision,
         cache: CellCache,
-        inputs: tuple[Choice, Choice] = (Choice({}), Choice({})),
+        inputs: tuple[InputValues, InputValues] = (InputValues({}), InputValues({})),
     ) -> LoadVectors:
         """The vectors on `space` and, if given, `detail`. Collective.
 

@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives, extract_type
 from ..arrays import Floats
 from ..mesh import simplex
 from ..mesh.grid import Grid
-from .assemblers import BoundForm, Choice
+from .assemblers import BoundForm, InputValues
 from .forms import Multiaffine
 
 
@@ -58,7 +58,7 @@ class BoundPrincipalPart:
         self._form, self._gradient, self._grid = form, gradient, grid
         self._rows = space.dofmap.list[:, 0]
 
-    def tensors(self, choice: Choice) -> Floats:
+    def tensors(self, choice: InputValues) -> Floats:
         """The mean of C on each cell: (cells, size, size). Collective."""
         gradient = self._gradient.value
         result = np.zeros((gradient.size, self._grid.num_cells, gradient.size))

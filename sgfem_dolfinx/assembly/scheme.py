@@ -14,10 +14,9 @@ from ..mesh import simplex
 from ..mesh.grid import Grid
 from ..mesh.simplex import longest_edge_first, rotated
 from ..parallel import total
-from .assemblers import Choice, MatrixAssembler
+from .assemblers import InputValues, MatrixAssembler
 from .detail import BisectionDetail, Detail, ElementDetail, subdivision
 from .forms import Multiaffine
-from .pointwise import PointwiseForm
 from .space import Space
 
 _UNRESOLVED = 0.02
@@ -62,7 +61,6 @@ class Scheme:
         needs_elements: bool,
     ) -> None:
         self._grid, self.form, self.shape = grid, form, shape
-        self._pointwise: dict[int, PointwiseForm] = {}
         dim = grid.dim
         excess = grid.comm.allreduce(understatement(grid).sum()) / grid.global_cells
         #: Whether the estimator must solve in the detail space, as its diagonal tells too little.
@@ -140,13 +138,6 @@ class Scheme:
         errors = (np.abs(weights @ gaps) + 0.1 * np.sqrt(weights @ gaps**2)).max(axis=0)
         return errors * (errors > 1e-8 * np.abs(values).max(axis=0))
 
-    def pointwise(self, k: int) -> PointwiseForm:
-        """The form's part with input k, at quadrature points. Collective on first use."""
-        if k not in self._pointwise:
-            degree = self.subdivision.coarse.degree
-            self._pointwise[k] = PointwiseForm(self._grid, degree, self.shape, self.form, k)
-        return self._pointwise[k]
-
     def oriented(self, cells: Floats) -> Floats:
         """Cells' vertices in the order that `points` and `subdivision` mean."""
         return rotated(cells, longest_edge_first(cells)) if self._bisects else cells
@@ -161,12 +152,12 @@ class Scheme:
             return BisectionDetail(space)
         return ElementDetail(space, self.subdivision.fine, self)
 
-    def assembler(self, test: Space, trial: Space) -> Callable[[Choice], sparse.csr_array]:
+    def assembler(self, test: Space, trial: Space) -> Callable[[InputValues], sparse.csr_array]:
         """A choice of the inputs -> this rank's share of the matrix. All is collective."""
         assemble = MatrixAssembler(self.form, test, trial)
         if not self._bisects:
             return assemble
-        return lambda choice: assemble(Choice({0: self.means(choice.values[0])[:, None]}))
+        return lambda choice: assemble(InputValues({0: self.means(choice.values[0])[:, None]}))
 
     def check_form(self) -> None:
         """Refuse a form that is not symmetric. Collective."""
@@ -180,7 +171,9 @@ class Scheme:
         assemble = self.assembler(space, space)
         # Part by part, as their sizes may differ by any factor.
         for product in sorted(self.form.products, key=sorted):
-            matrix = assemble(Choice(zeros).varying({k: values[k] for k in product})).copy()
+            matrix = assemble(
+                InputValues(zeros).derivative_in({k: values[k] for k in product})
+            ).copy()
             matrix.eliminate_zeros()  # a material's part has few entries
             sizes = [np.abs(m.data).max(initial=0) for m in (matrix, matrix - matrix.T)]
             size, asymmetry = total(grid.comm, np.nan_to_num(sizes, nan=np.inf), MPI.MAX)

@@ -46,9 +46,9 @@ def _summed(left: Floats, right: Floats) -> Floats:
 
 def solved_on_details(level: SolvedLevel, loads: list[Floats], rtol: float) -> list[Floats]:
     """B_0^-1 on the detail space, for loads of shape (rows, owned unknowns)."""
-    halo = level.blocks.detail.layout.halo
+    halo = level.system.detail.layout.halo
     active = halo.spread(level.active.astype(float)) > 0
-    matrix = single_matrix(halo, active, level.blocks.detail_stiffness)
+    matrix = single_matrix(halo, active, level.system.detail_stiffness)
     ksp = PETSc.KSP().create(halo.comm)
     ksp.setOperators(matrix)
     ksp.setType(PETSc.KSP.Type.CG)

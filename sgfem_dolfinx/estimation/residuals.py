@@ -12,13 +12,13 @@ from scipy import sparse
 
 from ..arrays import Floats, Mask
 from ..assembly.space import fixed_unknowns
-from ..galerkin.operator import IndexErrors
-from ..galerkin.solver import Solution, solved_of
+from ..chaos.detail_indices import view_of
+from ..chaos.drops import Dips, dips_of
+from ..chaos.operator import IndexErrors
+from ..chaos.quantity import Correction
+from ..chaos.softening import softening
+from ..chaos.solver import Solution, solved_of
 from ..parallel import total
-from .dips import Dips, dips_of
-from .quantity import Correction
-from .softening import softening
-from .view import view_of
 
 
 class SolvedLevel:
@@ -30,17 +30,17 @@ class SolvedLevel:
     def __init__(self, solution: Solution, extra: int | None, hierarchical: bool) -> None:
         self.solution = solution
         self.solved = solved = solved_of(solution)
-        self.operator, self.blocks = solved.stage.operator, solved.stage.blocks
+        self.operator, self.system = solved.stage.operator, solved.stage.system
         #: Whether the estimate solves on the detail space, and not only divides by a diagonal.
-        self.solves = hierarchical or self.blocks.scheme.needs_solve
+        self.solves = hierarchical or self.system.scheme.needs_solve
         #: The solutions, (indices, local unknowns).
-        self.local = [self.blocks.space.halo.spread(values) for values in solved.fields]
+        self.local = [self.system.space.halo.spread(values) for values in solved.fields]
         #: See `Operator.energies`.
         self.energies = self.operator.energies(self.local)
         self.view = view_of(solved.stage, self.energies, extra)
-        detail = self.blocks.detail
+        detail = self.system.detail
         #: Which of the detail space's local unknowns are fixed, and u's values there.
-        self.fixed, self.fixed_values = fixed_unknowns(detail.layout, self.blocks.model.fixed)
+        self.fixed, self.fixed_values = fixed_unknowns(detail.layout, self.system.model.fixed)
         #: Which of its owned unknowns belong to detail functions phi_j.
         self.active = detail.is_new & ~self.fixed[: detail.layout.halo.owned]
         self._found: dict[Callable, Any] = {}
@@ -59,8 +59,8 @@ class SolvedLevel:
     @cached_property
     def dips(self) -> Dips | None:
         """Those of the parameters in view; None if none acts on the form."""
-        factor = softening(self.blocks, self.active, self.diagonal)
-        return dips_of(self.blocks, self.view.parameters, factor)
+        factor = softening(self.system, self.active, self.diagonal)
+        return dips_of(self.system, self.view.parameters, factor)
 
     @cached_property
     def on_details(self) -> list[Floats]:
@@ -71,17 +71,17 @@ class SolvedLevel:
         """Two combinations of the rows of `on_details`. The indices' residuals are much alike, so
         these hold nearly all of their size on some owned unknowns."""
         weights = unknowns / self.diagonal
-        grams = (total(self.blocks.comm, (own * weights) @ own.T) for own in self.on_details)
+        grams = (total(self.system.comm, (own * weights) @ own.T) for own in self.on_details)
         pairs = zip(grams, self.on_details, strict=True)
         return [np.linalg.eigh(gram)[1][:, -2:].T @ own for gram, own in pairs]
 
     @cached_property
     def diagonal(self) -> Floats:
         """B_0(phi_j, phi_j), for the owned unknowns."""
-        blocks, halo = self.blocks, self.blocks.detail.layout.halo
+        system, halo = self.system, self.system.detail.layout.halo
         if self.solves:
-            return halo.collect(blocks.detail_stiffness.diagonal())
-        return blocks.detail_diagonal
+            return halo.collect(system.detail_stiffness.diagonal())
+        return system.detail_diagonal
 
 
 class Residuals:
@@ -89,12 +89,12 @@ class Residuals:
 
     def __init__(self, level: SolvedLevel, goal: int) -> None:
         self.level, self._goal = level, goal
-        self.operator, self.blocks, self.view = level.operator, level.blocks, level.view
-        self.comm, self.detail, self.active = level.blocks.comm, level.blocks.detail, level.active
+        self.operator, self.system, self.view = level.operator, level.system, level.view
+        self.comm, self.detail, self.active = level.system.comm, level.system.detail, level.active
         #: The positions of its solutions among the level's.
         self.own = [0, goal + 1][: len(level.local)]
         self.local = [level.local[i] for i in self.own]
-        self.loads = [level.blocks.loads[i] for i in self.own]
+        self.loads = [level.system.loads[i] for i in self.own]
         self.algebraic_errors = [level.solved.algebraic_errors[i] for i in self.own]
         self.energies = level.energies[self.own]
 
@@ -111,7 +111,7 @@ class Residuals:
     @cached_property
     def correction(self) -> Correction | None:
         """The corrected quantity, if there is a goal."""
-        model, indices, level = self.blocks.model, self.operator.indices, self.level
+        model, indices, level = self.system.model, self.operator.indices, self.level
         if not model.goals:
             return None
         more, terms = self.on_indices.terms

@@ -3,15 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
 from ..arrays import Floats
 from ..data.functions import Points, SpatialFunction
 from ..data.uncertain import Named, UncertainFunction
 from ..mesh.grid import Grid
-from ..stochastic.indices import Index
 from ..stochastic.monomials import Monomial, merged
-from ..stochastic.shift import shift_steps
 from .base import AffineField, GivenModes, Series
 from .parameters import Parameters, limit_of
 
@@ -67,10 +63,6 @@ class Coefficient:
         """`()`, and then its other monomials in the first `parameters` parameters."""
         later = range(self._listed + 1, self.modes(parameters) + 1)
         return [*self._start.terms(parameters), *map(self.term, later)]
-
-    def steps(self, indices: Sequence[Index]) -> np.ndarray:
-        """Those of the shift L by its modes on these indices, for a field that `is_relative`."""
-        return shift_steps(indices, {m for t in self.terms(max(map(len, indices))) for m in t})
 
     def _late_mode(self, mode: int) -> SpatialFunction:
         if mode not in self._late:

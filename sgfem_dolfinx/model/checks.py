@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import chain
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from ..assembly.forms import Multiaffine
@@ -46,6 +47,19 @@ def check_inputs(
         raise InputError(
             f"{a.name} is a Dirichlet value, so it must be an affine field with listed modes, or "
             "one that num_modes cuts"
+        )
+
+
+def check_lognormal_use(form: Multiaffine, k: int) -> None:
+    """Refuse a bilinear form whose part with the log-normal input k is not one of points."""
+    field = form.symbols[k]
+    part = form.derivative(k, field).form
+    gradients = ufl.algorithms.extract_type(part, ufl.classes.Grad)
+    differentiated = {gradient.ufl_operands[0] for gradient in gradients}
+    forbidden = {field, *map(ufl.grad, part.arguments())}
+    if part.integrals_by_type("exterior_facet") or differentiated & forbidden:
+        raise InputError(
+            "a log-normal coefficient may only multiply u, v and their first derivatives, over dx"
         )
 
 

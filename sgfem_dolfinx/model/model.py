@@ -27,7 +27,7 @@ from ..parallel import announce
 from ..stochastic.distributions import Distribution
 from ..stochastic.indices import MAX_PARAMETERS
 from ..stochastic.monomials import Monomial, last, merged
-from .checks import check_inputs, check_ranks, check_traces
+from .checks import check_inputs, check_lognormal_use, check_ranks, check_traces
 from .conditions import Conditions
 from .parts import goals_of, named_of, parameters_of, robin_inputs
 from .statement import Statement
@@ -66,7 +66,7 @@ class Model:
             self.inputs.append((LogCoefficient if is_log else Coefficient)(field, *shared))  # type: ignore[arg-type]
         readings.uncertain = set(statement.uncertain or ())
         #: The one that is log-normal, and the one that the user called the coefficient; or None.
-        self.exponential = next((k for k, a in enumerate(self.inputs) if a.is_relative), None)
+        self.lognormal_input = next((k for k, a in enumerate(self.inputs) if a.is_relative), None)
         self.coefficient = 0 if statement.uncertain is None else None
         conditions = Conditions(statement, grid, named, self.inputs)
         self.fixed = conditions.fixed
@@ -90,7 +90,9 @@ class Model:
         kind = "custom" if statement.form is not None else "Robin" if robin else "diffusion"
         #: That of a user's form; None for diffusion.
         self.principal_part = None if statement.form is None else PrincipalPart(self.form, grid)
-        needs_elements = self.exponential is not None or len(self.forms) > 1 or bool(grid.curvature)
+        needs_elements = (
+            self.lognormal_input is not None or len(self.forms) > 1 or bool(grid.curvature)
+        )
         #: Degree -> its `Scheme`. Collective on first use.
         self.scheme = functools.cache(
             lambda degree: Scheme(grid, degree, self.shape, self.form, kind, needs_elements)
@@ -128,8 +130,8 @@ class Model:
             raise InputError("the form does not use the random coefficient, its first argument")
         check_inputs(self.inputs, self.forms, self.fixed, self.spectrum)
         check_traces(self.inputs, self.forms, self.grid, self.parameters.listed)
-        if self.exponential in self.form.inputs:
-            scheme.pointwise(self.exponential)  # it may refuse the form
+        if self.lognormal_input in self.form.inputs:
+            check_lognormal_use(self.form, self.lognormal_input)
         for form in self.forms:
             self.expansions(form.products, range(self.parameters.listed + 2))
         for name in self.named.unused:
@@ -145,7 +147,9 @@ class Model:
     @property
     def log_variance(self) -> float:
         """The largest variance of the log-normal field's logarithm, or 0."""
-        return 0.0 if self.exponential is None else self.inputs[self.exponential].log_variance
+        return (
+            0.0 if self.lognormal_input is None else self.inputs[self.lognormal_input].log_variance
+        )
 
     @functools.cached_property
     def wide_parameters(self) -> list[int]:
@@ -186,7 +190,7 @@ class Model:
             subset
             for product in products
             for size in range(1, len(product) + 1)
-            for subset in itertools.combinations(sorted(product - {self.exponential}), size)
+            for subset in itertools.combinations(sorted(product - {self.lognormal_input}), size)
         }
         found: dict[Monomial, list[dict[int, Monomial]]] = {}
         for subset in sorted(subsets):

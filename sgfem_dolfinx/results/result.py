@@ -12,7 +12,6 @@ from dolfinx import fem
 from ..arrays import Floats
 from ..assembly.space import CellPolynomials
 from ..errors import InputError, choice, integer, plain_name
-from ..galerkin.solution_field import SolutionField
 from ..mesh import simplex
 from ..parallel import lasting, on_root
 from ..stochastic.expansion import Expansion
@@ -20,6 +19,7 @@ from .checkpoints.contents import CHECKPOINT_NAME, read_record, write_record
 from .history import html_table
 from .paraview import write_pvd
 from .record import Record
+from .solution_field import SolutionField
 
 
 class Result:

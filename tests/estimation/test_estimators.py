@@ -13,7 +13,7 @@ from helpers import COMM, DATA, diffusion, example, mesh_from
 
 import sgfem_dolfinx as sg
 from sgfem_dolfinx.assembly import scheme
-from sgfem_dolfinx.estimation.safeguards import SAFEGUARDS
+from sgfem_dolfinx.chaos.safeguards import SAFEGUARDS
 
 pytestmark = pytest.mark.ranks
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import sgfem_dolfinx as sg
 from sgfem_dolfinx.adaptivity.self_check import measured_factor
-from sgfem_dolfinx.estimation.safeguards import SAFEGUARDS
+from sgfem_dolfinx.chaos.safeguards import SAFEGUARDS
 from sgfem_dolfinx.results.history import Level
 
 pytestmark = pytest.mark.ranks
@@ -31,7 +31,7 @@ def checkerboard(high, low=1, dim=2, **options):
 
 def junctions_of(problem):
     """Each cell's exponent and place, from all ranks."""
-    junctions = sg.Discretization(problem)._stage.blocks.junctions
+    junctions = sg.Discretization(problem)._stage.system.junctions
     if junctions is None:
         return None
     return tuple(np.concatenate(COMM.allgather(part)) for part in junctions[1:])

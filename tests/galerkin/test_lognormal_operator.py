@@ -9,9 +9,9 @@ from helpers import COMM, diffusion, largest, wall
 from scipy import sparse, special
 
 import sgfem_dolfinx as sg
-from sgfem_dolfinx.linalg.pointwise import Side, apply_pointwise
+from sgfem_dolfinx.chaos.lognormal.kernel import Side, apply_pointwise
+from sgfem_dolfinx.chaos.lognormal.shift import inverted, shift_steps, transposed
 from sgfem_dolfinx.stochastic.indices import with_predecessors
-from sgfem_dolfinx.stochastic.shift import inverted, shift_steps, transposed
 
 pytestmark = pytest.mark.ranks
 

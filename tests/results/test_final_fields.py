@@ -7,7 +7,7 @@ from helpers import COMM, largest, moments, rod
 from scipy import stats
 
 import sgfem_dolfinx as sg
-from sgfem_dolfinx.estimation import final_fields
+from sgfem_dolfinx.chaos import final_fields
 
 pytestmark = pytest.mark.ranks
 LAWS = {"k": stats.uniform(0.99, 0.02), "c": stats.uniform(0.99, 0.02), "f": stats.norm(1, 0.1)}

@@ -40,7 +40,7 @@ def assert_within_three_estimates(result, truth):
 
 def test_the_softest_function_is_the_lowest_mode():
     blocks = sg.Discretization(membrane(stats.uniform(0.9, 0.2), stats.uniform(-16, 10), 8))
-    soft = blocks._stage.blocks.soft_functions
+    soft = blocks._stage.system.soft_functions
     assert soft.corner == pytest.approx({1: -0.1, 2: -5})
     assert soft.least == pytest.approx((0.9 * LOWEST - 16) / (LOWEST - 11), rel=0.01)
 

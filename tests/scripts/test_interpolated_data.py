@@ -17,8 +17,8 @@ from scripts import BOTTOM, LEFT, RIGHT, TOP, conduction, rectangle
 
 import sgfem_dolfinx as sg
 from sgfem_dolfinx import compat
+from sgfem_dolfinx.chaos.script_data.interpolated_data import _cell_defects, _facet_defects
 from sgfem_dolfinx.data.functions import polynomials
-from sgfem_dolfinx.estimation.interpolated_data import _cell_defects, _facet_defects
 from sgfem_dolfinx.mesh.grid import starting_grid
 
 pytestmark = pytest.mark.ranks

@@ -1,42 +1,5 @@
-"""What is added to the paper's estimate where its assumptions fail.
+"""What is added to the spatial estimate where its assumptions fail.
 
-Each safeguard is a file with one collective function, `added(residuals, seen)`. It gets the
+Each safeguard is a file with one collective function, `added(residuals, so_far)`. It gets the
 `Indicators` so far, and returns more of them, or None on all ranks if it need not act.
 """
-
-from . import (
-    blind_spots,
-    closed_cells,
-    coupled_details,
-    dirichlet_data,
-    enriched_solve,
-    fitted_data,
-    fixed_rule,
-    heavy_tail,
-    joint_modes,
-    junctions,
-    near_zero,
-    rounding,
-    stretch,
-    thin_tails,
-    unseen_modes,
-)
-
-#: By name, in the order in which they act.
-SAFEGUARDS = {
-    "stretch": stretch.added,
-    "enriched solve": enriched_solve.added,
-    "coupled details": coupled_details.added,
-    "junctions": junctions.added,
-    "closed cells": closed_cells.added,
-    "Dirichlet data": dirichlet_data.added,
-    "unseen modes": unseen_modes.added,
-    "near zero": near_zero.added,
-    "joint modes": joint_modes.added,
-    "thin tails": thin_tails.added,
-    "blind spots": blind_spots.added,
-    "fixed rule": fixed_rule.added,
-    "fitted data": fitted_data.added,
-    "heavy tail": heavy_tail.added,
-    "rounding": rounding.added,
-}

@@ -13,11 +13,11 @@ import numpy as np
 
 from ...arrays import Floats
 from ...data.jumps import jumps
-from ...galerkin.blocks import Blocks
-from ...galerkin.loads import LevelLoad
-from ...galerkin.margins import Margin
 from ...parallel import collective, largest, total
 from ...stochastic.monomials import Monomial
+from ...system.loads import LevelLoad
+from ...system.margins import Margin
+from ...system.parametric_system import ParametricSystem
 from ..residuals import Indicators, Residuals
 
 # With this factor, |T| |f|^2 / B_0(phi, phi) is about (h / 2 pi)^2 |f|^2 / a: the squared energy
@@ -28,15 +28,15 @@ _MISPLACED = 0.03
 
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    blocks, grid, parameters = r.blocks, r.blocks.grid, r.view.parameters
-    flaws = [_flaws(blocks, load, parameters) for load in r.loads]
+    system, grid, parameters = r.system, r.system.grid, r.view.parameters
+    flaws = [_flaws(system, load, parameters) for load in r.loads]
     by_cell, found = _rough_loads(r, flaws), total(r.comm, seen.details.sum(axis=1))
-    margins = [m for m in blocks.margins if not blocks.model.inputs[m.input].is_uniform]
-    jumps = [contrast(blocks, margin, parameters) for margin in margins]
+    margins = [m for m in system.margins if not system.model.inputs[m.input].is_uniform]
+    jumps = [contrast(system, margin, parameters) for margin in margins]
     # A jump of contrast c over the fraction f gives f (1 - f) c^2 / (1 + c), and f (1 - f) is
     # 1/6 on average. An oscillation gives its relative variance.
     excesses = [
-        np.maximum(jump**2 / (6 * (1 + jump)), _oscillation(blocks, margin, parameters))
+        np.maximum(jump**2 / (6 * (1 + jump)), _oscillation(system, margin, parameters))
         for margin, jump in zip(margins, jumps, strict=True)
     ]
     worst = sum(largest(r.comm, excess) for excess in excesses)
@@ -56,70 +56,70 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
 
     edges = counts.any() and np.array([*map(on_edges, by_cell * counts[:, None])])
     if offset := r.loads[-1].offset:  # it meets the constant 1
-        misplaced += _flaws(blocks, offset, parameters)[0]
+        misplaced += _flaws(system, offset, parameters)[0]
     data = len(found) == 2 and on_edges(misplaced + _quadrature_error(r, flaws))
     return Indicators(edges=edges, data=data)
 
 
-def _heights(blocks: Blocks, k: int, parameters: int) -> dict[Monomial, Floats]:
+def _heights(system: ParametricSystem, k: int, parameters: int) -> dict[Monomial, Floats]:
     """By cell, the typical height of a jump inside it, for the terms of input k that may jump."""
-    grid, given = blocks.grid, blocks.model.inputs[k].given(parameters)
+    grid, given = system.grid, system.model.inputs[k].given(parameters)
     margin = 1e-8 * np.abs(grid.box()).max() if given else 0  # meshers place nodes no better
     with collective(grid.comm):
-        heights = blocks.cache.get(
+        heights = system.cache.get(
             [("jump", k, term) for term in given],
             lambda new, cells: [jumps(given[term][0], grid, cells, margin) for *_, term in new],
         )
     return {term: size * own for (term, (_, size)), own in zip(given.items(), heights, strict=True)}
 
 
-def _floor(blocks: Blocks, margin: Margin) -> tuple[Floats, Floats]:
+def _floor(system: ParametricSystem, margin: Margin) -> tuple[Floats, Floats]:
     """By cell, the least and the mean value of a margin's mean; infinite where it tells nothing."""
-    mean = np.full(blocks.grid.num_cells, np.inf)
-    mean[margin.cells] = margin.means(blocks.samples, 0)[()]
+    mean = np.full(system.grid.num_cells, np.inf)
+    mean[margin.cells] = margin.means(system.samples, 0)[()]
     if margin.is_coefficient:
-        least = blocks.samples(margin.input, 0)[()].extreme
+        least = system.samples(margin.input, 0)[()].extreme
         return least, np.maximum(mean, least)
     mean[mean <= 0] = np.inf
     return mean, mean
 
 
-def contrast(blocks: Blocks, margin: Margin, parameters: int) -> Floats:
+def contrast(system: ParametricSystem, margin: Margin, parameters: int) -> Floats:
     """By cell, the typical height of a jump inside it over the least margin there. Collective."""
-    result, least = np.zeros(blocks.grid.num_cells), _floor(blocks, margin)[0]
-    is_relative = margin.input == blocks.model.exponential
-    for term, height in _heights(blocks, margin.input, parameters).items():
+    result, least = np.zeros(system.grid.num_cells), _floor(system, margin)[0]
+    is_relative = margin.input == system.model.lognormal_input
+    for term, height in _heights(system, margin.input, parameters).items():
         result += np.expm1(height) if term and is_relative else height / least
     return result
 
 
-def _misfits(blocks: Blocks, k: int, parameters: int) -> tuple[Floats, Floats]:
+def _misfits(system: ParametricSystem, k: int, parameters: int) -> tuple[Floats, Floats]:
     """By cell, the misfit of input k's mean, and the expected one of its other terms."""
-    (_, mean), *others = blocks.samples(k, parameters).items()
-    rest = sum(blocks.samples.size(term) ** 2 * each.misfit for term, each in others)
+    (_, mean), *others = system.samples(k, parameters).items()
+    rest = sum(system.samples.size(term) ** 2 * each.misfit for term, each in others)
     return mean.misfit, rest + 0 * mean.misfit
 
 
-def _oscillation(blocks: Blocks, margin: Margin, parameters: int) -> Floats:
+def _oscillation(system: ParametricSystem, margin: Margin, parameters: int) -> Floats:
     """By cell, the expected misfit of the input over the margin's mean and its least value."""
     (of_mean, missed), square = (
-        _misfits(blocks, margin.input, parameters),
-        np.prod(_floor(blocks, margin), axis=0),
+        _misfits(system, margin.input, parameters),
+        np.prod(_floor(system, margin), axis=0),
     )
-    if margin.input == blocks.model.exponential:
+    if margin.input == system.model.lognormal_input:
         return of_mean / square + np.expm1(missed)
     return (of_mean + missed) / square
 
 
 def _kinks(r: Residuals, margin: Margin, excess: Floats) -> Floats:
     """The energy times the excess, (solutions, cells)."""
-    blocks, space, cells = r.blocks, r.blocks.space, np.flatnonzero(excess)
-    weight = np.zeros(blocks.grid.num_cells)
-    weight[margin.cells] = excess[margin.cells] * margin.means(blocks.samples, 0)[()]
-    change = blocks.scheme.uniform(margin.sign * weight)
-    matrix = blocks.assemble(blocks.samples.mean.varying({margin.input: change}))
-    scale = (weight * blocks.grid.volumes ** (1 - 2 / blocks.grid.dim))[cells]
-    result = np.zeros((len(r.local), blocks.grid.num_cells))
+    system, space, cells = r.system, r.system.space, np.flatnonzero(excess)
+    weight = np.zeros(system.grid.num_cells)
+    weight[margin.cells] = excess[margin.cells] * margin.means(system.samples, 0)[()]
+    change = system.scheme.uniform(margin.sign * weight)
+    matrix = system.assemble(system.samples.mean.derivative_in({margin.input: change}))
+    scale = (weight * system.grid.volumes ** (1 - 2 / system.grid.dim))[cells]
+    result = np.zeros((len(r.local), system.grid.num_cells))
     unknowns = space.unknowns(space.cell_nodes[cells].T)
     for kinks, values in zip(result, r.local, strict=True):
         # The form gives the sum; the cells share it by how much the solution varies on them.
@@ -129,48 +129,50 @@ def _kinks(r: Residuals, margin: Margin, excess: Floats) -> Floats:
         )
         energy, whole = total(r.comm, [sum(row @ (matrix @ row) for row in values), shares.sum()])
         kinks[cells] = shares * (abs(energy) / whole if whole else 0)
-    of_mean = np.maximum(blocks.mean_energies(r.local).sum(axis=1), 1e-300)
+    of_mean = np.maximum(system.mean_energies(r.local).sum(axis=1), 1e-300)
     return result * (r.energies.sum(axis=1) / of_mean)[:, None]
 
 
-def _flaws(blocks: Blocks, load: LevelLoad, parameters: int) -> Floats:
+def _flaws(system: ParametricSystem, load: LevelLoad, parameters: int) -> Floats:
     """A load's two defects and its roughness, (3, cells), with those of the fields in its forms."""
-    result, samples = np.vstack([load.found.defects, load.found.roughness]), blocks.samples
+    result, samples = np.vstack([load.found.defects, load.found.roughness]), system.samples
     for term in load.found.forms:
-        for k in (k for k in term.term.form.inputs if not blocks.model.inputs[k].is_uniform):
-            mean, heights = samples.mean.values[k], _heights(blocks, k, parameters)
-            unit = blocks.scheme.means(mean) if k == blocks.model.exponential else 1.0
+        for k in (k for k in term.term.form.inputs if not system.model.inputs[k].is_uniform):
+            mean, heights = samples.mean.values[k], _heights(system, k, parameters)
+            unit = system.scheme.means(mean) if k == system.model.lognormal_input else 1.0
             height = sum(own * (unit if t else 1) for t, own in heights.items())
             aliased = (
                 (own.aliasing * samples.size(t) * (unit if t else 1)) ** 2
                 for t, own in samples(k, parameters).items()
             )
             defect = np.maximum(_MISPLACED * height, np.sqrt(sum(aliased)))
-            of_mean, missed = _misfits(blocks, k, parameters)
+            of_mean, missed = _misfits(system, k, parameters)
             sizes = np.array([defect, defect, of_mean + missed * unit**2])
-            if largest(blocks.comm, sizes):
-                result += sizes * term.exposure(samples.typical.varying({k: np.ones_like(mean)}))
+            if largest(system.comm, sizes):
+                result += sizes * term.exposure(
+                    samples.typical.derivative_in({k: np.ones_like(mean)})
+                )
     return result
 
 
 def _rough_loads(r: Residuals, flaws: list[Floats]) -> Floats:
     """The squared energy errors of loads that the mesh is too coarse for, (solutions, cells)."""
-    blocks, space, mean = r.blocks, r.blocks.space, r.blocks.mean
-    result = np.zeros((len(r.local), blocks.grid.num_cells))
+    system, space, mean = r.system, r.system.space, r.system.mean
+    result = np.zeros((len(r.local), system.grid.num_cells))
     for by_cell, (*_, roughness), values in zip(result, flaws, r.local, strict=True):
-        if blocks.num_free <= space.block:
+        if system.num_free <= space.block:
             # With one free node, all detail residuals can vanish though the error is large.
-            inner = values[0] * blocks.free
-            by_cell += 0.1 * r.comm.allreduce(inner @ mean @ inner) / blocks.grid.global_cells
+            inner = values[0] * system.free
+            by_cell += 0.1 * r.comm.allreduce(inner @ mean @ inner) / system.grid.global_cells
         if largest(r.comm, roughness):
             diagonal = space.halo.summed(mean.diagonal()).reshape(-1, space.block).min(axis=1)
             by_cell += _POINCARE * roughness / diagonal[space.cell_nodes.T].mean(axis=0)
-    return result * np.exp(blocks.model.log_variance)  # E[1 / a] over 1 / a_0
+    return result * np.exp(system.model.log_variance)  # E[1 / a] over 1 / a_0
 
 
 def _quadrature_error(r: Residuals, flaws: list[Floats]) -> Floats:
     """By cell. The source's error meets the dual solution, and the goal's the primal one."""
-    space, by_cell = r.blocks.space, np.zeros(r.blocks.grid.num_cells)
+    space, by_cell = r.system.space, np.zeros(r.system.grid.num_cells)
     for (whole, varying, _), other in zip(flaws, reversed(r.local), strict=True):
         cells = np.flatnonzero((whole != 0) | (varying != 0))
         values = other[:, space.unknowns(space.cell_nodes[cells])]

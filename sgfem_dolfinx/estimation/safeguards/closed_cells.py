@@ -15,8 +15,8 @@ from ..residuals import Indicators, Residuals
 
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    layout, space = r.detail.layout, r.blocks.space
-    empty = _all_of(space, ~r.blocks.free)
+    layout, space = r.detail.layout, r.system.space
+    empty = _all_of(space, ~r.system.free)
     if not r.comm.allreduce(np.count_nonzero(empty)):
         return None
     remote = space.halo.spread(space.around(1.0 - empty)) == 0
@@ -25,7 +25,7 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
     squares = np.zeros_like(seen.details)
     for own, load in zip(squares, r.loads, strict=True):
         for term, share in load.terms(r.operator.indices, fine=True).items():
-            own += layout.halo.collect(share * r.blocks.samples.size(term)) ** 2
+            own += layout.halo.collect(share * r.system.samples.size(term)) ** 2
     return Indicators(details=squares * inside / r.level.diagonal)
 
 

@@ -17,7 +17,7 @@ _USUAL_RATIO = 1.1
 
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    if r.blocks.space.basis.degree > 1 or r.level.solves or r.blocks.scheme.is_cut_from_cubes:
+    if r.system.space.basis.degree > 1 or r.level.solves or r.system.scheme.is_cut_from_cubes:
         return None
     found = total(r.comm, seen.details.sum(axis=1))
     missing = np.maximum(r.level.once(_energies)[r.own] / _USUAL_RATIO - found, 0)
@@ -29,4 +29,4 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
 def _energies(level: SolvedLevel) -> Floats:
     loads = level.leading_residuals(level.active)
     errors = solved_on_details(level, loads, rtol=0.1)
-    return total(level.blocks.comm, list(map(np.vdot, loads, errors)))
+    return total(level.system.comm, list(map(np.vdot, loads, errors)))

@@ -25,19 +25,19 @@ from ..residuals import Indicators, Residuals
 
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    conditions, detail, owned = r.blocks.model.fixed, r.detail, len(r.active)
+    conditions, detail, owned = r.system.model.fixed, r.detail, len(r.active)
     if all(condition.value.is_zero for condition in conditions):
         return None
     varying = [condition for condition in conditions if not condition.value.is_uniform]
-    indices, degree = r.operator.indices, r.blocks.space.basis.degree + 1
+    indices, degree = r.operator.indices, r.system.space.basis.degree + 1
     between = sum(
-        r.blocks.samples.size(term) ** 2 * _unresolved(detail.layout, varying, term, degree)
+        r.system.samples.size(term) ** 2 * _unresolved(detail.layout, varying, term, degree)
         for term in r.level.fixed_values
     )
     unknowns = np.flatnonzero(detail.is_new & r.level.fixed[:owned])
     gaps, signed, dual = np.zeros(owned), 0.0, r.on_details[-1][:, unknowns]
     interpolation = detail.interpolation(unknowns)
-    for i, values in chaos_rows(r.level.fixed_values, indices, r.blocks.model.law):
+    for i, values in chaos_rows(r.level.fixed_values, indices, r.system.model.law):
         gap = values[unknowns] - interpolation @ r.local[0][i]
         gaps[unknowns] += gap**2
         signed += gap @ dual[i]

@@ -25,7 +25,7 @@ _CG = {"ksp_rtol": 1e-3, "ksp_max_it": 60}
 
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    if not r.blocks.scheme.needs_solve:
+    if not r.system.scheme.needs_solve:
         return None
     # The residuals hold what CG left, too.
     energies = r.level.once(_energies)[r.own] - np.square(r.algebraic_errors)
@@ -36,14 +36,14 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
 
 
 def _energies(level: SolvedLevel) -> Floats:
-    blocks, space = level.blocks, level.blocks.detail.layout
+    system, space = level.system, level.system.detail.layout
     assert isinstance(space, Space)  # `Scheme` sees to it
     loads = level.leading_residuals(~level.fixed[: space.halo.owned])
-    if blocks.grid.dim == 3:  # in 2D a factorisation is cheap
+    if system.grid.dim == 3:  # in 2D a factorisation is cheap
         with suppress(SolverError):
             return _by_two_levels(level, np.array(loads))
     shares = np.pad(loads, [(0, 0), (0, 0), (0, space.halo.size - space.halo.owned)])
-    solver = blocks.solver(space, blocks.detail_stiffness, ~level.fixed, careful=True)
+    solver = system.solver(space, system.detail_stiffness, ~level.fixed, careful=True)
     try:
         return np.einsum("iik->i", solver.products(shares))
     finally:
@@ -59,26 +59,26 @@ def _noise(layout: Layout) -> Floats:
 
 def _by_two_levels(level: SolvedLevel, loads: Floats) -> Floats:
     """CG, with the sum of Jacobi's method and the solver of A_0 as its preconditioner."""
-    blocks, coarse, halo = level.blocks, level.blocks.space.halo, level.blocks.detail.layout.halo
-    free, matrix = ~level.fixed[: halo.owned], blocks.detail_stiffness
-    up = blocks.detail.interpolation(np.arange(halo.owned))
+    system, coarse, halo = level.system, level.system.space.halo, level.system.detail.layout.halo
+    free, matrix = ~level.fixed[: halo.owned], system.detail_stiffness
+    up = system.detail.interpolation(np.arange(halo.owned))
 
     def precondition(residuals: Floats, out: Floats) -> None:
         corrections = np.empty((len(residuals), coarse.owned))
-        below = coarse.collect(residuals @ up) * blocks.free[: coarse.owned]
-        blocks.mean_solver.solve(below, corrections)
+        below = coarse.collect(residuals @ up) * system.free[: coarse.owned]
+        system.mean_solver.solve(below, corrections)
         out[:] = ((up @ coarse.spread(corrections).T).T + residuals / level.diagonal) * free
 
     # All are solved for as one system, so they must be of one size.
-    squares = total(blocks.comm, (loads**2 @ (free / level.diagonal)).sum(axis=1))
+    squares = total(system.comm, (loads**2 @ (free / level.diagonal)).sum(axis=1))
     scaled = loads * free / np.sqrt(np.where(squares > 0, squares, 1))[:, None, None]
     # A residual hardly shows the softest functions, however much energy they hold. A random load
     # has its full share of them, so CG cannot pass over them.
-    noise = _noise(blocks.detail.layout) * free
-    noise /= max(blocks.comm.allreduce(noise @ noise), 1e-300) ** 0.5
+    noise = _noise(system.detail.layout) * free
+    noise /= max(system.comm.allreduce(noise @ noise), 1e-300) ** 0.5
     rows = np.vstack([*scaled, noise * np.sqrt(np.abs(level.diagonal))])
     product = shell(halo, free, lambda x: (matrix @ x.T).T, len(rows))
     options = PetscOptions.of(_CG, "sgfem_enriched_")
     with closing(BlockCG(product, precondition, rows.shape, options)) as cg:
         errors = cg.solve(rows, 0.0)[:-1].reshape(scaled.shape)
-    return squares * total(blocks.comm, np.einsum("ikn,ikn->i", scaled, errors))
+    return squares * total(system.comm, np.einsum("ikn,ikn->i", scaled, errors))

@@ -12,11 +12,11 @@ from ..residuals import Indicators, Residuals
 
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    blocks, space, grid = r.blocks, r.blocks.space, r.blocks.grid
-    if not blocks.model.form.has_fixed_rule or len(r.local) == 1:
+    system, space, grid = r.system, r.system.space, r.system.grid
+    if not system.model.form.has_fixed_rule or len(r.local) == 1:
         return None
-    finer, typical = MatrixAssembler(blocks.model.form, space, space, True), blocks.samples.typical
-    gap = finer(typical) - blocks.assemble(typical)
+    finer, typical = MatrixAssembler(system.model.form, space, space, True), system.samples.typical
+    gap = finer(typical) - system.assemble(typical)
     u, z = (values[0] for values in r.local)
     effects = space.halo.collect(gap @ u * z)
     shares = space.halo.spread(np.abs(effects) / space.around(np.ones(grid.num_cells)))

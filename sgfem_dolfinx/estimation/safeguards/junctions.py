@@ -14,9 +14,9 @@ from ..residuals import Indicators, Residuals
 
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    if (junctions := r.blocks.junctions) is None:
+    if (junctions := r.system.junctions) is None:
         return None
-    excess, is_at_junction = np.zeros((2, r.blocks.grid.num_cells))
+    excess, is_at_junction = np.zeros((2, r.system.grid.num_cells))
     excess[junctions.cells] = 1 / np.expm1(2 * math.log(2) * junctions.exponents)
     is_at_junction[junctions.cells] = 1
     around = r.detail.layout.around

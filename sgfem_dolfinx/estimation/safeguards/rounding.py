@@ -16,9 +16,9 @@ _EPS = np.finfo(float).eps
 
 def added(r: Residuals, seen: Indicators) -> Indicators | None:
     sizes = [np.sqrt(np.einsum("kn,kn->n", values, values)) for values in r.local]
-    source = _EPS * r.blocks.mean.diagonal() * sizes[0]
+    source = _EPS * r.system.mean.diagonal() * sizes[0]
     if len(sizes) == 1:
-        return Indicators(floor=np.abs(r.blocks.mean_solver.products(source[None, None])[0, 0]))
+        return Indicators(floor=np.abs(r.system.mean_solver.products(source[None, None])[0, 0]))
     goal = r.loads[1].found.vectors[0][()]
     in_sum = 50 * _EPS * np.abs(goal) @ sizes[0]  # the goal's own sum over the nodes
     return Indicators(goal_floor=r.comm.allreduce(float(source @ sizes[1] + in_sum)))

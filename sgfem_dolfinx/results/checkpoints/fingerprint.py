@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Floats
-from ...assembly.assemblers import Choice
+from ...assembly.assemblers import InputValues
 from ...assembly.form_terms import BoundTerm
 from ...assembly.loads import Load
 from ...assembly.scheme import Scheme
@@ -83,10 +83,10 @@ class Fingerprint:
             "goal": [group for n, goal in enumerate(goals) for group in [[float(n)]][:n] + goal],
         }
 
-    def _inputs(self, scheme: Scheme, value: float) -> Choice:
+    def _inputs(self, scheme: Scheme, value: float) -> InputValues:
         """A different number for each input, so that their places in the forms count."""
         model, cells = self._model, self._grid.num_cells
-        return Choice(
+        return InputValues(
             {
                 k: np.full((cells, model.width(k, scheme)), value * (1 + k) ** 0.5)
                 for k in model.sampled

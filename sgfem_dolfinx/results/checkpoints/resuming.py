@@ -1,12 +1,12 @@
 """Going on from a stored level."""
 
+from ...chaos.stage import Stage
 from ...errors import InputError
-from ...galerkin.blocks import Blocks
-from ...galerkin.stage import Stage
 from ...linalg.options import PetscOptions
 from ...mesh.corners import GAPS
 from ...mesh.grid import Grid
 from ...model import Model
+from ...system.parametric_system import ParametricSystem
 from ..record import Record
 from .fingerprint import Fingerprint, first_difference
 
@@ -35,10 +35,10 @@ def resumed(
         raise InputError(f"{name} belongs to another problem: its {part} differs")
     data = dict(zip(own, old.data.values(), strict=True))
     grid = Grid(old.straight, model.grid.comm, model.grid.groups, data)
-    blocks = Blocks(model, grid, model.degree, options)
+    system = ParametricSystem(model, grid, model.degree, options)
     indices = record.level_indices
     guesses = [values[: len(indices)] for values in record.fields]
-    return Stage(blocks, indices, guesses, record.expected_errors)
+    return Stage(system, indices, guesses, record.expected_errors)
 
 
 def last_stage(model: Model, record: Record) -> Stage:

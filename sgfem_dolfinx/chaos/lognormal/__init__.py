@@ -1,0 +1,1 @@
+"""All that the paper's method does differently for a log-normal field."""

@@ -1,1 +1,0 @@
-"""The Galerkin operator and its primal and dual solution."""
