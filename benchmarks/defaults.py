@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import sgfem_dolfinx as sg
-from sgfem_dolfinx.adaptivity.marking import THETA_PARAM, THETA_SPACE
+from sgfem_dolfinx.fitted import THETA_PARAM, THETA_SPACE
 
 from .pages import publish, table
 from .references import true_goal

@@ -11,23 +11,27 @@ import dolfinx
 
 from sgfem_dolfinx.adaptivity import loop
 from sgfem_dolfinx.assembly.loads import Load
-from sgfem_dolfinx.estimation import estimate
-from sgfem_dolfinx.galerkin import blocks, samples, stage
+from sgfem_dolfinx.chaos.affine import AffineOperator
+from sgfem_dolfinx.chaos.level import ChaosLevel
+from sgfem_dolfinx.chaos.lognormal.operator import LogNormalOperator
+from sgfem_dolfinx.chaos.method import ChaosMethod, SolvedChaos
 from sgfem_dolfinx.linalg.krylov import BlockCG
+from sgfem_dolfinx.system import parametric_system, samples
 
 _WATCHED = [
     ("refinement by DOLFINx", dolfinx.mesh, "refine"),
-    ("spaces, transfer", loop, "refine"),
+    ("spaces, transfer", SolvedChaos, "refined"),
     ("coefficient", samples.Sampler, "__call__"),
     ("loads", Load, "assemble"),
-    ("assembly of A_m", blocks.Blocks, "stiffness"),
-    ("factorisation", blocks, "mean_solver"),
-    ("MatNest set-up", stage.Stage, "solver"),
+    ("assembly of A_m", parametric_system.ParametricSystem, "stiffness"),
+    ("factorisation", parametric_system, "mean_solver"),
+    ("MatNest set-up", ChaosLevel, "solver"),
     ("CG", BlockCG, "solve"),
-    ("residuals, goal", loop, "solve"),
-    ("parametric estimate", estimate, "parametric"),
-    ("spatial estimate", loop, "estimate"),
-    ("marking", loop, "mark"),
+    ("residuals, goal", ChaosMethod, "solve"),
+    ("parametric estimate", AffineOperator, "index_errors"),
+    ("parametric estimate", LogNormalOperator, "index_errors"),
+    ("spatial estimate", SolvedChaos, "estimate"),
+    ("marking", loop, "marks_for"),
 ]
 
 

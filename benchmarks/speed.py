@@ -147,9 +147,9 @@ def iterations() -> None:
             problem = sg.Problem(mesh, sg.fields.fourier(1, 0.547, 2), 1)
             level = sg.Discretization(problem, sg.IndexSet.total_degree(3, 2))
             (count,) = sg.solve(level).iterations
-            solver = type(level._stage.system.mean_solver).__name__
+            solver = type(level._level.system.mean_solver).__name__
             rows.append([f"{mesh.topology.dim}D", f"{level.cells:,}", solver, count])
-            level._stage.system.release()
+            level._level.system.release()
     publish(PAGE, "iterations", table(["", "Cells", "Solver of A_0", "CG iterations"], rows))
 
 

@@ -7,16 +7,11 @@ from . import compat  # noqa: F401 (first, because it finds DOLFINx or says how 
 
 # isort: split
 from . import domains, fields, plots, rules
-from .adaptivity.marking import Marking, mark, refine
-from .chaos.discretization import Discretization
-from .chaos.estimate import EnergyEstimate, Estimate, estimate
-from .chaos.galerkin_system import GalerkinSystem
-from .chaos.reference import reference_solution
-from .chaos.solver import Solution, solve
 from .data.boundary import Dirichlet, Neumann, Robin
 from .data.functional import Functional
 from .driver import Interrupted, adapt
 from .errors import InputError, LimitError, SolverError
+from .estimation.energy_estimate import EnergyEstimate
 from .files.meshes import read_mesh
 from .files.problem_file import read_problem
 from .mesh.tags import TaggedMesh
@@ -24,6 +19,12 @@ from .problem import Problem
 from .results.history import History, Level
 from .results.result import Result, load
 from .results.solution_field import SolutionField
+from .steps.discretization import Discretization
+from .steps.estimate import Estimate, estimate
+from .steps.galerkin_system import GalerkinSystem
+from .steps.mark import Marking, mark, refine
+from .steps.reference import reference_solution
+from .steps.solve import Solution, solve
 from .stochastic.distributions import Distribution
 from .stochastic.expansion import Expansion
 from .stochastic.indices import IndexSet

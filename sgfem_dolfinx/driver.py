@@ -9,16 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from .adaptivity.loop import levels
-from .adaptivity.marking import Rule
-from .adaptivity.settings import Settings, Tolerance
-from .chaos.discretization import Discretization, discretization_of, stage_of
+from .adaptivity.settings import Rule, Settings, Tolerance
 from .errors import InputError
+from .linalg.options import PetscOptions
+from .methods import starting_method, stored_method
 from .parallel import collective, on_root
-from .problem import Problem
+from .problem import Problem, model_of
 from .results.checkpoints.autosave import Autosave, deferred_signals
 from .results.checkpoints.contents import read_record
 from .results.checkpoints.fingerprint import Fingerprint
-from .results.checkpoints.resuming import resumed
+from .results.checkpoints.resuming import stored_system
 from .results.folders import check_writable
 from .results.history import HEADING
 from .results.record import Record
@@ -96,11 +96,10 @@ def adapt(
         raise InputError(
             f"resume must be True, False or a Result, not {resume!r:.60}; a path goes in checkpoint"
         )
-    start = Discretization(
-        problem, indices, petsc_options=petsc_options, petsc_options_prefix=petsc_options_prefix
-    )
-    model = stage_of(start).system.model
-    settings.by_goal(model.goals)  # a wrong name is reported before any work
+    model = model_of(problem)
+    options = PetscOptions.of(petsc_options, petsc_options_prefix)
+    start = starting_method(model, indices, options)
+    settings.tolerances_by_goal(model.goals)  # a wrong name is reported before any work
     if std_rtol is not None and (len(model.loads) == 1 or settings.drive != "goal"):
         raise InputError(
             "std_rtol is a share of the goal's deviation, so a goal must drive the run"
@@ -113,8 +112,7 @@ def adapt(
         earlier, name = read_record(path, comm), f"the checkpoint {path}"
     rows = []
     if earlier is not None:
-        options = stage_of(start).system.options
-        start = discretization_of(problem, resumed(model, fingerprint, earlier, options, name))
+        start = stored_method(stored_system(model, fingerprint, earlier, options, name), earlier)
         # The last level is estimated again, to mark it.
         rows = [list(own.history)[:-1] for own in earlier.outcomes.values()]
     run = levels(start, settings, rows, fingerprint)

@@ -10,12 +10,12 @@ from mpi4py import MPI
 import numpy as np
 
 from .arrays import Floats
-from .chaos.stage import Stage
 from .errors import InputError, integer
+from .methods import stored_method
 from .parallel import announce, one_thread_per_rank
 from .problem import Problem, model_of
 from .results.checkpoints.autosave import deferred_signals
-from .results.checkpoints.resuming import last_stage
+from .results.checkpoints.resuming import system_of_result
 from .results.result import Result, record_of
 from .stochastic.distributions import Distribution
 from .stochastic.expansion import Expansion
@@ -74,15 +74,18 @@ def verify(problem: Problem, result: Result, samples: int = 64, *, seed: int = 0
     model, samples = model_of(problem), integer("samples", samples, _SCRAMBLES, 2**20)
     if not isinstance(result, Result) or result.quantity is None:
         raise InputError("verify needs the result of a run with a goal")
-    stage, goals = last_stage(model, record_of(result)), result.goals
+    record, goals = record_of(result), result.goals
+    method = stored_method(system_of_result(model, record), record)
     comm, estimates = model.grid.comm, [_estimate(goal) for goal in goals.values()]
     try:
-        laws = model.distributions(_parameters(stage, result.quantity.num_parameters, estimates))
+        laws = model.distributions(
+            method.parameters_that_matter(result.quantity.num_parameters, estimates)
+        )
         sizes = [len(part) for part in np.array_split(range(samples), _SCRAMBLES)]
         y = _points(laws, sizes, comm.bcast(integer("seed", seed)))
-        exact = _solves(stage.system, y, laws)
+        exact = _solves(method.system, y, laws)
     finally:
-        stage.system.release()
+        method.system.release()
     found, notes = {}, list[str]()
     for (name, quantity), values, estimate in zip(
         result.quantities.items(), exact.T, estimates, strict=True
@@ -121,22 +124,6 @@ def _compared(
     of_std = math.sqrt(std**2 + of_variance) - std
     mean, (samples, count) = float(centre + shift), y.shape
     return Verification(mean, of_mean, std, of_std, float(error), of_error, samples, count, notes)
-
-
-def _parameters(stage: Stage, least: int, estimates: list[float]) -> int:
-    """So many that the rest can change each quantity by a tenth of its estimate at most."""
-    system, spectrum = stage.system, stage.system.model.spectrum
-    if not spectrum.is_series:
-        return least
-    local = [system.space.halo.spread(values) for values in stage.guesses]
-    primal, *duals = np.diag(stage.operator.sensitivities(local, least)[0])
-    if any(load.is_endless for load in system.loads):  # there is no such bound for their modes
-        least = min(2 * least + 1, spectrum.defined)
-    while least < spectrum.defined and np.any(
-        100 * spectrum.tails(least)[-1] * primal * np.array(duals) > np.square(estimates)
-    ):
-        least = min(2 * least + 1, spectrum.defined)
-    return least
 
 
 def _points(laws: Sequence[Distribution], sizes: list[int], seed: int) -> Floats:

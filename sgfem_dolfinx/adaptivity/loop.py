@@ -1,233 +1,246 @@
-"""Solve, estimate, mark and refine, until there is a reason to stop."""
+"""Solve, estimate, mark and refine, until there is a reason to stop. All is collective."""
 
 import functools
 import time
-from collections.abc import Generator, Sequence
-from dataclasses import replace
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..arrays import Floats
-from ..chaos.discretization import Discretization, discretization_of, stage_of
-from ..chaos.estimate import (
-    Estimate,
-    Evidence,
-    completed,
-    estimate,
-    parts_of,
-    raised,
-    together,
-)
-from ..chaos.final_fields import Fields, final_fields
-from ..chaos.script_data.interpolated_data import interpolation_warnings
-from ..chaos.solver import solve, solved_of
 from ..errors import LimitError, SolverError
 from ..parallel import announce
 from ..results.checkpoints.fingerprint import Fingerprint
 from ..results.history import History, Level
 from ..results.kept_level import KeptLevel
 from ..results.record import Outcome, Record
-from ..stochastic.expansion import Expansion
-from .marking import mark, refine
+from .goal_warnings import warnings_for
+from .marking import Strategy, better_step, marks_for
+from .method import GoalEstimate, Method, SolvedLevel
+from .progress import Progress
 from .self_check import measured_factor
-from .settings import Settings
-from .stopping import Standing, Verdict, overall
-
-_RUNNING = ("running", "running")
+from .settings import Settings, rule_of
+from .stopping import RUNNING, Verdict, overall, verdict
 
 
-class _Track:
-    """One goal's levels; or those of a run without a goal, whose name is empty."""
+@dataclass
+class _GoalHistory:
+    """One goal over the levels of a run. A run without a goal has one, whose name is empty."""
 
-    def __init__(self, name: str, settings: Settings, rows: Sequence[Level]) -> None:
-        self.name, self.settings, self.rows = name, settings, list(rows)
-        self.sizes: list[dict[str, float]] = []
+    name: str
+    #: By keyword, those that this goal has.
+    tolerances: Mapping[str, float]
+    rows: list[Level]
+    #: `Progress.scales` of each level, since the run began or resumed.
+    scales: list[Mapping[str, float]] = field(default_factory=list)
 
-    def checked(self, estimate: Estimate) -> Estimate:
-        """The next level's estimate, raised if the goal has moved too far for the earlier ones."""
-        if estimate.dual is None or self.settings.drive != "goal":
-            return estimate
-        return raised(estimate, measured_factor(self.rows))
+
+@dataclass
+class _Assessment:
+    """One goal on the present level."""
+
+    history: _GoalHistory
+    progress: Progress
+    #: Why it needs no further level, or can get none; None while it does.
+    verdict: Verdict | None
 
 
 def levels(
-    discretization: Discretization,
+    method: Method,
     settings: Settings,
-    earlier: Sequence[Sequence[Level]],
-    prints: Fingerprint,
+    earlier_rows: Sequence[Sequence[Level]],
+    fingerprint: Fingerprint,
 ) -> Generator[Record, None, None]:
-    """The record of each level after each goal's `earlier` ones; the last is final. Collective."""
-    system, record = stage_of(discretization).system, None
-    comm, names = system.comm, system.model.goals or [""]
-    tracks = list(
-        map(_Track, names, settings.by_goal(system.model.goals), earlier or [()] * len(names))
-    )
-    del system
+    """Yields the record of each level; the last one says why the run has ended.
+
+    Args:
+        method: The first level, ready to solve.
+        settings: Those of the run.
+        earlier_rows: For each goal the levels before, if the run resumes; else empty.
+        fingerprint: That of the problem, for the records.
+    """
+    histories = _histories(method.system.model.goals, settings, earlier_rows)
+    record = None
     try:
         while True:
             start = time.perf_counter()
             try:
-                standings, verdicts = _judged(_solved(discretization, settings), tracks)
+                solved = method.solve(settings)
+                goals = _assessed(solved.estimate(), histories, settings)
             except (SolverError, LimitError) as error:
                 if record is None:
                     raise
                 status = "limit" if isinstance(error, LimitError) else "solver failed"
-                yield record.ended(status, f"stopped at level {len(tracks[0].rows)}: {error}")
+                yield record.ended(status, f"stopped at level {len(histories[0].rows)}: {error}")
                 return
-            indicators, step = _cell_indicators([each.found for each in standings]), "stop"
-            if not all(verdicts):
-                step, discretization = _advance(standings, verdicts, tracks)
-            seconds = comm.bcast(time.perf_counter() - start)
-            for track, standing in zip(tracks, standings, strict=True):
-                track.rows.append(_row(standing, len(track.rows), step, seconds))
-                track.sizes.append(standing.sizes)
-            record = _record(standings, verdicts, tracks, settings, indicators, prints)
-            del standings, standing  # they hold the last level's cell integrals
+            cell_indicators = _cell_indicators([goal.progress.goal for goal in goals])
+            step = "stop"
+            if any(goal.verdict is None for goal in goals):
+                step, method = _next_level(method, solved, goals, settings)
+            seconds = method.system.comm.bcast(time.perf_counter() - start)
+            _add_rows(goals, solved, step, seconds)
+            record = _record(solved, goals, settings, cell_indicators, fingerprint)
+            del solved, goals  # they hold the last mesh's cell integrals
             yield record
             if step == "stop":
                 return
     finally:
-        stage_of(discretization).system.release()
+        method.system.release()
 
 
-def _solved(discretization: Discretization, settings: Settings) -> list[Estimate]:
-    extra, stage = settings.extra_parameters, stage_of(discretization)
-    solution = solve(discretization, solver_tolerance=settings.solver_tolerance)
-    whole = estimate(solution, extra_parameters=extra, estimator=settings.estimator)
-    found = list(whole.goals.values()) or [whole]
-    parts = [part for each in found for part in parts_of(each)]
-    if stage.expected_errors and any(part.algebraic > 0.3 * part.total for part in parts):
-        # The error fell so far that the solver's share, set by the last level, stands out.
-        again = replace(stage, guesses=solved_of(solution).fields, expected_errors=())
-        return _solved(discretization_of(discretization.problem, again), settings)
-    return found
+def _histories(
+    goals: Sequence[str], settings: Settings, earlier_rows: Sequence[Sequence[Level]]
+) -> list[_GoalHistory]:
+    names = goals or [""]
+    rows = earlier_rows or [[] for _ in names]
+    by_goal = zip(names, settings.tolerances_by_goal(goals), rows, strict=True)
+    return [_GoalHistory(name, tolerances, list(rows)) for name, tolerances, rows in by_goal]
 
 
-def _judged(
-    found: list[Estimate], tracks: list[_Track]
-) -> tuple[list[Standing], list[Verdict | None]]:
-    """Each goal's standing, and why it needs no further level, or None."""
-    found = [track.checked(each) for each, track in zip(found, tracks, strict=True)]
-    standings = [Standing(each, track.settings) for each, track in zip(found, tracks, strict=True)]
-    verdicts = [own.verdict(t.rows, t.sizes) for own, t in zip(standings, tracks, strict=True)]
-    for i, track in enumerate(tracks if all(verdicts) else ()):
-        standings[i] = Standing(completed(found[i]), track.settings)
-        if standings[i].evidence.lost:
-            verdicts[i] = standings[i].verdict(track.rows, track.sizes)
-    return standings, verdicts
+def _assessed(
+    estimates: Sequence[GoalEstimate], histories: Sequence[_GoalHistory], settings: Settings
+) -> list[_Assessment]:
+    """Holds each goal's estimate against its tolerances.
+
+    If all goals would stop here, their estimates are completed, and judged again if they grew.
+    """
+
+    def progress_of(estimate: GoalEstimate, history: _GoalHistory) -> Progress:
+        return Progress(estimate, history.tolerances, settings.drive, history.rows)
+
+    goals = []
+    for estimate, history in zip(estimates, histories, strict=True):
+        if estimate.dual is not None and settings.drive == "goal":
+            estimate = estimate.raised(measured_factor(history.rows))
+        progress = progress_of(estimate, history)
+        goals.append(_Assessment(history, progress, verdict(progress, settings, history.scales)))
+    if any(goal.verdict is None for goal in goals):
+        return goals
+    for goal in goals:
+        estimate = goal.progress.goal
+        goal.progress = progress_of(estimate.completed(), goal.history)
+        if goal.progress.goal.error > estimate.error:
+            goal.verdict = verdict(goal.progress, settings, goal.history.scales)
+    return goals
 
 
-def _advance(
-    standings: list[Standing], verdicts: list[Verdict | None], tracks: list[_Track]
-) -> tuple[str, Discretization]:
-    """The step and the next discretization; or the present one, with `verdicts` that say why."""
-    found, settings = together([each.found for each in standings]), tracks[0].settings
-    unmet = [i for i, verdict in enumerate(verdicts) if verdict is None]
-    keys = {
-        key: getattr(settings, key) for key in ("theta_space", "theta_param", "marking", "drive")
-    }
-    if len(tracks) > 1:  # a tolerance that is a share of nothing yet must not hide the others
-        sizes = (max(standings[i].tolerance, 1e-6 * standings[i].error, 1e-140) for i in unmet)
-        keys["tolerances"] = {tracks[i].name: size for i, size in zip(unmet, sizes, strict=True)}
-    marking = mark(found, **keys)
-    status, start, reason = "stalled", "stalled", "nothing that has an error is marked"
-    if marking.step is not None:
-        try:
-            if (following := refine(marking)).dofs <= settings.max_dofs:
-                return marking.step, following
-            start = f"stopped at max_dofs = {settings.max_dofs:,},"
-            status, reason = "limit", f"the next level would have {following.dofs:,}"
-        except LimitError as error:
-            status, start, reason = "limit", "stopped", str(error)
-    for i in unmet:
-        verdicts[i] = status, f"{start} {standings[i].shortfall}: {reason}"
-    return "stop", found.solution.discretization
+def _next_level(
+    present: Method, solved: SolvedLevel, goals: Sequence[_Assessment], settings: Settings
+) -> tuple[str, Method]:
+    """Marks for the goals that have no verdict, and returns the better step and its level.
+
+    If there is none, those goals get a verdict that says why, and it returns ("stop", `present`).
+    """
+    unmet = [goal for goal in goals if goal.verdict is None]
+
+    def stop(status: str, opening: str, reason: str) -> tuple[str, Method]:
+        for goal in unmet:
+            goal.verdict = Verdict(status, f"{opening} {goal.progress.shortfall}: {reason}")
+        return "stop", present
+
+    units = [_unit_of_gain(goal.progress) for goal in unmet] if len(goals) > 1 else [1.0]
+    rule = rule_of(settings.marking)
+    strategy = Strategy(rule, settings.theta_space, settings.theta_param, settings.drive)
+    marks = marks_for([goal.progress.goal for goal in unmet], units, strategy)
+    step = better_step(marks.rho_space, marks.rho_param)
+    if step is None:
+        return stop("stalled", "stalled", "nothing that has an error is marked")
+    try:
+        if step == "space":
+            following = solved.refined(marks.bisected)
+        else:
+            following = solved.enriched(marks.candidates)
+    except LimitError as error:
+        return stop("limit", "stopped", str(error))
+    if following.dofs > settings.max_dofs:
+        opening = f"stopped at max_dofs = {settings.max_dofs:,},"
+        return stop("limit", opening, f"the next level would have {following.dofs:,}")
+    return step, following
 
 
-def _row(standing: Standing, level: int, step: str, seconds: float) -> Level:
-    found = standing.found
-    solution, dual = found.solution, found.dual
-    discretization = solution.discretization
-    return Level(
-        level=level,
-        cells=discretization.cells,
-        indices=len(discretization.indices),
-        dofs=discretization.dofs,
-        goal=found.goal_value,
-        energy=solution.energy_norm,
-        mu_space=found.primal.space,
-        mu_param=found.primal.param,
-        zeta_space=None if dual is None else dual.space,
-        zeta_param=None if dual is None else dual.param,
-        estimate=standing.error,
-        step=step,
-        seconds=seconds,
-        corrected_goal=found.corrected_goal_value,
-        iterations=max(solution.iterations),
-    )
+def _unit_of_gain(progress: Progress) -> float:
+    """A goal's tolerance; but one that is a share of nothing yet must not hide the other goals."""
+    return max(progress.tolerance, 1e-6 * progress.error, 1e-140)
+
+
+def _add_rows(goals: Sequence[_Assessment], solved: SolvedLevel, step: str, seconds: float) -> None:
+    """Appends this level to each goal's history. `step` is the one that follows it."""
+    for goal in goals:
+        estimate, dual = goal.progress.goal, goal.progress.goal.dual
+        row = Level(
+            level=len(goal.history.rows),
+            cells=estimate.system.grid.global_cells,
+            indices=estimate.basis_size,
+            dofs=estimate.dofs,
+            goal=estimate.value,
+            energy=estimate.primal.norm,
+            mu_space=estimate.primal.space,
+            mu_param=estimate.primal.param,
+            zeta_space=None if dual is None else dual.space,
+            zeta_param=None if dual is None else dual.param,
+            estimate=goal.progress.error,
+            step=step,
+            seconds=seconds,
+            corrected_goal=estimate.corrected_value,
+            iterations=solved.iterations,
+        )
+        goal.history.rows.append(row)
+        goal.history.scales.append(goal.progress.scales)
 
 
 def _record(
-    standings: list[Standing],
-    verdicts: list[Verdict | None],
-    tracks: list[_Track],
+    solved: SolvedLevel,
+    goals: Sequence[_Assessment],
     settings: Settings,
-    cells: Floats,
-    prints: Fingerprint,
+    cell_indicators: Floats,
+    fingerprint: Fingerprint,
 ) -> Record:
-    solved, view = standings[0].solved, standings[0].evidence.view
-    stage, system, model = solved.stage, solved.stage.system, solved.stage.system.model
-    notes, outcomes = list(model.grid.warnings), {}
-    ends = (
-        [verdict or _RUNNING for verdict in verdicts] if all(verdicts) else [_RUNNING] * len(tracks)
-    )
-    # With the same parameters, one seed samples all quantities together.
-    corrections = [each.evidence.correction for each in standings if each.evidence.correction]
-    count = max((len(each.laws) for each in corrections), default=stage.indices.num_parameters)
-    for standing, track, end in zip(standings, tracks, ends, strict=True):
-        for warning in standing.warnings(track.rows[:-1]) if all(verdicts) else ():
-            announce(system.comm, f"{track.name}: " * (len(tracks) > 1) + warning, notes)
-        quantity = functools.partial(
-            _quantity, standing.evidence, model.distributions(count), model.names(count)
+    """All that is kept of a level. If it is the last, its warnings are issued."""
+    estimates = [goal.progress.goal for goal in goals]
+    system = estimates[0].system
+    is_last = all(goal.verdict is not None for goal in goals)
+    warnings = list(system.model.grid.warnings)
+    if is_last:
+        for goal in goals:
+            prefix = f"{goal.history.name}: " if len(goals) > 1 else ""
+            for warning in warnings_for(goal.progress):
+                announce(system.comm, prefix + warning, warnings)
+    solutions = solved.solutions(estimates, is_last)
+    for warning in solutions.warnings:
+        announce(system.comm, warning, warnings)
+    verdicts, outcomes = {}, {}
+    for goal, quantity in zip(goals, solutions.quantities, strict=True):
+        name = goal.history.name
+        verdicts[name] = goal.verdict if is_last and goal.verdict else RUNNING
+        outcomes[name] = Outcome(
+            status=verdicts[name].status,
+            message=verdicts[name].message,
+            history=History(goal.history.rows, system.comm),
+            safeguards=goal.progress.safeguards,
+            unseen_error=goal.progress.goal.ignored_error(goal.progress.target),
+            quantity=functools.cache(quantity),
         )
-        history, unseen = History(track.rows, system.comm), standing.rise(view.ignored)
-        outcomes[track.name] = Outcome(
-            *end, history, standing.safeguards, unseen, functools.cache(quantity)
-        )
-    fields = Fields(stage.indices, solved.fields)
-    if all(verdicts):
-        warnings = stage.operator.warnings(view.parameters if view.counted else None)
-        warnings += interpolation_warnings([standing.found for standing in standings])
-        if settings.theta_param > 0:
-            fields = final_fields(solved, corrections)
-        for warning in [*warnings, *fields.warnings]:
-            announce(system.comm, warning, notes)
-    parameters = fields.indices.num_parameters
+    status, message = overall(verdicts)
+    prints = functools.partial(fingerprint, solutions.indices.num_parameters)
     return Record(
-        *overall(dict(zip(outcomes, ends, strict=True))),
+        status=status,
+        message=message,
         outcomes=outcomes,
         settings=settings.plain(),
-        warnings=notes,
-        level=KeptLevel(system.space, functools.partial(prints, parameters)),
-        indices=fields.indices,
-        distributions=model.distributions(parameters),
-        names=model.names(count),
-        required=model.in_view(0),
-        fields=fields.values,
-        cell_indicators=cells,
-        expected_errors=stage.expected_errors,
+        warnings=warnings,
+        level=KeptLevel(system.space, prints),
+        indices=solutions.indices,
+        distributions=solutions.distributions,
+        names=solutions.names,
+        required=system.model.in_view(0),
+        fields=solutions.fields,
+        cell_indicators=cell_indicators,
+        expected_errors=solutions.expected_errors,
     )
 
 
-def _quantity(evidence: Evidence, laws: list, names: list[str]) -> Expansion | None:
-    if (own := evidence.quantity) is None or evidence.correction is None:
-        return None
-    required = evidence.correction.required
-    return Expansion(own.indices, own.coefficients, laws, required, own.error_estimate, names)
-
-
-def _cell_indicators(found: list[Estimate]) -> Floats:
-    grid = solved_of(found[0].solution).stage.system.grid
-    parts = [found[0].primal, *(each.dual for each in found if each.dual)]
-    by_edge = np.array([part.edge_indicators for part in parts])
-    return np.ascontiguousarray(grid.edge_shares(by_edge).T)
+def _cell_indicators(estimates: Sequence[GoalEstimate]) -> Floats:
+    """The squared indicators of u, for the first goal, and of each z: (cells, solutions)."""
+    duals = [estimate.dual for estimate in estimates if estimate.dual is not None]
+    by_edge = np.array([solution.edge_indicators for solution in [estimates[0].primal, *duals]])
+    return np.ascontiguousarray(estimates[0].system.grid.edge_shares(by_edge).T)

@@ -8,15 +8,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .. import fitted
 from ..results.history import Level
 
-#: Up to this k the estimates are as good as they claim to be.
-ALLOWED = 2.5
 _LEAST_STEPS = 3
 
 
 def measured_factor(rows: Sequence[Level]) -> float:
-    """What multiplies the estimate of the level after these; 1 unless k passes `ALLOWED`.
+    """What multiplies the estimate of the level after these: k if that is too large, or else 1.
 
     The rows' estimates hold their own factors already. As only earlier rows decide a factor, we can
     take those out again, and a resumed run finds the same ones.
@@ -41,4 +40,4 @@ def _factor(goals: list[float], estimates: list[float]) -> float:
     moved, steps = abs(goals[-1] - goals[start]), np.abs(np.diff(goals[start:]))
     # A single leap, as when the mesh first sees some feature, tells nothing of what is left.
     steady = min(moved, 2 * (moved - float(steps.max())))
-    return steady / fall if steady > ALLOWED * fall > 0 else 1.0
+    return steady / fall if steady > fitted.ALLOWED_FACTOR * fall > 0 else 1.0

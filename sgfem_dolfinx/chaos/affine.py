@@ -16,7 +16,7 @@ from ..stochastic.coupling import Coupling, reached
 from ..stochastic.indices import Index, IndexSet, table_of
 from ..stochastic.monomials import last
 from ..stochastic.products import NEGLIGIBLE, product_norms, significant
-from ..system.loads import LevelLoad
+from ..system.load_expansion import LoadExpansion
 from .detail_residuals import detail_residuals
 from .operator import IndexErrors, Operator, Pair, Terms
 
@@ -63,7 +63,7 @@ class AffineOperator(Operator):
     def precondition(self, loads: Floats, out: Floats) -> None:
         self.system.mean_solver.solve(loads, out)
 
-    def residual(self, load: LevelLoad, owned: Floats) -> Floats:
+    def residual(self, load: LoadExpansion, owned: Floats) -> Floats:
         halo, matrices = self.system.space.halo, self.system.stiffness(self.indices.num_parameters)
         local = residual(self._coupling, matrices.values(), by_unknown(halo.spread(owned)))
         return np.ascontiguousarray(halo.collect(load.add_to(local, self.indices)))
@@ -87,7 +87,7 @@ class AffineOperator(Operator):
         shares = detail_residuals(detail, self._coupling, terms, local)
         return [
             detail.layout.halo.collect(load.add_to(share, own, fine=True))
-            for load, share in zip(system.loads, shares, strict=True)
+            for load, share in zip(self.loads, shares, strict=True)
         ]
 
     def index_errors(self, local: list[Floats], candidates: Sequence[Index]) -> list[IndexErrors]:
@@ -98,7 +98,7 @@ class AffineOperator(Operator):
         top = tuple(table_of(candidates).highest[1:].tolist())
         pairs = np.indices((1, len(indices))).reshape(2, -1)
         norms = product_norms([top], indices, pairs, system.model.law)
-        direct = [goal.beyond(local[0], indices, candidates) for goal in system.loads[1:]]
+        direct = [goal.beyond(local[0], indices, candidates) for goal in self.loads[1:]]
         so_far = np.zeros(count)
         for rows, batch in self._index_residuals(local, candidates):
             paired = [total(system.comm, batch[0] @ z.T) for z in local[1:]]
@@ -133,7 +133,7 @@ class AffineOperator(Operator):
             rows = candidates[start : start + step]
             coupling = Coupling(rows, self.indices, system.model.law, list(matrices))
             batch = np.empty((len(local), len(rows), system.space.halo.size))
-            for load, values, out in zip(system.loads, columns, batch, strict=True):
+            for load, values, out in zip(self.loads, columns, batch, strict=True):
                 load.add_to(residual(coupling, matrices.values(), values, out), rows)
             yield slice(start, start + step), batch
 
@@ -153,7 +153,7 @@ class AffineOperator(Operator):
             paired[heavy:, :heavy] = u[heavy:] @ (matrix @ z[:heavy].T)
             rows = [k for k in reached([term], self.indices, law) if k not in seen]
             yield terms(rows, -(Coupling(rows, self.indices, law, [term]).matrix(term) @ paired))
-        if (source := system.loads[0]).is_endless:
+        if (source := self.source).load.is_endless:
             own = [
                 t
                 for t in system.model.monomials(system.model.loads[0], modes[-1])

@@ -8,13 +8,13 @@ import numpy as np
 from ..arrays import Floats
 from ..stochastic.indices import IndexList, neighbours
 from ..stochastic.products import significant
-from .stage import Stage
+from .level import ChaosLevel
 
 _NEAR, _FAR = 2, 12  # by default, the least and the usual most modes past the last active one
 _SKIPPED = 0.1  # of the unseen variance
 
 
-class View(NamedTuple):
+class DetailIndices(NamedTuple):
     """The detail indices of a level, and the variance that they leave out."""
 
     candidates: IndexList
@@ -28,13 +28,13 @@ class View(NamedTuple):
     ignored: float
 
 
-def view_of(stage: Stage, energies: Floats, extra: int | None) -> View:
+def detail_indices_of(level: ChaosLevel, energies: Floats, extra: int | None) -> DetailIndices:
     """The view with `extra_parameters`, for solutions with these `energies` by index. Collective.
 
     By default it reaches so far that it holds half of the variance that no index uses. An index
     nu + e_m is then skipped, and counted as unseen, if u_nu and a_m are both small.
     """
-    model, indices, widened = stage.system.model, stage.indices, stage.operator.widened
+    model, indices, widened = level.system.model, level.indices, level.operator.widened
     spectrum, listed = model.spectrum, model.parameters.listed
     active = max(indices.num_parameters, listed)
     if extra is not None or not spectrum.is_series:
@@ -42,7 +42,7 @@ def view_of(stage: Stage, energies: Floats, extra: int | None) -> View:
         tails = spectrum.tails(parameters)
         ignored = float(tails[-1] + spectrum.cut)
         candidates = IndexList(widened(neighbours(indices, parameters)))
-        return View(candidates, parameters, tails, 0.0, ignored)
+        return DetailIndices(candidates, parameters, tails, 0.0, ignored)
     most = model.in_view(min(2 * active - listed + _FAR, spectrum.last))
     parameters = min(model.in_view(active + _NEAR * len(spectrum.own)), most)
     # In steps, since each further mode may have to be computed first.
@@ -56,4 +56,4 @@ def view_of(stage: Stage, energies: Floats, extra: int | None) -> View:
     raised = [(np.flatnonzero(row) + 1).tolist() for row in kept]
     counted = float(tails[-1] + sizes[~kept].sum())
     candidates = IndexList(widened(neighbours(indices, raised)))
-    return View(candidates, parameters, tails, counted, spectrum.cut)
+    return DetailIndices(candidates, parameters, tails, counted, spectrum.cut)

@@ -11,6 +11,7 @@ from ..arrays import Floats, Ints
 from ..stochastic.distributions import Distribution
 from ..stochastic.monomials import Monomial
 from ..stochastic.reciprocal import Part, Reciprocal
+from ..system.coercivity import soft_energies
 from ..system.parametric_system import ParametricSystem
 
 MODES = 8  # on a cell, the strongest modes; the others stay at their means
@@ -28,22 +29,22 @@ class Energies(NamedTuple):
     cells: Ints | None
 
 
-def dips_of(system: ParametricSystem, parameters: int, softening: float) -> "Dips | None":
+def drops_of(system: ParametricSystem, parameters: int, softening: float) -> "Drops | None":
     """Those of the first `parameters` parameters, if any acts on the form. Collective.
 
-    The soft functions' dips are deepened by their `softening`.
+    The soft functions' drops are deepened by their `softening`.
     """
     groups = [
         Energies(margin.means(system.samples, parameters), margin.cells)
         for margin in system.affine_margins
     ]
-    groups.append(Energies(system.soft_energies(parameters), None))
+    groups.append(Energies(soft_energies(system, parameters), None))
     uncertain = [group for group in groups if any(len(term) == 1 for term in group.terms)]
-    return Dips(system, uncertain, softening) if uncertain else None
+    return Drops(system, uncertain, softening) if uncertain else None
 
 
 def _deepen(signed: Floats, factor: float) -> None:
-    """Multiply columns of dips, in place, but not so far that a positive b reaches zero."""
+    """Multiply columns of drops, in place, but not so far that a positive b reaches zero."""
     depths = np.maximum(np.abs(signed).sum(axis=0), 1e-300)
     deepest = 1 - _LEAST_LEFT * (1 - depths)
     signed *= np.clip(deepest / depths, 1, factor)
@@ -55,7 +56,7 @@ def counted(degrees: Ints, laws: Sequence[Distribution]) -> Ints:
     return degrees * [not law.is_wide for law in laws]
 
 
-class Dips:
+class Drops:
     """How far each parameter can lower b. Its columns are the energies of all `groups`.
 
     Products of parameters are left out: each factor's own dip stands for them.
@@ -101,11 +102,11 @@ class Dips:
         """
         modes = np.argsort(-np.round(np.abs(signed), 9), axis=0, kind="stable")[:MODES]
         signed = np.take_along_axis(signed, modes, axis=0)
-        dips = np.abs(signed)
-        least = 1 - dips.sum(axis=0)
+        drops = np.abs(signed)
+        least = 1 - drops.sum(axis=0)
         # A mode that no index uses yet may reach zero; marking it brings the refusal.
         least = np.minimum(np.where(least > 1e-11, least, 0.01), _MILD)
-        steps = np.round(np.log2(np.maximum(dips, 1e-300) / np.maximum(dips[0], 1e-200)))
+        steps = np.round(np.log2(np.maximum(drops, 1e-300) / np.maximum(drops[0], 1e-200)))
         numbers = np.array([self.laws.index(law) for law in self.laws])[modes]
         parts = np.array([numbers, np.sign(-signed), steps]) * (steps > -5)
         keys = np.vstack([np.round(8 * np.log(least / (1 - least))), *parts]).astype(int)

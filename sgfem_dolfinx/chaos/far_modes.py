@@ -41,15 +41,16 @@ def unseen_noise(correction: Correction, spectrum: Spectra, last: int, variance:
 
 
 def with_far_modes(
-    correction: Correction, solved: Solved, goal: int, sizes: Floats, error: float
+    correction: Correction, solved: Solved, number: int, sizes: Floats, error: float
 ) -> tuple[Correction, float, float]:
     """The correction with all modes that matter beside `error`; and the deviation's errors from the
     rest, and from a mesh that is too coarse for them.
 
-    Collective. `goal` is the position of its z. `sizes` (u and z, indices) bound the
+    Collective. `number` is the goal's. `sizes` (u and z, indices) bound the
     effects: that of all these modes between u_nu and z_n is at most the root of their product.
     """
-    system, model = solved.stage.system, solved.stage.system.model
+    system, model = solved.level.system, solved.level.system.model
+    goal = 1 + number
     u, z = (system.space.halo.spread(solved.fields[i]) for i in (0, goal))
     # Only products with one of the first `heavy` indices matter.
     rests = np.cumsum(sizes[:, ::-1], axis=1).prod(axis=0)
@@ -62,8 +63,10 @@ def with_far_modes(
     least = spectrum.start + (_MODES_IN_LOADS if is_direct else _MODES_AT_LEAST) * len(spectrum.own)
 
     def extended(correction: Correction, modes: range) -> Correction:
-        pair = Pair(u, z, system.loads[goal], heavy, NEGLIGIBLE * error / modes.stop**0.5)
-        found = [*solved.stage.operator.far_terms(pair, modes, seen)]
+        pair = Pair(
+            u, z, solved.level.operator.loads[goal], heavy, NEGLIGIBLE * error / modes.stop**0.5
+        )
+        found = [*solved.level.operator.far_terms(pair, modes, seen)]
         return correction.extended(
             [*found, *_own_terms(solved, goal, pair, modes, seen)], model, modes.stop - 1
         )
@@ -96,9 +99,9 @@ def _own_terms(
     solved: Solved, goal: int, pair: Pair, modes: range, seen: Container[Index]
 ) -> Iterator[Terms]:
     """What these modes add to Q(u) where the goal itself holds them."""
-    if not (pair.goal.is_endless and modes):
+    if not (pair.goal.load.is_endless and modes):
         return
-    model, own = solved.stage.system.model, solved.stage.indices
+    model, own = solved.level.system.model, solved.level.indices
     terms = [t for t in model.monomials(model.loads[goal], modes[-1]) if last(t) in modes]
     terms += [(m,) for m in modes]
     rows = [k for k in reached(terms, own[: pair.heavy], model.law) if k not in seen]

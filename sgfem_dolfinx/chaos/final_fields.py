@@ -14,12 +14,11 @@ from ..errors import LimitError
 from ..parallel import total
 from ..stochastic.indices import Index, IndexSet
 from ..stochastic.products import significant
-from ..system.loads import LevelLoad
+from ..system.load_expansion import LoadExpansion
 from .memory import check_memory
 from .operator import Operator
 from .quantity import Correction
 from .solver import Solved
-from .stage import Stage
 
 _LEFT_OUT = 0.2  # of a goal's deviation, as independent noise; that lowers it by 2%
 _ROUNDING = 1e-10  # of its mean
@@ -38,17 +37,17 @@ class Fields(NamedTuple):
 
 def final_fields(solved: Solved, corrections: Sequence[Correction]) -> Fields:
     """The level's solutions, with the terms that these goals need. Collective."""
-    stage, system = solved.stage, solved.stage.system
+    level, system = solved.level, solved.level.system
     shares: dict[Index, float] = {}
     for correction in corrections:
-        for index, share in _missing(correction, stage.indices).items():
+        for index, share in _missing(correction, level.indices).items():
             shares[index] = max(shares.get(index, 0.0), share)
     wanted = sorted(shares, key=lambda index: (-round(shares[index], 6), len(index), index))
-    indices, warnings = stage.indices, list[str]()
+    indices, warnings = level.indices, list[str]()
     while wanted:
         try:
-            larger = stage.operator.admissible(system.model, stage.indices | wanted)
-            check_memory(system.model, system.grid, system.model.degree, larger)
+            larger = level.operator.admissible(system.model, level.indices | wanted)
+            check_memory(system.model, level.variant, larger, system.grid)
         except LimitError as error:
             warnings.append(
                 "the solution's own deviation lacks some terms that matter to the goal, as "
@@ -58,9 +57,10 @@ def final_fields(solved: Solved, corrections: Sequence[Correction]) -> Fields:
         else:
             indices = larger
             break
-    if len(indices) == len(stage.indices):
+    if len(indices) == len(level.indices):
         return Fields(indices, solved.fields, warnings[:1])
-    operator, pairs = Stage(system, indices).operator, zip(system.loads, solved.fields, strict=True)
+    operator = level.with_indices(indices).operator
+    pairs = zip(operator.loads, solved.fields, strict=True)
     return Fields(
         indices, [_extended(operator, load, known) for load, known in pairs], warnings[:1]
     )
@@ -80,7 +80,7 @@ def _missing(correction: Correction, present: IndexSet) -> dict[Index, float]:
     }
 
 
-def _extended(operator: Operator, load: LevelLoad, known: Floats) -> Floats:
+def _extended(operator: Operator, load: LoadExpansion, known: Floats) -> Floats:
     """A solution with its `known` first rows, and the others solved for by steepest descent."""
     system, new = operator.system, slice(len(known), None)
     free = system.free[: system.space.halo.owned]

@@ -12,7 +12,7 @@ from ..errors import LimitError
 from ..mesh.grid import Grid
 from ..model import Model
 from ..stochastic.indices import IndexSet
-from .stage import operator_kind
+from .operator import Variant
 
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 #: Where launchers say how many ranks this node has.
@@ -49,7 +49,7 @@ def ranks_on_node(comm: MPI.Comm) -> int:
     return max(own, next((int(found[0]) for found in told if found), 0))
 
 
-def bytes_per_cell(model: Model, degree: int, indices: IndexSet) -> float:
+def bytes_per_cell(model: Model, variant: Variant, degree: int, indices: IndexSet) -> float:
     """A generous estimate of the peak, from runs of each kind."""
     dim, block = model.grid.dim, model.shape[0] if model.shape else 1
     # For each cell: unknowns of X and of Y; bytes for the mesh and A_0's solver; for Y's solver.
@@ -59,7 +59,7 @@ def bytes_per_cell(model: Model, degree: int, indices: IndexSet) -> float:
         (3, 1): (0.2, 1.5, 4_000, 3_000),
         (3, 2): (1.5, 5, 20_000, 12_000),
     }[dim, degree]
-    own = operator_kind(model).bytes_per_cell(model, indices, base, 12 * coarse * dim**2)
+    own = variant.operator.bytes_per_cell(model, indices, base, 12 * coarse * dim**2)
     matrices = base + own + enriched * model.scheme(degree).needs_solve
     return block**2 * matrices + block * len(indices) * max(len(model.loads), 2) * (
         50 * coarse + 15 * fine
@@ -67,7 +67,13 @@ def bytes_per_cell(model: Model, degree: int, indices: IndexSet) -> float:
 
 
 def check_memory(
-    model: Model, grid: Grid, degree: int, indices: IndexSet, growth: float = 1
+    model: Model,
+    variant: Variant,
+    indices: IndexSet,
+    grid: Grid,
+    *,
+    growth: float = 1,
+    degree: int | None = None,
 ) -> None:
     """Raise `LimitError` if a level with `growth` times the cells would not fit. Collective."""
     comm = grid.comm
@@ -76,7 +82,9 @@ def check_memory(
         available = min(available, 0.5 * address_space)
     available = comm.size * comm.allreduce(available, op=MPI.MIN)
     cells = growth * grid.global_cells
-    if (needed := cells * bytes_per_cell(model, degree, indices)) > available:
+    if (
+        needed := cells * bytes_per_cell(model, variant, degree or model.degree, indices)
+    ) > available:
         raise LimitError(
             f"{cells:,.0f} cells with {len(indices)} indices would need about "
             f"{needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB may be used"

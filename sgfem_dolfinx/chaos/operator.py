@@ -15,18 +15,9 @@ from ..parallel import total
 from ..stochastic.coupling import Coupling, reached
 from ..stochastic.indices import Index, IndexSet
 from ..stochastic.monomials import Monomial
-from ..system.loads import LevelLoad
+from ..system import coercivity
+from ..system.load_expansion import LoadExpansion
 from ..system.parametric_system import ParametricSystem
-from ..system.positivity import (
-    NEGLIGIBLE_CHANCE,
-    SAFE_DISTANCE,
-    SOFTEST,
-    least_of_mean,
-    risks_of_zero,
-)
-from .lognormal.loads import Density
-
-_HARMLESS_DEGREE = 6  # its Gauss nodes lie within the 4 deviations that `Risk.check` demands
 
 #: Rows k, and the coefficients of P_k P_n for those and the indices n.
 Terms = tuple[Sequence[Index], sparse.coo_array]
@@ -48,7 +39,7 @@ class Pair(NamedTuple):
 
     u: Floats
     z: Floats
-    goal: LevelLoad
+    goal: LoadExpansion
     #: Only products with one of so many first indices matter.
     heavy: int
     #: Each mode may drop terms up to this.
@@ -58,12 +49,31 @@ class Pair(NamedTuple):
 class Operator(ABC):
     """B on X (x) span{P_nu}, for the `system` of X and the `indices` nu. All is collective.
 
-    Each kind of random field has one, and `stage.operator_kind` says which. Solutions are arrays
-    (indices, unknowns); lists of them go with `system.loads`, the primal one first.
+    Each kind of random field has one, and `variants.variant_of` says which. Solutions are arrays
+    (indices, unknowns); lists of them go with `loads`, the primal one first.
     """
 
-    def __init__(self, system: ParametricSystem, indices: IndexSet) -> None:
-        self.system, self.indices = system, indices
+    def __init__(
+        self, system: ParametricSystem, indices: IndexSet, expansion: type[LoadExpansion]
+    ) -> None:
+        self.system, self.indices, self.expansion = system, indices, expansion
+
+    @property
+    def loads(self) -> list[LoadExpansion]:
+        """The source, and then the goals."""
+        return self.system.kept(
+            "load expansions", lambda: list(map(self.expansion, self.system.loads))
+        )
+
+    @property
+    def source(self) -> LoadExpansion:
+        """F, the load of the primal problem."""
+        return self.loads[0]
+
+    @property
+    def goals(self) -> list[LoadExpansion]:
+        """The load of each dual problem."""
+        return self.loads[1:]
 
     @staticmethod
     def admissible(model: Model, indices: IndexSet) -> IndexSet:
@@ -86,10 +96,8 @@ class Operator(ABC):
         return list(dict.fromkeys([*candidates, *(k for k in more if k not in self.indices)]))
 
     def _check_positive(self, coupling: Coupling) -> None:
-        self.system.check_positive(self.indices.num_parameters)
-        if max(map(sum, self.indices)) > _HARMLESS_DEGREE:
-            for risk in self.system.risks:
-                risk.check_operator(coupling)
+        parameters, degree = self.indices.num_parameters, max(map(sum, self.indices))
+        coercivity.check_polynomials(self.system, coupling, parameters, degree)
 
     @abstractmethod
     def matrix(self) -> PETSc.Mat:
@@ -100,7 +108,7 @@ class Operator(ABC):
         """Apply a symmetric approximation of its inverse, on the owned unknowns."""
 
     @abstractmethod
-    def residual(self, load: LevelLoad, owned: Floats) -> Floats:
+    def residual(self, load: LoadExpansion, owned: Floats) -> Floats:
         """r = L - B(u, .) on this very space, on the owned unknowns."""
 
     @abstractmethod
@@ -151,44 +159,14 @@ class Operator(ABC):
         """The residual's first-order effect on a quantity through these modes, for the rows that
         are not `seen`."""
 
-    def densities(self, u: Floats, z: Floats) -> list[Density]:
-        """Those of -b(u, z) for two functions of X, if a log-normal field multiplies some of it."""
-        return []
-
-    def foresee(self, parameters: int) -> None:
-        """Raise now what a later level with so many parameters would."""
-        system = self.system
-        for margin in system.affine_margins:
-            deviation = system.model.spectrum.left(margin.input, 0) ** 0.5
-            least = least_of_mean(system.samples, margin)
-            if system.comm.allreduce(np.count_nonzero(least < SAFE_DISTANCE * deviation)):
-                system.check_positive(parameters)
-
-    def warnings(self, in_view: int | None) -> list[str]:
-        """Those of a last level. If modes past the view count, `in_view` says where it ends."""
-        system, result = self.system, []
-        subjects = [(margin.name, margin) for margin in system.affine_margins]
-        for name, margin in [*subjects, (SOFTEST, None)]:
-            risks = checked = [risk for risk in system.risks if risk.name == name]
-            if in_view is not None and margin is not None:
-                rest = system.model.spectrum.left(margin.input, in_view)
-                risks = risks_of_zero(system.samples, margin, in_view, rest) or checked
-            risk = max(risks, key=lambda each: each.chance, default=None)
-            if risk is not None and risk.chance >= NEGLIGIBLE_CHANCE:
-                result.append(
-                    f"with all its modes {risk.name} is not positive near {risk.where}, with a "
-                    f"chance of about {risk.chance:.1g}; the results leave that out. "
-                    + risk.advice()
-                )
-            elif risk is not None and checked and (margin is not None or risk.chance > 1e-20):
-                chance = f"about {risk.chance:.1g}" if risk.chance > 1e-20 else "below 1e-20"
-                result.append(
-                    f"{risk.name} can come down to zero, but even at the worst point the chance of "
-                    f"that is {chance}"
-                )
-        return list(dict.fromkeys(result))
-
     @staticmethod
     @abstractmethod
     def bytes_per_cell(model: Model, indices: IndexSet, mean: float, matrix: float) -> float:
         """Its own memory, given that of the `mean` problem and of one spatial `matrix`."""
+
+
+class Variant(NamedTuple):
+    """What the kind of a problem's random fields decides."""
+
+    operator: type[Operator]
+    load: type[LoadExpansion]

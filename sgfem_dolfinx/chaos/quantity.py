@@ -89,6 +89,20 @@ class Correction:
         return Expansion(list(terms), values, self.laws, self.required, error, self.names)
 
 
+@dataclass(frozen=True, eq=False)
+class CorrectedQuantity:
+    """A `correction` with its estimated `error`, and the part of that which is `rounding`."""
+
+    correction: Correction
+    error: float
+    rounding: float
+
+    @cached_property
+    def expansion(self) -> Expansion:
+        """Q~ in the chaos basis. Multiplying it out takes time, so most levels never do."""
+        return self.correction.expansion(self.error).without_rounding(self.rounding)
+
+
 def deviation_lost(correction: Correction, noise: float) -> float:
     """By how much independent `noise` raises the deviation."""
     return math.hypot(correction.rough_std, noise) - correction.rough_std

@@ -8,6 +8,7 @@ its residual, which the detail functions measure as they do for a solution.
 import math
 
 from ..arrays import Floats, Mask
+from ..system.coercivity import soft_functions
 from ..system.parametric_system import ParametricSystem
 
 _UNDERSTATED = 3  # the most by which the two-level estimate is too small
@@ -21,7 +22,7 @@ def softening(system: ParametricSystem, active: Mask, diagonal: Floats) -> float
         active: Which owned unknowns of the detail space belong to detail functions phi_j.
         diagonal: B_0(phi_j, phi_j) for those unknowns.
     """
-    soft, detail, samples = system.soft_functions, system.detail, system.samples
+    soft, detail, samples = soft_functions(system), system.detail, system.samples
     if soft is None or soft.least >= 1:
         return 1.0
     if system.num_free <= system.space.block:

@@ -1,133 +1,140 @@
-"""The primal and the dual Galerkin solutions."""
+"""Solves one level: the primal problem B(u, v) = F(v), and B(v, z) = G(v) for each goal G.
+
+A solution is an array of chaos coefficients, (indices, owned unknowns). All is collective.
+"""
 
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import SolverError, number
-from ..parallel import one_thread_per_rank, total
-from ..results.solution_field import SolutionField
+from ..errors import SolverError
+from ..linalg.krylov import BlockCG
+from ..parallel import total
 from ..stochastic.coupling import chaos_rows
 from ..stochastic.expansion import Expansion
-from .discretization import Discretization, stage_of
-from .stage import Stage
+from ..system.load_expansion import LoadExpansion
+from .level import ChaosLevel
 
-SOLVER_TOLERANCE = 0.05
 _SMALL = 500  # unknowns for which saving iterations is not worth an inexact result
+_ROUNDING = 1e-13  # of a solution's energy norm; CG need not go below it
 
 
-class Solved(NamedTuple):
-    """What stands behind a `Solution`. Each list has the primal entry, then each goal's."""
+class GalerkinSolution(NamedTuple):
+    """The primal solution, or a dual one."""
 
-    stage: Stage
-    #: The coefficients, (indices, owned unknowns).
-    fields: list[Floats]
-    #: B(u, u) and B(z, z).
-    energies: list[float]
-    #: The energy errors that CG left.
-    algebraic_errors: list[float]
-    #: For each goal, what `Operator.pairings` gives and its quantity lacks.
-    pairings: list[Floats]
+    #: (indices, owned unknowns)
+    values: Floats
+    #: B(u, u).
+    energy: float
+    #: The energy error that CG left, and its iterations.
+    algebraic_error: float
+    iterations: int
+
+
+class GoalValue(NamedTuple):
+    """One goal Q, applied to the primal solution."""
+
+    #: Q(u(y)), with the mean E[Q(u)] + F(z) - B(u, z), in which the two solves' errors multiply.
+    quantity: Expansion
+    #: (indices, indices): the terms r_nu(z_n) of CG's residual r, which `quantity` lacks.
+    pairings: Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    """What `solve` returns. The dual and the goal's entries are the first goal's, or None."""
+class Solved:
+    """A level with its solutions."""
 
-    discretization: Discretization
-    #: u, with B(u, v) = F(v).
-    primal: SolutionField
-    #: z, with B(v, z) = E[Q(v)].
-    dual: SolutionField | None
-    #: Q(u) as a random variable, before `Estimate.quantity` corrects it.
-    quantity: Expansion | None
-    #: E[Q(u)] + F(z) - B(u, z), in which the errors of the two solves multiply.
-    goal_value: float | None
-    #: sqrt(B(u, u)).
-    energy_norm: float
-    #: CG iterations of the primal solve, and of each dual one.
-    iterations: tuple[int, ...]
-    #: `quantity` for each goal, by name.
-    quantities: dict[str, Expansion]
-    _solved: Solved = field(repr=False)
+    level: ChaosLevel
+    primal: GalerkinSolution
+    #: One of each for each goal.
+    duals: list[GalerkinSolution]
+    goals: list[GoalValue]
 
+    @property
+    def solutions(self) -> list[GalerkinSolution]:
+        """The primal solution, and then the dual ones."""
+        return [self.primal, *self.duals]
 
-def solved_of(solution: Solution) -> Solved:
-    """What stands behind a solution."""
-    return solution._solved  # noqa: SLF001
+    @cached_property
+    def fields(self) -> list[Floats]:
+        """The values of the `solutions`."""
+        return [solution.values for solution in self.solutions]
 
 
-@one_thread_per_rank()
-def solve(
-    discretization: Discretization, *, solver_tolerance: float = SOLVER_TOLERANCE
-) -> Solution:
-    """Solve the primal problem and the dual one of each goal. Collective.
+class _Iterate(NamedTuple):
+    """Where CG has stopped."""
 
-    After `refine`, CG starts from the last solutions and stops at `solver_tolerance` times their
-    estimated energy errors. On a first level, or with 0, it goes on to rounding.
+    values: Floats
+    algebraic_error: float
+    iterations: int
 
-    Raises:
-        SolverError: If CG fails.
-    """
-    fraction = number("solver_tolerance", solver_tolerance, 0, 0.2) * (discretization.dofs > _SMALL)
-    stage = stage_of(discretization)
-    system, indices, operator = stage.system, stage.indices, stage.operator
-    halo, loads = system.space.halo, system.loads
-    fields, iterations, algebraic = _guesses(stage), [], []
-    expected = stage.expected_errors or [0.0] * len(loads)
-    with closing(stage.solver()) as cg:
-        for load, values, error in zip(loads, fields, expected, strict=True):
-            rounding = 1e-13 * abs(load.mean_of(halo.spread(values), indices)) ** 0.5
-            residual = operator.residual(load, values) * system.free[: halo.owned]
-            try:
-                values += cg.solve(residual, rounding + fraction * error)
-            except SolverError as failure:
-                raise SolverError(f"{failure}{_advice(stage)}") from None
-            iterations.append(cg.ksp.getIterationNumber())
-            trusted = cg.measures_energy and not system.options.values
-            norm = cg.ksp.getResidualNorm()
-            algebraic.append(norm if trusted else operator.measure(operator.residual(load, values)))
-    residual = operator.residual(loads[0], fields[0])
-    energies = [
-        _energy(stage, i, values, None if i else residual) for i, values in enumerate(fields)
-    ]
-    model, count = system.model, indices.num_parameters
-    described = (model.distributions(count), model.in_view(0), model.names(count))
-    quantities, pairings = {}, []
-    for name, goal, z in zip(model.goals, loads[1:], fields[1:], strict=True):
-        rows = goal.reach(indices)
-        plain = goal.whole(halo.spread(fields[0]), indices, rows)
-        plain[0] += system.comm.allreduce(np.vdot(residual, z))
-        pairings.append(operator.pairings(residual, z))
-        if goal.boundary:  # an outflow is the residual, applied to any z with its boundary values
-            plain[1 : len(indices)] += total(system.comm, residual[1:] @ z[0])
-            pairings[-1][:, 0] = 0
-        quantity = Expansion(rows, plain, *described[:2], None, described[2])
-        quantities[name] = quantity.without_rounding()
-    if not np.isfinite([energies[0], *(each.mean() for each in quantities.values())]).all():
+
+def solve_level(level: ChaosLevel, solver_tolerance: float) -> Solved:
+    """CG starts from the level's guesses, and stops at this share of their expected errors."""
+    loads = level.operator.loads
+    share = solver_tolerance if level.dofs > _SMALL else 0.0
+    expected_errors = level.expected_errors or [0.0] * len(loads)
+    guesses = _guesses(level)
+    with closing(level.solver()) as cg:
+        primal, *duals = (
+            _iterate(level, cg, load, guess, tolerance=share * expected_error)
+            for load, guess, expected_error in zip(loads, guesses, expected_errors, strict=True)
+        )
+    source, goal_loads = level.operator.source, level.operator.goals
+    residual = level.operator.residual(source, primal.values)
+    solved = Solved(
+        level,
+        primal=_with_energy(level, source, primal, residual),
+        duals=[_with_energy(level, *pair) for pair in zip(goal_loads, duals, strict=True)],
+        goals=[
+            _goal_value(level, goal, primal.values, dual.values, residual)
+            for goal, dual in zip(goal_loads, duals, strict=True)
+        ],
+    )
+    means = [goal.quantity.mean() for goal in solved.goals]
+    if not np.isfinite([solved.primal.energy, *means]).all():
         raise SolverError("the solution is not finite; scale the data to sizes nearer 1")
-    u, *duals = (
-        SolutionField(system.space, indices, described[0], f, *described[1:]) for f in fields[:2]
-    )
-    first = next(iter(quantities.values()), None)
-    return Solution(
-        discretization,
-        u,
-        duals[0] if duals else None,
-        first,
-        None if first is None else first.mean(),
-        energies[0] ** 0.5,
-        tuple(iterations),
-        quantities,
-        Solved(stage, fields, energies, algebraic, pairings),
-    )
+    return solved
 
 
-def _advice(stage: Stage) -> str:
-    model = stage.system.model
+def _guesses(level: ChaosLevel) -> list[Floats]:
+    """For each load, the last level's solution or else zero, with the right boundary values."""
+    system, owned = level.system, level.system.space.halo.owned
+    fields = [np.zeros((len(level.indices), owned)) for _ in system.loads]
+    for values, guess in zip(fields, level.guesses, strict=False):
+        np.multiply(guess, system.free[:owned], out=values[: len(guess)])
+    for values, load in zip(fields, system.loads, strict=True):
+        for row, boundary_values in chaos_rows(load.boundary, level.indices, system.model.law):
+            values[row] += boundary_values[:owned]
+    return fields
+
+
+def _iterate(
+    level: ChaosLevel, cg: BlockCG, load: LoadExpansion, values: Floats, tolerance: float
+) -> _Iterate:
+    """Improves the guess `values`, in place, until its energy error is within the tolerance."""
+    system, operator, halo = level.system, level.operator, level.system.space.halo
+    norm_of_guess = abs(load.mean_of(halo.spread(values), level.indices)) ** 0.5
+    residual = operator.residual(load, values) * system.free[: halo.owned]
+    try:
+        values += cg.solve(residual, _ROUNDING * norm_of_guess + tolerance)
+    except SolverError as failure:
+        raise SolverError(f"{failure}{_advice(level)}") from None
+    # With the user's own options, CG's norm need not be that of the energy.
+    if cg.measures_energy and not system.options.values:
+        error = cg.ksp.getResidualNorm()
+    else:
+        error = operator.measure(operator.residual(load, values))
+    return _Iterate(values, error, cg.ksp.getIterationNumber())
+
+
+def _advice(level: ChaosLevel) -> str:
+    """What ends the message of a failed solve, if a parameter's law is the likely cause."""
+    model = level.system.model
     if not model.wide_parameters:
         return ""
     return (
@@ -136,23 +143,39 @@ def _advice(stage: Stage) -> str:
     )
 
 
-def _energy(stage: Stage, position: int, values: Floats, residual: Floats | None) -> float:
-    """B(u, u) = F(u) - r(u). With zero boundary data F(u) + r(u) is as good to second order."""
-    system, load = stage.system, stage.system.loads[position]
-    is_lifted = system.comm.allreduce(sum(map(np.count_nonzero, load.boundary.values())))
-    if residual is None and is_lifted:
-        residual = stage.operator.residual(load, values)
-    left = 0.0 if residual is None else system.comm.allreduce(np.vdot(residual, values))
-    work = load.mean_of(system.space.halo.spread(values), stage.indices)
-    return float(np.maximum(work + (-left if is_lifted else left), 0.0))
+def _with_energy(
+    level: ChaosLevel, load: LoadExpansion, iterate: _Iterate, residual: Floats | None = None
+) -> GalerkinSolution:
+    """Adds the energy B(u, u) = F(u) - r(u), for the load F and the residual r.
+
+    With zero boundary values, F(u) + r(u) is the exact solution's energy to second order, and F(u)
+    alone serves if the residual is not at hand.
+    """
+    comm, values = level.system.comm, iterate.values
+    has_boundary_values = comm.allreduce(sum(map(np.count_nonzero, load.boundary.values()))) > 0
+    if residual is None and has_boundary_values:
+        residual = level.operator.residual(load, values)
+    of_residual = 0.0 if residual is None else comm.allreduce(np.vdot(residual, values))
+    of_load = load.mean_of(level.system.space.halo.spread(values), level.indices)
+    energy = of_load - of_residual if has_boundary_values else of_load + of_residual
+    energy = float(np.maximum(energy, 0.0))  # unlike max, this keeps a NaN
+    return GalerkinSolution(values, energy, iterate.algebraic_error, iterate.iterations)
 
 
-def _guesses(stage: Stage) -> list[Floats]:
-    system, owned = stage.system, stage.system.space.halo.owned
-    fields = [np.zeros((len(stage.indices), owned)) for _ in system.loads]
-    for values, guess in zip(fields, stage.guesses, strict=False):
-        np.multiply(guess, system.free[:owned], out=values[: len(guess)])
-    for values, load in zip(fields, system.loads, strict=True):
-        for i, row in chaos_rows(load.boundary, stage.indices, system.model.law):
-            values[i] += row[:owned]
-    return fields
+def _goal_value(
+    level: ChaosLevel, goal: LoadExpansion, u: Floats, z: Floats, residual: Floats
+) -> GoalValue:
+    """Q(u(y)) in the chaos basis, with r(z) added to its mean; r is u's `residual`."""
+    system, model, indices = level.system, level.system.model, level.indices
+    rows = goal.reach(indices)
+    coefficients = goal.whole(system.space.halo.spread(u), indices, rows)
+    coefficients[0] += system.comm.allreduce(np.vdot(residual, z))
+    pairings = level.operator.pairings(residual, z)
+    if goal.boundary:
+        # An outflow is the residual, applied to any function with z's boundary values. We take
+        # z's mean, and so have used its column of the pairings.
+        coefficients[1 : len(indices)] += total(system.comm, residual[1:] @ z[0])
+        pairings[:, 0] = 0
+    laws, names = model.distributions(indices.num_parameters), model.names(indices.num_parameters)
+    quantity = Expansion(rows, coefficients, laws, model.in_view(0), None, names)
+    return GoalValue(quantity.without_rounding(), pairings)

@@ -1,158 +1,171 @@
-"""What the estimators and their safeguards read, and what they return."""
+"""What the spatial estimator and its safeguards read, and what they return.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+A method hands over each solution as weighted *columns*: functions of space whose squares add up to
+its mean square over the parameters. They may be its chaos coefficients, or its values at sampled
+parameters times the roots of their weights. The estimator does not ask which.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any
+from typing import Self, TypeVar
 
 from mpi4py import MPI
 
 import numpy as np
-from scipy import sparse
 
-from ..arrays import Floats, Mask
+from ..arrays import Floats, Ints, Mask
 from ..assembly.space import fixed_unknowns
-from ..chaos.detail_indices import view_of
-from ..chaos.drops import Dips, dips_of
-from ..chaos.operator import IndexErrors
-from ..chaos.quantity import Correction
-from ..chaos.softening import softening
-from ..chaos.solver import Solution, solved_of
 from ..parallel import total
+from ..stochastic.monomials import Monomial
+from ..system.loads import LevelLoad
+from ..system.parametric_system import ParametricSystem
+
+T = TypeVar("T")
+
+#: A polynomial in the parameters with vectors for coefficients -> the number and the values of each
+#: of its columns that is not zero. A number may come more than once.
+ColumnsOf = Callable[[Mapping[Monomial, Floats]], Iterable[tuple[int, Floats]]]
 
 
-class SolvedLevel:
-    """What all goals share of a level's residuals on one enrichment. All is collective.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Columns:
+    """The primal solution, or a dual one."""
 
-    Lists and first axes run over the solutions: the primal one, then each dual one.
+    #: The load whose solution it is.
+    load: LevelLoad
+    #: (columns, local unknowns)
+    values: Floats
+    #: Its mean over the parameters: (local unknowns,).
+    mean: Floats
+    #: Each column's residual r(phi_j), for the detail space: (columns, its owned unknowns).
+    residuals: Floats
+    #: Each column's part in the solution's energy.
+    energies: Floats
+    #: The energy error that the linear solver left.
+    algebraic_error: float
+
+
+class LevelResiduals:
+    """The residuals of all solutions of one level, and what their goals share. All is collective.
+
+    Args:
+        system: The problem on the level's mesh.
+        primal: The solution u.
+        duals: The solution z of each goal.
+        columns_of: Gives the columns of other things, such as the Dirichlet values.
+        active_parameters: The number of the last parameter that the solutions depend on.
+        parameters_in_view: The same for the parameters whose data the estimate must look at.
+        is_hierarchical: Whether the estimator solves on the detail space.
     """
 
-    def __init__(self, solution: Solution, extra: int | None, hierarchical: bool) -> None:
-        self.solution = solution
-        self.solved = solved = solved_of(solution)
-        self.operator, self.system = solved.stage.operator, solved.stage.system
-        #: Whether the estimate solves on the detail space, and not only divides by a diagonal.
-        self.solves = hierarchical or self.system.scheme.needs_solve
-        #: The solutions, (indices, local unknowns).
-        self.local = [self.system.space.halo.spread(values) for values in solved.fields]
-        #: See `Operator.energies`.
-        self.energies = self.operator.energies(self.local)
-        self.view = view_of(solved.stage, self.energies, extra)
-        detail = self.system.detail
-        #: Which of the detail space's local unknowns are fixed, and u's values there.
-        self.fixed, self.fixed_values = fixed_unknowns(detail.layout, self.system.model.fixed)
-        #: Which of its owned unknowns belong to detail functions phi_j.
-        self.active = detail.is_new & ~self.fixed[: detail.layout.halo.owned]
-        self._found: dict[Callable, Any] = {}
+    def __init__(
+        self,
+        system: ParametricSystem,
+        primal: Columns,
+        duals: Sequence[Columns],
+        *,
+        columns_of: ColumnsOf,
+        active_parameters: int,
+        parameters_in_view: int,
+        is_hierarchical: bool,
+    ) -> None:
+        self.system = system
+        #: u, and then each z.
+        self.solutions = [primal, *duals]
+        self.columns_of = columns_of
+        self.active_parameters = active_parameters
+        self.parameters_in_view = parameters_in_view
+        #: Whether the estimate solves with B_0 on the detail space, and not only with its diagonal.
+        self.solves = is_hierarchical or system.scheme.needs_solve
+        layout = system.detail.layout
+        #: Which of the detail space's local unknowns are fixed; and u's values there, by monomial.
+        self.fixed, self.fixed_values = fixed_unknowns(layout, system.model.fixed)
+        #: Which of its owned unknowns belong to detail functions phi_j: the new and free ones.
+        self.active = system.detail.is_new & ~self.fixed[: layout.halo.owned]
+        self._kept: dict[Callable[..., object], object] = {}
 
-    def once(self, compute: Callable[["SolvedLevel"], Any]) -> Any:
-        """`compute(self)`, which is kept."""
-        if compute not in self._found:
-            self._found[compute] = compute(self)
-        return self._found[compute]
-
-    @cached_property
-    def on_indices(self) -> list[IndexErrors]:
-        """What the residuals on the detail indices tell."""
-        return self.operator.index_errors(self.local, self.view.candidates)
-
-    @cached_property
-    def dips(self) -> Dips | None:
-        """Those of the parameters in view; None if none acts on the form."""
-        factor = softening(self.system, self.active, self.diagonal)
-        return dips_of(self.system, self.view.parameters, factor)
-
-    @cached_property
-    def on_details(self) -> list[Floats]:
-        """r(phi_j P_nu), with shape (indices, owned unknowns)."""
-        return self.operator.space_residuals(self.local)
-
-    def leading_residuals(self, unknowns: Mask) -> list[Floats]:
-        """Two combinations of the rows of `on_details`. The indices' residuals are much alike, so
-        these hold nearly all of their size on some owned unknowns."""
-        weights = unknowns / self.diagonal
-        grams = (total(self.system.comm, (own * weights) @ own.T) for own in self.on_details)
-        pairs = zip(grams, self.on_details, strict=True)
-        return [np.linalg.eigh(gram)[1][:, -2:].T @ own for gram, own in pairs]
+    def once(self, compute: Callable[[Self], T]) -> T:
+        """`compute(self)`, which is kept for the other goals."""
+        if compute not in self._kept:
+            self._kept[compute] = compute(self)
+        return self._kept[compute]  # type: ignore[return-value]
 
     @cached_property
     def diagonal(self) -> Floats:
-        """B_0(phi_j, phi_j), for the owned unknowns."""
-        system, halo = self.system, self.system.detail.layout.halo
-        if self.solves:
-            return halo.collect(system.detail_stiffness.diagonal())
-        return system.detail_diagonal
+        """B_0(phi_j, phi_j), for the owned unknowns of the detail space."""
+        if not self.solves:
+            return self.system.detail_diagonal
+        return self.system.detail.layout.halo.collect(self.system.detail_stiffness.diagonal())
+
+    def leading_residuals(self, unknowns: Mask) -> list[Floats]:
+        """For each solution, two combinations of its columns' residuals: (2, owned unknowns).
+
+        The columns' residuals are much alike, so their two principal components hold nearly all of
+        the sum of r(phi_j)^2 / B_0(phi_j, phi_j) over these `unknowns`.
+        """
+        weights = np.where(unknowns, 1 / self.diagonal, 0.0)
+        result = []
+        for solution in self.solutions:
+            gram = total(self.system.comm, (solution.residuals * weights) @ solution.residuals.T)
+            largest_two = np.linalg.eigh(gram).eigenvectors[:, -2:]
+            result.append(largest_two.T @ solution.residuals)
+        return result
 
 
 class Residuals:
-    """A level as one goal sees it: lists and first axes have u and, if there is a goal, its z."""
+    """A level as one goal sees it: u, and that goal's z. Without a goal, `dual` is None."""
 
-    def __init__(self, level: SolvedLevel, goal: int) -> None:
-        self.level, self._goal = level, goal
-        self.operator, self.system, self.view = level.operator, level.system, level.view
-        self.comm, self.detail, self.active = level.system.comm, level.system.detail, level.active
-        #: The positions of its solutions among the level's.
-        self.own = [0, goal + 1][: len(level.local)]
-        self.local = [level.local[i] for i in self.own]
-        self.loads = [level.system.loads[i] for i in self.own]
-        self.algebraic_errors = [level.solved.algebraic_errors[i] for i in self.own]
-        self.energies = level.energies[self.own]
-
-    @property
-    def on_indices(self) -> IndexErrors:
-        """See `SolvedLevel`."""
-        return self.level.on_indices[self._goal]
-
-    @property
-    def on_details(self) -> list[Floats]:
-        """See `SolvedLevel`."""
-        return [self.level.on_details[i] for i in self.own]
-
-    @cached_property
-    def correction(self) -> Correction | None:
-        """The corrected quantity, if there is a goal."""
-        model, indices, level = self.system.model, self.operator.indices, self.level
-        if not model.goals:
-            return None
-        more, terms = self.on_indices.terms
-        parts = [sparse.coo_array(level.solved.pairings[self._goal]), terms]
-        rows, pairings = [*indices, *more], sparse.coo_array(sparse.vstack(parts))
-        plain, count = level.solution.quantities[model.goals[self._goal]], self.view.parameters
-        laws, names = model.distributions(count), model.names(count)
-        return Correction(plain, rows, indices, pairings, laws, names, model.in_view(0))
+    def __init__(self, level: LevelResiduals, primal: Columns, dual: Columns | None) -> None:
+        self.level = level
+        self.system = level.system
+        self.comm = level.system.comm
+        self.detail = level.system.detail
+        self.primal = primal
+        self.dual = dual
+        #: What the first axes of `Indicators` run over.
+        self.solutions = [primal] if dual is None else [primal, dual]
 
 
-@dataclass(frozen=True)
+def _zero() -> Floats:
+    return np.zeros(())
+
+
+@dataclass(frozen=True, kw_only=True)
 class Indicators:
-    """Squared indicators and further parts of an estimate; each is this rank's share, or 0."""
+    """Parts of one goal's estimate. They add up entry by entry, and a missing entry is zero.
 
-    #: (solutions, owned unknowns of the detail space)
-    details: Any = 0.0
-    #: (solutions, owned edges), for errors that belong to no detail function.
-    edges: Any = 0.0
-    #: (solutions, detail indices); all ranks have all.
-    indices: Any = 0.0
-    #: By solution, what CG left; all ranks have all.
-    algebraic: Any = 0.0
-    #: By solution, what no step can reduce; all ranks have all.
-    floor: Any = 0.0
-    #: By owned edge, an error of the goal that is no product of two energy errors.
-    data: Any = 0.0
-    #: Such an error that no step can reduce; all ranks have all.
+    Those over the mesh are this rank's alone; all ranks have all of the others.
+    """
+
+    #: Squared energy errors, (solutions, owned unknowns of the detail space).
+    details: Floats = field(default_factory=_zero)
+    #: Those that belong to no detail function, (solutions, owned edges).
+    edges: Floats = field(default_factory=_zero)
+    #: Those of the method's parametric candidates, (solutions, candidates).
+    indices: Floats = field(default_factory=_zero)
+    #: Those that the linear solver left, (solutions,).
+    algebraic: Floats = field(default_factory=_zero)
+    #: Those that no step can reduce, (solutions,).
+    floor: Floats = field(default_factory=_zero)
+    #: An error of the goal that is no product of two energy errors, (owned edges,).
+    data: Floats = field(default_factory=_zero)
+    #: Such an error that no step can reduce.
     goal_floor: float = 0.0
-    #: For each detail index, how many further degrees its indicator stands for.
-    strides: Any = 0
-    #: By solution, the square that unseen modes would add for a variance of 1.
-    rates: Any = 0.0
-    #: Which entries of the correction's `pairings` do more harm than good.
-    harmful: Any = False
-    #: The signed estimate of the goal's error.
-    signed: Any = 0.0
+    #: This rank's contribution to the signed estimate of the goal's error.
+    signed: float = 0.0
+    #: For each candidate, how many further degrees its indicator stands for.
+    strides: Ints = field(default_factory=lambda: np.zeros((), dtype=int))
+    #: For each solution, the squared error that unseen modes of variance 1 would add.
+    rates: Floats = field(default_factory=_zero)
+    #: Which terms of the quantity's correction do more harm than good.
+    harmful: Mask = field(default_factory=lambda: np.zeros((), dtype=bool))
 
     def squares(self, comm: MPI.Comm) -> Floats:
-        """By solution, the sum of the mesh's and the indices' squared indicators. Collective."""
-        space = np.sum(self.details, axis=1) + np.sum(np.atleast_2d(self.edges), axis=1)
-        return total(comm, space) + self.indices.sum(axis=1)
+        """For each solution, the sum of the spatial and parametric squares. Collective."""
+        on_mesh = np.sum(self.details, axis=1) + np.sum(np.atleast_2d(self.edges), axis=1)
+        return total(comm, on_mesh) + self.indices.sum(axis=1)
 
     def __add__(self, other: "Indicators") -> "Indicators":
-        return Indicators(**{k: value + getattr(other, k) for k, value in vars(self).items()})
+        names = [entry.name for entry in fields(self)]
+        return Indicators(**{name: getattr(self, name) + getattr(other, name) for name in names})

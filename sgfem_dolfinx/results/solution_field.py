@@ -31,6 +31,7 @@ from ..stochastic.expansion import (
     sobol_members,
 )
 from ..stochastic.indices import IndexSet, trimmed
+from ..system.load_expansion import LoadExpansion
 from ..system.loads import LevelLoad
 
 
@@ -167,8 +168,9 @@ class SolutionField:
         parts = subdivision(grid.dim, space.basis.degree, "none")
         level = LevelLoad(load, scratch, None, parts, CellCache(grid.num_cells), named.law)
         load.check_seen(level.found, required=True)
-        rows = level.reach(self.indices)
-        coefficients = level.whole(space.halo.spread(self._values), self.indices, rows)
+        expansion = LoadExpansion(level)
+        rows = expansion.reach(self.indices)
+        coefficients = expansion.whole(space.halo.spread(self._values), self.indices, rows)
         quantity = Expansion(rows, coefficients, laws, self._required, None, self.names)
         weights = sum(np.abs(vector).sum() for vector in level.terms(rows).values())
         return quantity.without_rounding(self._rounding() * grid.comm.allreduce(weights))

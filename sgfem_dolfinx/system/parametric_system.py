@@ -1,9 +1,8 @@
 """The spatial matrices A_t and load vectors of a problem on one grid."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -20,15 +19,15 @@ from ..linalg.mean_solver import Multigrid, mean_solver
 from ..linalg.options import PetscOptions
 from ..mesh.grid import Grid
 from ..mesh.junctions import Junctions, junctions
-from ..mesh.refinement import CellCache
+from ..mesh.refinement import CellCache, Lineage, refine
 from ..model import Model
 from ..parallel import largest, total
 from ..stochastic.monomials import Monomial, last
 from .loads import LevelLoad
 from .margins import Margin, margins
-from .positivity import Risk, risks_of_soft_functions, risks_of_zero
 from .samples import Sampler
-from .soft_functions import SoftFunctions, softest_functions
+
+T = TypeVar("T")
 
 
 class ParametricSystem:
@@ -48,11 +47,10 @@ class ParametricSystem:
         self.num_free: int = grid.comm.allreduce(int(self.free[: self.space.halo.owned].sum()))
         self.cache: CellCache = cache or CellCache(grid.num_cells)
         self.samples = Sampler(model, grid, self.scheme, self.cache)
-        #: Those of the parameters which `check_positive` has passed.
-        self.risks: list[Risk] = []
         #: The last parameter whose matrices are kept.
         self.assembled = 0
-        self._checked = -1
+        self._kept: dict[Hashable, object] = {}
+        self._kept_until_release: dict[Hashable, object] = {}
         self._stiffness: dict[Monomial, sparse.csr_array] = {}
         self._reciprocals: dict[int, sparse.csr_array] = {}
 
@@ -139,56 +137,6 @@ class ParametricSystem:
         return [margin for margin in required if margin.input != self.model.lognormal_input]
 
     @cached_property
-    def soft_functions(self) -> SoftFunctions | None:
-        """None if the margins tell all, or the form is certain."""
-        model, spectrum = self.model, self.model.spectrum
-        parameters = model.in_view(spectrum.start + len(spectrum.own) if spectrum.own else 0)
-        if not self.num_free or self._margins_tell_all():
-            return None
-        if len(matrices := self.stiffness(parameters)) == 1:
-            return None
-        return softest_functions(self.space, self.free, matrices, self.mean_solver.solve, model.law)
-
-    def _margins_tell_all(self) -> bool:
-        """They do for diffusion, for one input that multiplies the whole form, and for a form of
-        gradients alone in which no two inputs share a cell."""
-        part, products = self.model.principal_part, self.model.form.products
-        if part is None or (len(products) == 1 and len(self.model.form.inputs) <= 1):
-            return True
-        counts = np.zeros(self.grid.num_cells)
-        for margin in self.affine_margins:
-            counts[margin.cells] += 1
-        return part.is_whole_form and largest(self.comm, counts) <= 1
-
-    def soft_energies(self, parameters: int) -> dict[Monomial, Floats]:
-        """t -> v^T A_t v for each of the `soft_functions`, in the first `parameters` parameters."""
-        if self.soft_functions is None:
-            return {}
-        matrices = self.stiffness(max(parameters, self.model.parameters.listed))
-        columns = np.ascontiguousarray(self.soft_functions.functions.T)
-        shares = [np.einsum("nk,nk->k", columns, a @ columns) for a in matrices.values()]
-        energies = dict(zip(matrices, total(self.comm, shares), strict=True))
-        return {term: values / energies[()] for term, values in energies.items()}
-
-    def check_positive(self, parameters: int) -> None:
-        """Refuse a form that these parameters may well rob of its coercivity."""
-        if parameters <= self._checked:
-            return
-        _ = self.samples.mean
-        risks = []
-        for margin in self.affine_margins:
-            for risk in risks_of_zero(self.samples, margin, parameters):
-                replace(risk, rest=self.model.spectrum.left(margin.input, parameters)).check()
-                risks.append(risk)
-        if self.soft_functions is not None:
-            energies = self.soft_energies(parameters)
-            peaks = self.space.peaks(self.soft_functions.functions)
-            for risk in risks_of_soft_functions(self.model, energies, peaks):
-                risk.check()
-                risks.append(risk)
-        self.risks, self._checked = risks, parameters
-
-    @cached_property
     def loads(self) -> list[LevelLoad]:
         """The source, and then the goals."""
         shared = (self.space, self.detail, self.scheme.subdivision, self.cache, self.model.law)
@@ -252,11 +200,29 @@ class ParametricSystem:
             self._reciprocals[k] = self.assemble(self.samples.mean.derivative_in({k: change}))
         return self._reciprocals[k]
 
+    def kept(self, key: Hashable, make: Callable[[], T], is_large: bool = True) -> T:
+        """What others make once for this mesh; `release` drops it if it `is_large`.
+
+        It must not refer to the system, or the mesh would live until Python looks for cycles.
+        """
+        store = self._kept_until_release if is_large else self._kept
+        if key not in store:
+            store[key] = make()
+        return cast(T, store[key])
+
+    def refined(self, bisected: Mask, degree: int) -> tuple["ParametricSystem", Lineage]:
+        """The system of that degree after bisecting the given owned edges. This one is released."""
+        self.release()
+        grid, lineage = refine(self.grid, bisected)
+        cache = self.cache.refined(lineage) if degree == self.space.basis.degree else None
+        return ParametricSystem(self.model, grid, degree, self.options, cache), lineage
+
     def release(self) -> None:
         """Free the solver and the matrices; they come back if they are needed again."""
         if "mean_solver" in vars(self):
             self.mean_solver.destroy()
         self._stiffness, self._reciprocals, self.assembled = {}, {}, 0
+        self._kept_until_release = {}
         details = ("detail", "detail_stiffness", "detail_diagonal")
         for name in ("assemble", "principal_part", "loads", "mean", "mean_solver", *details):
             vars(self).pop(name, None)

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..arrays import Floats
 from ..assembly.assemblers import InputValues
-from ..errors import InputError
 from ..fields.log_coefficient import LogCoefficient
 from ..linalg.krylov import BlockCG
 from ..linalg.matrices import single_matrix
 from ..parallel import collective, total
+from . import coercivity
 from .loads import evaluated
 from .parametric_system import ParametricSystem
 
@@ -22,19 +22,13 @@ from .parametric_system import ParametricSystem
 def realisations(system: ParametricSystem, factors: Floats) -> list[InputValues]:
     """The inputs' samples for each row of factors. Collective."""
     found = {k: _samples(system, k, factors) for k in system.model.sampled}
-    for margin in (margin for margin in system.affine_margins if margin.is_coefficient):
-        if system.comm.allreduce(np.count_nonzero(system.scheme.means(found[margin.input]) <= 0)):
-            modes = system.model.inputs[margin.input].modes(factors.shape[1])
-            raise InputError(
-                f"{margin.name} must stay positive, but with {modes} modes some of its "
-                "realisations do not; lower its deviation"
-            )
+    coercivity.check_realisations(system, found, factors.shape[1])
     return [InputValues({k: each[i] for k, each in found.items()}) for i in range(len(factors))]
 
 
 def _samples(system: ParametricSystem, k: int, factors: Floats) -> Floats:
     a, mean = system.model.inputs[k], system.samples.mean.values[k]
-    terms, result = a.terms(factors.shape[1])[1:], np.tile(mean, (len(factors), 1, 1))
+    terms, result = a.terms(factors.shape[1])[1:], np.repeat(mean[None], len(factors), axis=0)
     columns = {term: factors[:, np.subtract(term, 1)].prod(axis=1) for term in terms}
     if not isinstance(a, LogCoefficient):
         far = system.samples.unkept(k, terms)

@@ -221,7 +221,7 @@ def test_an_interface_that_the_mesh_does_not_follow(interface, high, degree):
 
 def test_smooth_data_and_interfaces_on_edges_are_no_jumps():
     field = sg.fields.affine("2 + (x > 0.5 + 1e-12)", ["0.3 * sin(20 * x * y)", "0.2 * (y > 0.25)"])
-    blocks = sg.Discretization(sg.Problem(square(), field, 1))._stage.system
+    blocks = sg.Discretization(sg.Problem(square(), field, 1))._level.system
     assert not contrast(blocks, blocks.margins[0], 2).any()
 
 

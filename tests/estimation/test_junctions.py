@@ -31,7 +31,7 @@ def checkerboard(high, low=1, dim=2, **options):
 
 def junctions_of(problem):
     """Each cell's exponent and place, from all ranks."""
-    junctions = sg.Discretization(problem)._stage.system.junctions
+    junctions = sg.Discretization(problem)._level.system.junctions
     if junctions is None:
         return None
     return tuple(np.concatenate(COMM.allgather(part)) for part in junctions[1:])

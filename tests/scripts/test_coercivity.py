@@ -10,6 +10,7 @@ from scripts import BOTTOM, LEFT, RIGHT, TOP, conduction, rectangle
 
 import sgfem_dolfinx as sg
 from sgfem_dolfinx.assembly import form_parts
+from sgfem_dolfinx.system.coercivity import soft_functions
 
 pytestmark = pytest.mark.ranks
 LOWEST = 2 * np.pi**2  # the least eigenvalue of the Laplacian on the unit square
@@ -40,7 +41,7 @@ def assert_within_three_estimates(result, truth):
 
 def test_the_softest_function_is_the_lowest_mode():
     blocks = sg.Discretization(membrane(stats.uniform(0.9, 0.2), stats.uniform(-16, 10), 8))
-    soft = blocks._stage.system.soft_functions
+    soft = soft_functions(blocks._level.system)
     assert soft.corner == pytest.approx({1: -0.1, 2: -5})
     assert soft.least == pytest.approx((0.9 * LOWEST - 16) / (LOWEST - 11), rel=0.01)
 

@@ -21,24 +21,29 @@ from ...stochastic.products import NEGLIGIBLE
 from ..quantity import Correction
 from ..solver import Solved
 from .exponential_sums import missing_terms
+from .loads import LogNormalExpansion
+from .product import LogNormalProduct
 
 _MODES, _DIRECTIONS, _SPLITS = 64, 16, 11
 
 
 def with_direct_terms(
-    correction: Correction, solved: Solved, goal: int, error: float
+    correction: Correction, solved: Solved, number: int, error: float
 ) -> tuple[Correction, float]:
     """The correction with those terms, and the deviation of any that are too many to keep.
 
-    Collective. `goal` is the position of its z.
+    Collective. `number` is the goal's.
     """
-    stage, system, model = solved.stage, solved.stage.system, solved.stage.system.model
+    level, system, model = solved.level, solved.level.system, solved.level.system.model
     if model.lognormal_input is None:
         return correction, 0.0
+    goal = 1 + number
+    source, functional = level.operator.source, level.operator.goals[number]
+    assert isinstance(source, LogNormalExpansion) and isinstance(functional, LogNormalExpansion)
     u, z = system.space.halo.spread(np.array([solved.fields[i][0] for i in (0, goal)]))
-    densities = [*system.loads[0].densities(z), *system.loads[goal].densities(u)]
-    if densities or system.loads[goal].boundary:
-        densities += stage.operator.densities(u, z)
+    densities = [*source.densities(z), *functional.densities(u)]
+    if (densities or functional.boundary) and isinstance(level.operator, LogNormalProduct):
+        densities += level.operator.densities(u, z)
     a, spectrum = model.inputs[model.lognormal_input], model.spectrum
     most = min(spectrum.start + _MODES * len(spectrum.own), spectrum.defined)
     terms = a.terms(max(len(correction.laws), most))[1:] if densities else []

@@ -14,45 +14,52 @@ import math
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ...estimation.residuals import Indicators, Residuals
+from ...estimation.residuals import Indicators
 from ...parallel import total
+from ..residuals import ChaosResiduals
 
 _USUAL = 2
 _OTHER_PARTS = ("details", "edges", "floor", "data", "rates")
 _LEAST = 1  # of the correction's norm: at high degrees it can be all overshoot
 
 
-def added(r: Residuals, seen: Indicators) -> Indicators | None:
+def added(r: ChaosResiduals, so_far: Indicators) -> Indicators | None:
     if not (variance := r.system.model.log_variance):
         return None
-    plain, degrees = r.on_indices.squares, np.array([sum(k) for k in r.view.candidates])
+    plain, degrees = r.index_errors.squares, np.array([sum(k) for k in r.detail_indices.candidates])
     gains = np.maximum((1 + _later(variance, degrees)) / _USUAL, 1)
-    wanted, left = plain * gains, seen.algebraic * gains.max(initial=1)
+    wanted, left = plain * gains, so_far.algebraic * gains.max(initial=1)
     if len(plain) == 1:
-        return Indicators(indices=wanted - plain, algebraic=left - seen.algebraic)
-    squares, space = _past_correction(r, variance, degrees), total(r.comm, seen.details.sum(axis=1))
+        return Indicators(indices=wanted - plain, algebraic=left - so_far.algebraic)
+    squares, space = (
+        _past_correction(r, variance, degrees),
+        total(r.comm, so_far.details.sum(axis=1)),
+    )
     # A quantity that holds the field has such degrees even if u and z are exact.
-    floor = 1e-18 * r.energies.sum(axis=1) + 1e-140
+    floor = 1e-18 * np.array([s.energies for s in r.solutions]).sum(axis=1) + 1e-140
     whole = space + wanted.sum(axis=1) + floor
     if squares.any():
         needed = math.sqrt(squares.sum()) / _USUAL + np.sqrt(space).prod()
         excess = max(needed / np.sqrt(whole).prod() - 1, 0)
         # The correction also holds what CG left, which more indices would not lower.
-        share = seen.algebraic[0] / (seen.algebraic[0] + plain[0].sum() + floor[0])
+        share = so_far.algebraic[0] / (so_far.algebraic[0] + plain[0].sum() + floor[0])
         wanted = wanted + np.outer((1 - share) * excess * whole, squares / squares.sum())
         left = left + share * excess * whole
     more = max(math.sqrt(math.expm1(variance)) - 1, 0)
-    others = {name: more * getattr(seen, name) for name in _OTHER_PARTS}
-    indices = wanted - plain + more * (seen.indices - plain)
-    return Indicators(indices=indices, algebraic=left - seen.algebraic, **others)
+    others = {name: more * getattr(so_far, name) for name in _OTHER_PARTS}
+    indices = wanted - plain + more * (so_far.indices - plain)
+    return Indicators(indices=indices, algebraic=left - so_far.algebraic, **others)
 
 
-def _past_correction(r: Residuals, variance: float, degrees: Ints) -> Floats:
+def _past_correction(r: ChaosResiduals, variance: float, degrees: Ints) -> Floats:
     """The squared error that the correction Q(e) leaves, shared among the candidates."""
-    rows, terms = r.on_indices.terms
+    rows, terms = r.index_errors.terms
     sizes = dict(zip(rows, np.bincount(terms.row, terms.data**2, len(rows)), strict=True))
     sizes.pop((), None)
-    weights = np.array([sizes.get(k, 0.0) for k in r.view.candidates]) * (1 + variance) ** degrees
+    weights = (
+        np.array([sizes.get(k, 0.0) for k in r.detail_indices.candidates])
+        * (1 + variance) ** degrees
+    )
     later = np.maximum(_later(2 * variance, degrees), _LEAST)
     return sum(sizes.values()) * later**2 * weights / (weights.sum() or 1)
 

@@ -12,6 +12,8 @@ from ...data.functions import Points
 from ...mesh import simplex
 from ...parallel import collective, total
 from ...stochastic.indices import Index, with_predecessors
+from ...system.load_expansion import LoadExpansion
+from ...system.loads import LevelLoad
 from ...system.samples import Sampler
 from .shift import run_steps, steps_of, transposed
 
@@ -107,6 +109,39 @@ class ExponentialLoad:
                     run_steps(steps, t, values)
                 sums += values.sum(axis=(1, 2))
         return total(self._samples.grid.comm, sums)[_places(enlarged, rows)]
+
+
+class LogNormalExpansion(LoadExpansion):
+    """The chaos coefficients of a load of a problem with a log-normal field."""
+
+    offset: "LogNormalExpansion | None"
+
+    def __init__(self, load: LevelLoad) -> None:
+        super().__init__(load)
+        assert load.samples is not None
+        k = load.samples.model.lognormal_input
+        terms = [term for term in load.varying if k in term.term.form.inputs]
+        self._exponential = ExponentialLoad(terms, load.layouts, load.samples) if terms else None
+
+    def rows(
+        self, rows: Sequence[Index], fine: bool = False, keep: bool = True
+    ) -> Iterator[tuple[int, Floats]]:
+        yield from super().rows(rows, fine, keep)
+        if self._exponential is not None:
+            yield from enumerate(self._exponential.rows(rows, fine))
+
+    def applied(
+        self, local: Floats, own: Sequence[Index], rows: Sequence[Index], keep: bool = True
+    ) -> Floats:
+        result = super().applied(local, own, rows, keep)
+        if self._exponential is not None:
+            result += self._exponential.applied(local, own, rows)
+        return result
+
+    def densities(self, local: Floats) -> list[Density]:
+        """Those of its parts that the field multiplies, applied to one function."""
+        own = [] if self._exponential is None else [self._exponential.density(local)]
+        return own + (self.offset.densities(np.ones_like(local)) if self.offset else [])
 
 
 def _places(indices: Sequence[Index], wanted: Sequence[Index]) -> list[int]:

@@ -24,7 +24,7 @@ from ...stochastic.indices import (
     with_predecessors,
 )
 from ...stochastic.recurrences import MAX_DEGREE
-from ...system.loads import LevelLoad
+from ...system.load_expansion import LoadExpansion
 from ..operator import IndexErrors, Pair, Terms
 from .product import LogNormalProduct
 from .shift import steps_of
@@ -35,7 +35,7 @@ _STRONG, _DEPTH, _CHEAP = 8, 2, 60
 _HEAVY = 12  # the most indices through which far modes act
 
 #: A goal, and its z on the local unknowns.
-Goal = tuple[LevelLoad, Floats]
+Goal = tuple[LoadExpansion, Floats]
 
 
 class LogNormalOperator(LogNormalProduct):
@@ -65,8 +65,8 @@ class LogNormalOperator(LogNormalProduct):
         At high degrees that e overshoots by far in Q. Those come with few parameters, so with few
         candidates, and then the Galerkin solution on the enlarged set is cheap enough to give Q(e).
         """
-        system, count = self.system, len(self.indices)
-        goals = list(zip(system.loads[1:], local[1:], strict=True))
+        count = len(self.indices)
+        goals = list(zip(self.loads[1:], local[1:], strict=True))
         enlarged = None
         if goals and 0 < len(candidates) <= 3 * count + _CHEAP:
             enlarged = with_predecessors(self.indices, candidates)
@@ -87,11 +87,14 @@ class LogNormalOperator(LogNormalProduct):
         ]
 
     def _solved_effects(self, u: Floats, goals: list[Goal], enlarged: IndexList) -> list[Counter]:
-        system, larger = self.system, LogNormalOperator(self.system, IndexSet(enlarged))
+        system, larger = (
+            self.system,
+            LogNormalOperator(self.system, IndexSet(enlarged), self.expansion),
+        )
         halo, count = system.space.halo, len(self.indices)
         padded = np.pad(u[:, : halo.owned], [(0, len(enlarged) - count), (0, 0)])
         options = PetscOptions.of({"ksp_rtol": 1e-4, "ksp_atol": 1e-140}, "sgfem_enlarged_")
-        residual = larger.residual(system.loads[0], padded)
+        residual = larger.residual(self.loads[0], padded)
         with closing(BlockCG(larger.matrix(), larger.precondition, padded.shape, options)) as cg:
             e = halo.spread(cg.solve(residual * system.free[: halo.owned], 0.0))
         residual[:count] = 0
@@ -131,7 +134,7 @@ class LogNormalOperator(LogNormalProduct):
         system, halo, count = self.system, self.system.space.halo, len(self.indices)
         squares, signed = np.zeros((len(local), len(candidates))), np.zeros(len(local))
         pairs, effects = (
-            list(zip(system.loads, local, strict=False)),
+            list(zip(self.loads, local, strict=False)),
             [Counter[Index]() for _ in goals],
         )
         left = [self._inverted(self.residual(load, u[:, : halo.owned])) for load, u in pairs]
@@ -166,7 +169,7 @@ class LogNormalOperator(LogNormalProduct):
                     signed[i] += np.einsum("kn,kn->", primal, x)
             if goals:
                 larger, e = (
-                    LogNormalOperator(system, cast(IndexSet, enlarged)),
+                    LogNormalOperator(system, cast(IndexSet, enlarged), self.expansion),
                     self._inverted(halo.collect(primal)),
                 )
                 for effect, more in zip(effects, larger._effects(e, own, goals), strict=True):

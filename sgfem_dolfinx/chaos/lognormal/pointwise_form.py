@@ -93,7 +93,7 @@ _FORMS: WeakKeyDictionary[Scheme, PointwiseForm] = WeakKeyDictionary()
 
 
 def pointwise_form(model: Model, degree: int) -> PointwiseForm:
-    """That of the model's log-normal input, for elements of this degree. Collective on first use."""
+    """The form's part with the log-normal input, for this degree. Collective on first use."""
     scheme, k = model.scheme(degree), model.lognormal_input
     assert k is not None
     if scheme not in _FORMS:

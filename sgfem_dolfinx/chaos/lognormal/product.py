@@ -14,7 +14,7 @@ from ...model import Model
 from ...parallel import total
 from ...stochastic.coupling import Coupling
 from ...stochastic.indices import Index, IndexSet, with_predecessors
-from ...system.loads import LevelLoad
+from ...system.load_expansion import LoadExpansion
 from ...system.parametric_system import ParametricSystem
 from ..detail_residuals import detail_residuals
 from ..operator import Operator
@@ -33,8 +33,10 @@ class LogNormalProduct(Operator):
     bound of B^-1: it preconditions, and it measures residuals.
     """
 
-    def __init__(self, system: ParametricSystem, indices: IndexSet) -> None:
-        super().__init__(system, indices)
+    def __init__(
+        self, system: ParametricSystem, indices: IndexSet, expansion: type[LoadExpansion]
+    ) -> None:
+        super().__init__(system, indices, expansion)
         self._sweeps = Sweeps(system, indices)
         self._own: tuple[Coupling, list] | None = None
 
@@ -83,7 +85,7 @@ class LogNormalProduct(Operator):
         middle = sweeps.backward(halo.spread(out), sweeps.shift, np.ones(len(out)))[0]
         solver.solve(halo.collect(middle) * self.system.free[: halo.owned], out)
 
-    def residual(self, load: LevelLoad, owned: Floats) -> Floats:
+    def residual(self, load: LoadExpansion, owned: Floats) -> Floats:
         halo = self.system.space.halo
         local = load.add_to(-self._share(halo.spread(owned)), self.indices)
         return np.ascontiguousarray(halo.collect(local))
@@ -151,7 +153,7 @@ class LogNormalProduct(Operator):
         used = np.unique(steps["mode"]).tolist()
         t = {m: scale * fine.around(weights * sweeps.form.means(modes[m])) for m in used}
         result = []
-        for load, share in zip(system.loads, shares, strict=True):
+        for load, share in zip(self.loads, shares, strict=True):
             rows = fine.halo.collect(load.add_to(share, self.indices, fine=True))
             run_steps(steps, t, rows)
             result.append(rows)

@@ -14,26 +14,27 @@ import math
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ...estimation.residuals import Indicators, Residuals
+from ...estimation.residuals import Indicators
 from ...parallel import total
 from ...stochastic.distributions import Distribution
 from ...stochastic.index_table import IndexTable
 from ...stochastic.reciprocal import Reciprocal
-from ..drops import Dips, counted
+from ..drops import Drops, counted
+from ..residuals import ChaosResiduals
 
 _USUAL = 2.4
 _PLACES, _MODES, _TERMS = 3, 16, 400
 _MILD = 0.8  # with a least b above this, nothing adds up to `_USUAL`
 
 
-def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    if (dips := r.level.dips) is None:
+def added(r: ChaosResiduals, so_far: Indicators) -> Indicators | None:
+    if (drops := r.level.drops) is None:
         return None
-    plain = r.on_indices.squares
-    sizes, used = (plain[0] * plain[-1]) ** 0.25, r.view.candidates.table
-    space = np.sqrt(total(r.comm, seen.details.sum(axis=1))[[0, -1]]).prod()
+    plain = r.index_errors.squares
+    sizes, used = (plain[0] * plain[-1]) ** 0.25, r.detail_indices.candidates.table
+    space = np.sqrt(total(r.comm, so_far.details.sum(axis=1))[[0, -1]]).prod()
     wanted = np.zeros(len(sizes))
-    for signed in _places(dips, used, sizes):
+    for signed in _places(drops, used, sizes):
         modes = np.argsort(-np.abs(signed), kind="stable")[:_MODES]
         modes = modes[np.abs(signed[modes]) > np.abs(signed).max() / 32]
         rows = used.within(inside := (modes + 1).tolist())
@@ -41,22 +42,22 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
         if len(modes) < 2 or len(rows) < 2 or np.abs(signed[modes]).sum() < 1 - _MILD:
             continue
         degrees = used.in_parameters(inside, rows)
-        laws = [dips.laws[m] for m in modes]
+        laws = [drops.laws[m] for m in modes]
         error, spread = _error(laws, signed[modes], counted(degrees, laws), sizes[rows])
         # The mesh's part of the estimate covers more than the mesh's effect on the deviation.
         error -= max(_USUAL - 2 * spread, 0) * space
         wanted[rows] = np.maximum(wanted[rows], error / np.sum(sizes[rows] ** 2) / _USUAL)
-    left = np.square(r.algebraic_errors) * wanted.max(initial=0)
-    more = np.maximum(plain * wanted - seen.indices, 0)
-    return Indicators(indices=more, algebraic=np.maximum(left - seen.algebraic, 0))
+    left = np.square([s.algebraic_error for s in r.solutions]) * wanted.max(initial=0)
+    more = np.maximum(plain * wanted - so_far.indices, 0)
+    return Indicators(indices=more, algebraic=np.maximum(left - so_far.algebraic, 0))
 
 
-def _places(dips: Dips, used: IndexTable, sizes: Floats) -> Floats:
-    """The worst cells of the modes with the largest indicators, as rows of `Dips.signed`."""
-    count = len(dips.worst) + 1
+def _places(drops: Drops, used: IndexTable, sizes: Floats) -> Floats:
+    """The worst cells of the modes with the largest indicators, as rows of `Drops.signed`."""
+    count = len(drops.worst) + 1
     weights = np.bincount(used.parameters, sizes[used.rows] ** 2, count)[:count]
     order = np.argsort(-np.round(weights[1:] / (weights.max() or 1), 6), kind="stable")
-    return np.unique(np.round(dips.worst.T[order[:_PLACES]], 9), axis=0)
+    return np.unique(np.round(drops.worst.T[order[:_PLACES]], 9), axis=0)
 
 
 def _error(

@@ -12,18 +12,19 @@ Constants: 2 keeps the error within 3 estimates; uniform laws stay below the nor
 import numpy as np
 
 from ...arrays import Floats
-from ...estimation.residuals import Indicators, Residuals
+from ...estimation.residuals import Indicators
 from ...stochastic.coupling import Laws
 from ...stochastic.indices import IndexList, factors
 from ...stochastic.products import product_norms
 from ..quantity import deviation_lost
+from ..residuals import ChaosResiduals
 
 _USUAL, _TAME = 2, 5
 _MIXED = 2  # for the products of two different indices' errors
 _LEADING = 8  # errors of each solution, among which the worst pair is sought
 
 
-def added(r: Residuals, seen: Indicators) -> Indicators | None:
+def added(r: ChaosResiduals, so_far: Indicators) -> Indicators | None:
     if (correction := r.correction) is None:
         return None
     pairs, wide = correction.pairings, r.system.model.wide_parameters
@@ -33,13 +34,13 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
         wild |= has_wide[pairs.row] & is_detail
     if not wild.any():
         return None
-    parametric = np.sqrt(seen.indices.sum(axis=1)).prod()
-    products = np.sqrt(r.on_indices.squares.prod(axis=0))
-    details = r.view.candidates
-    primal, dual = np.sqrt(r.on_indices.squares)
+    parametric = np.sqrt(so_far.indices.sum(axis=1)).prod()
+    products = np.sqrt(r.index_errors.squares.prod(axis=0))
+    details = r.detail_indices.candidates
+    primal, dual = np.sqrt(r.index_errors.squares)
     by_index = _product_errors(details, primal, dual, r.system.model.law)
     # The rows of present indices hold what CG left.
-    left = np.prod(r.algebraic_errors) * correction.norms.max()
+    left = np.prod([s.algebraic_error for s in r.solutions]) * correction.norms.max()
     left = max(left, np.linalg.norm((pairs.data * correction.norms)[wild & ~is_detail]))
     rise = deviation_lost(correction, _MIXED * (by_index.sum() + left)) / _USUAL
     if rise <= parametric and not wide:
@@ -49,7 +50,7 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
         by_row = dict(zip(correction.rows, taken, strict=True))
         by_index = np.array([by_row.get(k, 0.0) for k in details])
         left = taken[: len(r.operator.indices)].sum()
-    cost, whole = taken.sum() ** 0.5 if is_cut else rise, seen.squares(r.comm) + seen.algebraic
+    cost, whole = taken.sum() ** 0.5 if is_cut else rise, so_far.squares(r.comm) + so_far.algebraic
     if cost <= parametric or not whole.all():
         return Indicators(harmful=wild & is_cut)
     weights = by_index if left or by_index.any() else products

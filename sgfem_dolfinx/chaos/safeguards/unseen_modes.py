@@ -9,21 +9,22 @@ Constants: 1 / dim is exact for fine isotropic modes; `_DOUBT` is empirical.
 import numpy as np
 
 from ...arrays import Floats
-from ...estimation.residuals import Indicators, Residuals
+from ...estimation.residuals import Indicators
 from ...parallel import total
 from ...stochastic.monomials import last
+from ..residuals import ChaosResiduals
 
 _DOUBT = 4  # with a quarter of the modes' variance unresolved, their response tells nothing
 
 
-def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    view, active, dim = r.view, r.operator.indices.num_parameters, r.system.grid.dim
+def added(r: ChaosResiduals, so_far: Indicators) -> Indicators | None:
+    view, active, dim = r.detail_indices, r.operator.indices.num_parameters, r.system.grid.dim
     if not (view.counted or view.ignored):
         return None
     # A fine mode of variance s^2 adds c s^2 times these; c is 1 / dim for isotropic modes, 1 for
     # layers across the flow and 0 for layers along it. The last modes in view tell which.
     spectrum = r.system.model.spectrum
-    integrals, of_means = r.operator.sensitivities(r.local, view.parameters)
+    integrals, of_means = r.operator.sensitivities([s.values for s in r.solutions], view.parameters)
     later = spectrum.later_half(min(view.parameters, spectrum.last))
     variance = view.tails[later.start - 1] - view.tails[later.stop - 1]
     responses = _responses(r, later) / (variance if variance > 0 else np.inf)
@@ -46,18 +47,21 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
     return Indicators(indices=squares, signed=signed, rates=rates)
 
 
-def _responses(r: Residuals, modes: range) -> Floats:
+def _responses(r: ChaosResiduals, modes: range) -> Floats:
     """The energy of each solution's first-order terms in these modes, or else their indicators."""
-    indices, start = [*r.operator.indices, *r.view.candidates], r.system.model.spectrum.start
-    energies = np.hstack([r.energies, r.on_indices.squares])
+    indices, start = (
+        [*r.operator.indices, *r.detail_indices.candidates],
+        r.system.model.spectrum.start,
+    )
+    energies = np.hstack([np.array([s.energies for s in r.solutions]), r.index_errors.squares])
     # A mode may act only together with a listed parameter that multiplies it.
     return energies[:, [len(k) in modes and sum(k[start:]) == 1 for k in indices]].sum(axis=1)
 
 
-def _misfit(r: Residuals, modes: range) -> float:
+def _misfit(r: ChaosResiduals, modes: range) -> float:
     """The mean variance of these modes of the first series that the mesh does not resolve."""
     samples, volumes = r.system.samples, r.system.grid.volumes
-    own = samples(min(r.system.model.spectrum.own), r.view.parameters).items()
+    own = samples(min(r.system.model.spectrum.own), r.detail_indices.parameters).items()
     misfit = sum(
         samples.size(t) ** 2 * each.misfit @ volumes for t, each in own if last(t) in modes
     )

@@ -13,6 +13,7 @@ from ...assembly.space import Space
 from ...mesh.refinement import CellCache
 from ...parallel import total
 from ...stochastic.coupling import Coupling
+from ...system.load_expansion import LoadExpansion
 from ...system.loads import LevelLoad
 from ...system.samples import Sampler
 from ..solver import Solved
@@ -44,11 +45,12 @@ class DataChanges:
     """
 
     def __init__(self, solved: Solved, keys: Sequence[Hashable], is_in_forms_only: bool) -> None:
-        self._blocks = system = solved.stage.system
+        self._blocks = system = solved.level.system
+        self._expansion = solved.level.variant.load
         self._keys, self._is_in_forms_only = set(keys), is_in_forms_only
         #: The positions of the indices that count, the zero index first.
         self.rows = _leading_rows(solved)
-        self._indices = [solved.stage.indices[row] for row in self.rows]
+        self._indices = [solved.level.indices[row] for row in self.rows]
         space = system.space
         local = [space.halo.spread(field[self.rows]) for field in solved.fields]
         self._solutions = np.array(local)[:, :, cell_unknowns(space)]
@@ -63,7 +65,7 @@ class DataChanges:
         broken = Space(grid, system.space.basis, system.space.shape, broken=True)
         unknowns = cell_unknowns(broken)
 
-        def by_cell(load: LevelLoad) -> Floats:
+        def by_cell(load: LoadExpansion) -> Floats:
             vectors = np.zeros((len(self.rows), broken.halo.size))
             return load.add_to(vectors, self._indices)[:, unknowns]
 
@@ -71,9 +73,11 @@ class DataChanges:
         for position, load in enumerate(model.loads):
             if self._changes_load(load):
                 parts = system.scheme.subdivision
-                level = LevelLoad(load, broken, None, parts, cache, model.law, samples)
+                level = self._expansion(
+                    LevelLoad(load, broken, None, parts, cache, model.law, samples)
+                )
                 loads[position] = by_cell(level)
-                if isinstance(level.offset, LevelLoad):
+                if level.offset is not None:
                     offsets[position] = by_cell(level.offset).sum(axis=2)
         residuals, u = loads, self._solutions[0]
         if self._changes(model.form):
@@ -137,7 +141,7 @@ def cell_unknowns(space: Space) -> Ints:
 
 def _leading_rows(solved: Solved) -> list[int]:
     """The zero index, and those with the largest share in any solution."""
-    squares = total(solved.stage.system.comm, [np.sum(f**2, axis=1) for f in solved.fields])
+    squares = total(solved.level.system.comm, [np.sum(f**2, axis=1) for f in solved.fields])
     shares = (squares / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)).max(axis=0)
     largest_first = 1 + np.argsort(-shares[1:].round(9), kind="stable")
     return [0, *sorted(largest_first[: _MOST_INDICES - 1].tolist())]

@@ -13,9 +13,10 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...data.fitted import Fit, FittedData
-from ...estimation.residuals import Indicators, Residuals, SolvedLevel
+from ...estimation.residuals import Indicators
 from ...parallel import collective, largest
 from ...system.parametric_system import ParametricSystem
+from ..residuals import ChaosLevelResiduals, ChaosResiduals
 from .data_changes import STEP, DataChanges, cell_unknowns
 
 
@@ -26,7 +27,7 @@ class _CellErrors(NamedTuple):
     goals: Floats
 
 
-def added(r: Residuals, seen: Indicators) -> Indicators | None:
+def added(r: ChaosResiduals, so_far: Indicators) -> Indicators | None:
     errors, grid = r.level.once(_cell_errors), r.system.grid
     if errors is None:
         return None
@@ -34,13 +35,14 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
     def on_edges(by_cell: Floats) -> Floats:
         return grid.sum_on_edges(by_cell[:, None] / grid.cell_edges.shape[1])
 
-    edges = np.array([on_edges(errors.squares[solution]) for solution in r.own])
-    if len(r.own) == 1:
+    own = [r.level.solutions.index(s) for s in r.solutions]
+    edges = np.array([on_edges(errors.squares[solution]) for solution in own])
+    if len(own) == 1:
         return Indicators(edges=edges)
-    return Indicators(edges=edges, data=on_edges(errors.goals[r.own[1] - 1]))
+    return Indicators(edges=edges, data=on_edges(errors.goals[own[1] - 1]))
 
 
-def _cell_errors(level: SolvedLevel) -> _CellErrors | None:
+def _cell_errors(level: ChaosLevelResiduals) -> _CellErrors | None:
     """Summed over the callables, whose errors must not cancel; None if all fits are exact."""
     system, parts = level.system, []
     for key in system.grid.data:
@@ -67,7 +69,7 @@ def _fit(system: ParametricSystem, data: FittedData) -> Fit:
     return Fit(values=system.grid.data[data], moved=moved, least=least, most=most)
 
 
-def _errors_of(level: SolvedLevel, key: FittedData, fit: Fit) -> _CellErrors:
+def _errors_of(level: ChaosLevelResiduals, key: FittedData, fit: Fit) -> _CellErrors:
     space = level.system.space
     diagonal = space.halo.summed(level.system.mean.diagonal())
     unknowns = cell_unknowns(space)

@@ -15,25 +15,21 @@ from ...data.functions import Points
 from ...errors import InputError, LimitError, SolverError
 from ...mesh import simplex
 from ...mesh.grid import Grid
-from ...model import Model
 from ...parallel import largest, total
 from ...stochastic.indices import IndexSet
 from ...system.parametric_system import ParametricSystem
-from ..discretization import discretization_of
-from ..estimate import Estimate
+from ..level import ChaosLevel
 from ..memory import check_memory
-from ..solver import Solution, Solved, solve, solved_of
-from ..stage import Stage
+from ..solver import Solved, solve_level
 from .data_changes import STEP, DataChanges
 from .recovery import Pieces, Recovery, recovered_degree
 
 _HIGHEST_DEGREE = 3
 
 
-def interpolation_warnings(estimates: Sequence[Estimate]) -> list[str]:
+def interpolation_warnings(last: Solved, estimates: Sequence[float]) -> list[str]:
     """One for each goal of a last level on which that effect passes the estimate. Collective."""
-    solution = estimates[0].solution
-    model = solved_of(solution).stage.system.model
+    model = last.level.system.model
     grid, origins = model.grid, model.grid.readings.origins
     if not (model.goals and model.coefficient is None):  # only a script has `data` to turn to
         return []
@@ -42,7 +38,7 @@ def interpolation_warnings(estimates: Sequence[Estimate]) -> list[str]:
     for function in (f for f in functions if not origins[f].is_boundary_value):
         if (defects := _cell_defects(grid, function)) is not None:
             in_cells[function] = defects
-    degree = _degree_to_weigh(model, list(in_cells))
+    degree = _degree_to_weigh(last.level, list(in_cells))
     on_facets: dict[Hashable, Floats] = {}
     for condition in model.fixed:
         if isinstance(condition.given, fem.Function) and condition.given in set(functions):
@@ -53,24 +49,24 @@ def interpolation_warnings(estimates: Sequence[Estimate]) -> list[str]:
         return []
     names = list(dict.fromkeys(origins[function].name for function in (*in_cells, *on_facets)))
     try:
-        solved = _on_starting_mesh(solution, degree)
+        solved = _on_starting_mesh(last, degree)
     except (InputError, SolverError) as error:  # it must not cost a finished run its result
         return [f"the effect of interpolating data into {' and '.join(names)} is unknown: {error}"]
     effects = _effects_in_cells(solved, in_cells) + _effects_on_facets(solved, on_facets)
-    solved.stage.system.release()
+    solved.level.system.release()
     sizes = np.linalg.norm(total(grid.comm, effects), axis=1)
     return [
         _message(names, f"the goal '{goal}'" if len(sizes) > 1 else "the goal", size, estimate)
         for goal, size, estimate in zip(model.goals, sizes, estimates, strict=True)
-        if size > estimate.error_estimate
+        if size > estimate
     ]
 
 
-def _message(names: list[str], goal: str, size: float, estimate: Estimate) -> str:
+def _message(names: list[str], goal: str, size: float, estimate: float) -> str:
     entries = ", ".join(f"{name}: callable" for name in names)
     return (
         f"the interpolation of data into {' and '.join(names)} changes {goal} by about {size:.2g}, "
-        f"which the estimate of {estimate.error_estimate:.2g} leaves out and no refinement "
+        f"which the estimate of {estimate:.2g} leaves out and no refinement "
         f"removes. Pass data={{{entries}}}, or None for a Function that is meant as it is"
     )
 
@@ -82,33 +78,33 @@ def _may_interpolate(key: Hashable) -> bool:
     return element.family_name == "P" and element.embedded_superdegree <= _HIGHEST_DEGREE
 
 
-def _degree_to_weigh(model: Model, functions: Sequence[fem.Function]) -> int:
+def _degree_to_weigh(level: ChaosLevel, functions: Sequence[fem.Function]) -> int:
     """That of the solutions which weigh the defects of these Functions.
 
     Constants on each cell miss a slope, which the constant gradients of degree 1 cannot feel.
     """
+    model = level.system.model
     in_form = {model.form.data.get(symbol) for symbol in model.form.form.coefficients()}
     constants = {f for f in functions if _basis_of(model.grid, f).degree == 0}
     is_nitsche = model.form.without_traces is not model.form  # its penalty is for one degree
     if is_nitsche or not constants & in_form:
         return model.degree
     try:
-        check_memory(model, model.grid, 2, IndexSet([]))
+        check_memory(model, level.variant, IndexSet([]), model.grid, degree=2)
     except LimitError:
         return model.degree
     return 2
 
 
-def _on_starting_mesh(solution: Solution, degree: int) -> Solved:
+def _on_starting_mesh(solved: Solved, degree: int) -> Solved:
     """The solutions there; unless they are at hand, with the indices of the first degree only."""
-    solved = solved_of(solution)
-    system, model = solved.stage.system, solved.stage.system.model
+    system, model = solved.level.system, solved.level.system.model
     if system.grid is model.grid and degree == model.degree:
         return solved
-    linear = IndexSet([index for index in solved.stage.indices if sum(index) <= 1])
+    linear = IndexSet([index for index in solved.level.indices if sum(index) <= 1])
     start = ParametricSystem(model, model.grid, degree, system.options)
-    stage = Stage(start, solved.stage.operator.admissible(model, linear))
-    return solved_of(solve(discretization_of(solution.discretization.problem, stage)))
+    level = ChaosLevel(start, linear, solved.level.variant).with_indices(linear)
+    return solve_level(level, solver_tolerance=0)
 
 
 def _places(grid: Grid, reference: Floats) -> Floats:
@@ -195,8 +191,8 @@ def _facet_defects(grid: Grid, function: fem.Function, facets: Mask, degree: int
 
 def _effects_in_cells(solved: Solved, defects: dict[Hashable, Floats]) -> Floats:
     """This rank's share of the change of the goals' chaos coefficients: (goals, indices)."""
-    grid = solved.stage.system.grid
-    effects = np.zeros((len(solved.fields) - 1, len(solved.stage.indices)))
+    grid = solved.level.system.grid
+    effects = np.zeros((len(solved.fields) - 1, len(solved.level.indices)))
     if not defects:
         return effects
     # Both are given the higher degree, so that one compiled form and one rule serve them.
@@ -217,9 +213,9 @@ def _effects_in_cells(solved: Solved, defects: dict[Hashable, Floats]) -> Floats
 
 def _effects_on_facets(solved: Solved, defects: dict[Hashable, Floats]) -> Floats:
     """The same for Dirichlet values: their defects times the dual solutions' fluxes."""
-    system = solved.stage.system
+    system = solved.level.system
     if not defects:
-        return np.zeros((len(solved.fields) - 1, len(solved.stage.indices)))
+        return np.zeros((len(solved.fields) - 1, len(solved.level.indices)))
     layout = system.detail.layout
     gaps = np.zeros(layout.halo.size)
     for condition in system.model.fixed:  # in their order, as the later one holds
@@ -232,5 +228,5 @@ def _effects_on_facets(solved: Solved, defects: dict[Hashable, Floats]) -> Float
         counts, sums = layout.halo.summed(np.array(local))
         gaps[counts > 0] = sums[counts > 0] / counts[counts > 0]
     solutions = [system.space.halo.spread(field) for field in solved.fields]
-    dual_residuals = solved.stage.operator.space_residuals(solutions)[1:]
+    dual_residuals = solved.level.operator.space_residuals(solutions)[1:]
     return np.array([residual @ gaps[: layout.halo.owned] for residual in dual_residuals])

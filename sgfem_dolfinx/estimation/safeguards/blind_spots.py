@@ -27,10 +27,10 @@ _POINCARE = 0.25
 _MISPLACED = 0.03
 
 
-def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    system, grid, parameters = r.system, r.system.grid, r.view.parameters
-    flaws = [_flaws(system, load, parameters) for load in r.loads]
-    by_cell, found = _rough_loads(r, flaws), total(r.comm, seen.details.sum(axis=1))
+def added(r: Residuals, so_far: Indicators) -> Indicators | None:
+    system, grid, parameters = r.system, r.system.grid, r.level.parameters_in_view
+    flaws = [_flaws(system, load, parameters) for load in [s.load for s in r.solutions]]
+    by_cell, found = _rough_loads(r, flaws), total(r.comm, so_far.details.sum(axis=1))
     margins = [m for m in system.margins if not system.model.inputs[m.input].is_uniform]
     jumps = [contrast(system, margin, parameters) for margin in margins]
     # A jump of contrast c over the fraction f gives f (1 - f) c^2 / (1 + c), and f (1 - f) is
@@ -40,7 +40,9 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
         for margin, jump in zip(margins, jumps, strict=True)
     ]
     worst = sum(largest(r.comm, excess) for excess in excesses)
-    bounds = total(r.comm, by_cell.sum(axis=1)) + worst * r.energies.sum(axis=1)
+    bounds = total(r.comm, by_cell.sum(axis=1)) + worst * np.array(
+        [s.energies for s in r.solutions]
+    ).sum(axis=1)
     misplaced = np.zeros(grid.num_cells)
     for margin, jump, excess in zip(margins, jumps, excesses, strict=True):
         # The bounds spare the assembly on most levels.
@@ -55,10 +57,10 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
         return grid.sum_on_edges(values[:, None] / grid.cell_edges.shape[1])
 
     edges = counts.any() and np.array([*map(on_edges, by_cell * counts[:, None])])
-    if offset := r.loads[-1].offset:  # it meets the constant 1
+    if offset := [s.load for s in r.solutions][-1].offset:  # it meets the constant 1
         misplaced += _flaws(system, offset, parameters)[0]
     data = len(found) == 2 and on_edges(misplaced + _quadrature_error(r, flaws))
-    return Indicators(edges=edges, data=data)
+    return Indicators(edges=np.asarray(edges, float), data=np.asarray(data, float))
 
 
 def _heights(system: ParametricSystem, k: int, parameters: int) -> dict[Monomial, Floats]:
@@ -119,9 +121,9 @@ def _kinks(r: Residuals, margin: Margin, excess: Floats) -> Floats:
     change = system.scheme.uniform(margin.sign * weight)
     matrix = system.assemble(system.samples.mean.derivative_in({margin.input: change}))
     scale = (weight * system.grid.volumes ** (1 - 2 / system.grid.dim))[cells]
-    result = np.zeros((len(r.local), system.grid.num_cells))
+    result = np.zeros((len(r.solutions), system.grid.num_cells))
     unknowns = space.unknowns(space.cell_nodes[cells].T)
-    for kinks, values in zip(result, r.local, strict=True):
+    for kinks, values in zip(result, [s.values for s in r.solutions], strict=True):
         # The form gives the sum; the cells share it by how much the solution varies on them.
         shares = scale * sum(
             (nodal.var(axis=0) + 1e-12 * nodal.mean(axis=0) ** 2).sum(axis=1)
@@ -129,8 +131,8 @@ def _kinks(r: Residuals, margin: Margin, excess: Floats) -> Floats:
         )
         energy, whole = total(r.comm, [sum(row @ (matrix @ row) for row in values), shares.sum()])
         kinks[cells] = shares * (abs(energy) / whole if whole else 0)
-    of_mean = np.maximum(system.mean_energies(r.local).sum(axis=1), 1e-300)
-    return result * (r.energies.sum(axis=1) / of_mean)[:, None]
+    of_mean = np.maximum(system.mean_energies([s.values for s in r.solutions]).sum(axis=1), 1e-300)
+    return result * (np.array([s.energies for s in r.solutions]).sum(axis=1) / of_mean)[:, None]
 
 
 def _flaws(system: ParametricSystem, load: LevelLoad, parameters: int) -> Floats:
@@ -158,8 +160,10 @@ def _flaws(system: ParametricSystem, load: LevelLoad, parameters: int) -> Floats
 def _rough_loads(r: Residuals, flaws: list[Floats]) -> Floats:
     """The squared energy errors of loads that the mesh is too coarse for, (solutions, cells)."""
     system, space, mean = r.system, r.system.space, r.system.mean
-    result = np.zeros((len(r.local), system.grid.num_cells))
-    for by_cell, (*_, roughness), values in zip(result, flaws, r.local, strict=True):
+    result = np.zeros((len(r.solutions), system.grid.num_cells))
+    for by_cell, (*_, roughness), values in zip(
+        result, flaws, [s.values for s in r.solutions], strict=True
+    ):
         if system.num_free <= space.block:
             # With one free node, all detail residuals can vanish though the error is large.
             inner = values[0] * system.free
@@ -173,7 +177,9 @@ def _rough_loads(r: Residuals, flaws: list[Floats]) -> Floats:
 def _quadrature_error(r: Residuals, flaws: list[Floats]) -> Floats:
     """By cell. The source's error meets the dual solution, and the goal's the primal one."""
     space, by_cell = r.system.space, np.zeros(r.system.grid.num_cells)
-    for (whole, varying, _), other in zip(flaws, reversed(r.local), strict=True):
+    for (whole, varying, _), other in zip(
+        flaws, reversed([s.values for s in r.solutions]), strict=True
+    ):
         cells = np.flatnonzero((whole != 0) | (varying != 0))
         values = other[:, space.unknowns(space.cell_nodes[cells])]
         by_cell[cells] += whole[cells] * np.linalg.norm(np.abs(values).max(axis=(2, 3)), axis=0)

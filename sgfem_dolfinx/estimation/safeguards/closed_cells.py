@@ -14,17 +14,17 @@ from ...assembly.space import Layout
 from ..residuals import Indicators, Residuals
 
 
-def added(r: Residuals, seen: Indicators) -> Indicators | None:
+def added(r: Residuals, so_far: Indicators) -> Indicators | None:
     layout, space = r.detail.layout, r.system.space
     empty = _all_of(space, ~r.system.free)
     if not r.comm.allreduce(np.count_nonzero(empty)):
         return None
     remote = space.halo.spread(space.around(1.0 - empty)) == 0
     closed = _all_of(layout, r.level.fixed) | _all_of(space, remote)
-    inside = (layout.around(1.0 * closed) > 0) & r.detail.is_new & ~r.active
-    squares = np.zeros_like(seen.details)
-    for own, load in zip(squares, r.loads, strict=True):
-        for term, share in load.terms(r.operator.indices, fine=True).items():
+    inside = (layout.around(1.0 * closed) > 0) & r.detail.is_new & ~r.level.active
+    squares = np.zeros_like(so_far.details)
+    for own, load in zip(squares, [s.load for s in r.solutions], strict=True):
+        for term, share in load.terms([(0,) * r.level.active_parameters], fine=True).items():
             own += layout.halo.collect(share * r.system.samples.size(term)) ** 2
     return Indicators(details=squares * inside / r.level.diagonal)
 

@@ -19,29 +19,28 @@ from ...data.functions import Points
 from ...mesh import simplex
 from ...mesh.simplex import facet_corners, subdivided
 from ...parallel import collective
-from ...stochastic.coupling import chaos_rows
 from ...stochastic.monomials import Monomial
 from ..residuals import Indicators, Residuals
 
 
-def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    conditions, detail, owned = r.system.model.fixed, r.detail, len(r.active)
+def added(r: Residuals, so_far: Indicators) -> Indicators | None:
+    conditions, detail, owned = r.system.model.fixed, r.detail, len(r.level.active)
     if all(condition.value.is_zero for condition in conditions):
         return None
     varying = [condition for condition in conditions if not condition.value.is_uniform]
-    indices, degree = r.operator.indices, r.system.space.basis.degree + 1
+    degree = r.system.space.basis.degree + 1
     between = sum(
         r.system.samples.size(term) ** 2 * _unresolved(detail.layout, varying, term, degree)
         for term in r.level.fixed_values
     )
     unknowns = np.flatnonzero(detail.is_new & r.level.fixed[:owned])
-    gaps, signed, dual = np.zeros(owned), 0.0, r.on_details[-1][:, unknowns]
+    gaps, signed, dual = np.zeros(owned), 0.0, r.solutions[-1].residuals[:, unknowns]
     interpolation = detail.interpolation(unknowns)
-    for i, values in chaos_rows(r.level.fixed_values, indices, r.system.model.law):
-        gap = values[unknowns] - interpolation @ r.local[0][i]
+    for i, values in r.level.columns_of(r.level.fixed_values):
+        gap = values[unknowns] - interpolation @ r.primal.values[i]
         gaps[unknowns] += gap**2
         signed += gap @ dual[i]
-    squares, effects = np.zeros_like(seen.details), np.zeros(owned)
+    squares, effects = np.zeros_like(so_far.details), np.zeros(owned)
     squares[0, unknowns] = ((gaps + between) * r.level.diagonal)[unknowns]
     effects[unknowns] = (np.sqrt(gaps) + np.sqrt(between))[unknowns] * np.linalg.norm(dual, axis=0)
     return Indicators(details=squares, data=detail.on_edges(2 * effects), signed=signed)

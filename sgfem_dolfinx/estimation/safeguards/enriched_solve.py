@@ -16,7 +16,7 @@ from ...errors import SolverError
 from ...linalg.krylov import BlockCG, shell
 from ...linalg.options import PetscOptions
 from ...parallel import total
-from ..residuals import Indicators, Residuals, SolvedLevel
+from ..residuals import Indicators, LevelResiduals, Residuals
 from .stretch import stretch_factors
 
 _USUAL_RATIO = 2  # of that energy to what the diagonal finds
@@ -24,18 +24,20 @@ _USUAL_RATIO = 2  # of that energy to what the diagonal finds
 _CG = {"ksp_rtol": 1e-3, "ksp_max_it": 60}
 
 
-def added(r: Residuals, seen: Indicators) -> Indicators | None:
+def added(r: Residuals, so_far: Indicators) -> Indicators | None:
     if not r.system.scheme.needs_solve:
         return None
     # The residuals hold what CG left, too.
-    energies = r.level.once(_energies)[r.own] - np.square(r.algebraic_errors)
-    suspects = seen.details * stretch_factors(r.detail.layout)
-    found, whole = total(r.comm, [seen.details.sum(axis=1), suspects.sum(axis=1)])
+    energies = r.level.once(_energies)[
+        [r.level.solutions.index(s) for s in r.solutions]
+    ] - np.square([s.algebraic_error for s in r.solutions])
+    suspects = so_far.details * stretch_factors(r.detail.layout)
+    found, whole = total(r.comm, [so_far.details.sum(axis=1), suspects.sum(axis=1)])
     missing = np.maximum(energies / _USUAL_RATIO - found, 0)
     return Indicators(details=suspects * (missing / np.where(whole > 0, whole, np.inf))[:, None])
 
 
-def _energies(level: SolvedLevel) -> Floats:
+def _energies(level: LevelResiduals) -> Floats:
     system, space = level.system, level.system.detail.layout
     assert isinstance(space, Space)  # `Scheme` sees to it
     loads = level.leading_residuals(~level.fixed[: space.halo.owned])
@@ -57,7 +59,7 @@ def _noise(layout: Layout) -> Floats:
     return np.sin(1e6 * (1 + (x - box[0]) / np.ptp(box, axis=0) @ directions) ** 2).ravel()
 
 
-def _by_two_levels(level: SolvedLevel, loads: Floats) -> Floats:
+def _by_two_levels(level: LevelResiduals, loads: Floats) -> Floats:
     """CG, with the sum of Jacobi's method and the solver of A_0 as its preconditioner."""
     system, coarse, halo = level.system, level.system.space.halo, level.system.detail.layout.halo
     free, matrix = ~level.fixed[: halo.owned], system.detail_stiffness

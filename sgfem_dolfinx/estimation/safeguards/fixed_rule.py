@@ -11,13 +11,13 @@ from ...assembly.assemblers import MatrixAssembler
 from ..residuals import Indicators, Residuals
 
 
-def added(r: Residuals, seen: Indicators) -> Indicators | None:
+def added(r: Residuals, so_far: Indicators) -> Indicators | None:
     system, space, grid = r.system, r.system.space, r.system.grid
-    if not system.model.form.has_fixed_rule or len(r.local) == 1:
+    if not system.model.form.has_fixed_rule or r.dual is None:
         return None
     finer, typical = MatrixAssembler(system.model.form, space, space, True), system.samples.typical
     gap = finer(typical) - system.assemble(typical)
-    u, z = (values[0] for values in r.local)
+    u, z = (s.mean for s in r.solutions)
     effects = space.halo.collect(gap @ u * z)
     shares = space.halo.spread(np.abs(effects) / space.around(np.ones(grid.num_cells)))
     by_cell = shares[space.unknowns(space.cell_nodes)].sum(axis=(1, 2))

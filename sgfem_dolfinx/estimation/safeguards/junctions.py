@@ -13,7 +13,7 @@ import numpy as np
 from ..residuals import Indicators, Residuals
 
 
-def added(r: Residuals, seen: Indicators) -> Indicators | None:
+def added(r: Residuals, so_far: Indicators) -> Indicators | None:
     if (junctions := r.system.junctions) is None:
         return None
     excess, is_at_junction = np.zeros((2, r.system.grid.num_cells))
@@ -21,4 +21,4 @@ def added(r: Residuals, seen: Indicators) -> Indicators | None:
     is_at_junction[junctions.cells] = 1
     around = r.detail.layout.around
     by_unknown = around(excess) / np.maximum(around(is_at_junction), 1)
-    return Indicators(details=seen.details * by_unknown)
+    return Indicators(details=so_far.details * by_unknown)

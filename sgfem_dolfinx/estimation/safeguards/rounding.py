@@ -14,11 +14,13 @@ from ..residuals import Indicators, Residuals
 _EPS = np.finfo(float).eps
 
 
-def added(r: Residuals, seen: Indicators) -> Indicators | None:
-    sizes = [np.sqrt(np.einsum("kn,kn->n", values, values)) for values in r.local]
+def added(r: Residuals, so_far: Indicators) -> Indicators | None:
+    sizes = [
+        np.sqrt(np.einsum("kn,kn->n", values, values)) for values in [s.values for s in r.solutions]
+    ]
     source = _EPS * r.system.mean.diagonal() * sizes[0]
     if len(sizes) == 1:
         return Indicators(floor=np.abs(r.system.mean_solver.products(source[None, None])[0, 0]))
-    goal = r.loads[1].found.vectors[0][()]
+    goal = [s.load for s in r.solutions][1].found.vectors[0][()]
     in_sum = 50 * _EPS * np.abs(goal) @ sizes[0]  # the goal's own sum over the nodes
     return Indicators(goal_floor=r.comm.allreduce(float(source @ sizes[1] + in_sum)))

@@ -13,11 +13,11 @@ from ...assembly.space import Layout
 from ..residuals import Indicators, Residuals
 
 
-def added(r: Residuals, seen: Indicators) -> Indicators | None:
+def added(r: Residuals, so_far: Indicators) -> Indicators | None:
     if r.level.solves:
         return None
     factors = stretch_factors(r.detail.layout)
-    return None if np.isscalar(factors) else Indicators(details=seen.details * (factors - 1))
+    return None if np.isscalar(factors) else Indicators(details=so_far.details * (factors - 1))
 
 
 def stretch_factors(layout: Layout) -> Floats | float:

@@ -1,6 +1,5 @@
 """Going on from a stored level."""
 
-from ...chaos.stage import Stage
 from ...errors import InputError
 from ...linalg.options import PetscOptions
 from ...mesh.corners import GAPS
@@ -11,10 +10,10 @@ from ..record import Record
 from .fingerprint import Fingerprint, first_difference
 
 
-def resumed(
+def stored_system(
     model: Model, fingerprint: Fingerprint, record: Record, options: PetscOptions, name: str
-) -> Stage:
-    """The record's level, with its solutions as the guesses. Collective."""
+) -> ParametricSystem:
+    """The problem on the record's mesh, if the record is this problem's. Collective."""
     old, parameters = record.space.grid, record.indices.num_parameters
     stored, present = record.level.fingerprint(), fingerprint(parameters)
     if model.spectrum.is_series:  # it may have gone on past the modes that were stored
@@ -35,13 +34,10 @@ def resumed(
         raise InputError(f"{name} belongs to another problem: its {part} differs")
     data = dict(zip(own, old.data.values(), strict=True))
     grid = Grid(old.straight, model.grid.comm, model.grid.groups, data)
-    system = ParametricSystem(model, grid, model.degree, options)
-    indices = record.level_indices
-    guesses = [values[: len(indices)] for values in record.fields]
-    return Stage(system, indices, guesses, record.expected_errors)
+    return ParametricSystem(model, grid, model.degree, options)
 
 
-def last_stage(model: Model, record: Record) -> Stage:
-    """`resumed` for a result that is looked at again, with the default options. Collective."""
+def system_of_result(model: Model, record: Record) -> ParametricSystem:
+    """`stored_system` for a result that is looked at again, with default options. Collective."""
     options = PetscOptions.of(None, "sgfem_")
-    return resumed(model, Fingerprint(model), record, options, "the result")
+    return stored_system(model, Fingerprint(model), record, options, "the result")

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ..errors import integer
 from ..stochastic.coupling import Coupling
-from .discretization import Discretization, stage_of
+from .discretization import Discretization, level_of
 
 
 class GalerkinSystem:
@@ -20,8 +20,8 @@ class GalerkinSystem:
     """
 
     def __init__(self, discretization: Discretization) -> None:
-        self._indices, self._law = discretization.indices, stage_of(discretization).system.model.law
-        self._solver = stage_of(discretization).solver()
+        self._indices, self._law = discretization.indices, level_of(discretization).system.model.law
+        self._solver = level_of(discretization).solver()
         #: The operator.
         self.matrix: PETSc.Mat = self._solver.matrix
         #: Conjugate gradients with the mean-based preconditioner.

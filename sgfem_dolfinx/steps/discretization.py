@@ -1,17 +1,13 @@
 """A mesh and an index set for a problem."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import dolfinx
 
-from ..errors import InputError
+from ..chaos.level import ChaosLevel
+from ..chaos.method import first_level
 from ..linalg.options import PetscOptions
 from ..problem import Problem, model_of
-from ..stochastic.indices import IndexSet, check_product
-from ..system.parametric_system import ParametricSystem
-from .memory import check_memory
-from .stage import Stage, operator_kind
 
 
 class Discretization:
@@ -33,50 +29,44 @@ class Discretization:
         problem: Problem,
         indices: Iterable[Sequence[int]] | None = None,
         *,
-        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options: Mapping[str, object] | None = None,
         petsc_options_prefix: str = "sgfem_",
     ) -> None:
         model = model_of(problem)
-        if indices is None:
-            indices = [] if problem.num_parameters == 0 else [(1,)]
         options = PetscOptions.of(petsc_options, petsc_options_prefix)
+        self._level = first_level(model, indices, options)
         self.problem = problem
-        self.indices = operator_kind(model).admissible(model, IndexSet(indices))
-        if (used := self.indices.num_parameters) > (available := model.in_view(used)):
-            raise InputError(f"the indices use {used} parameters; the problem has {available}")
-        check_product(len(self.indices), available)
-        check_memory(model, model.grid, model.degree, self.indices)
-        self._stage = Stage(
-            ParametricSystem(model, model.grid, model.degree, options), self.indices
-        )
+        self.indices = self._level.indices
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
         """The mesh, without ghost cells."""
-        return self._stage.system.grid.mesh
+        return self._level.system.grid.mesh
 
     @property
     def cells(self) -> int:
         """The number of cells on all ranks."""
-        return self._stage.system.grid.global_cells
+        return self._level.system.grid.global_cells
 
     @property
     def dofs(self) -> int:
         """The number of unknowns: indices times spatial unknowns off the Dirichlet boundary."""
-        return len(self.indices) * self._stage.system.num_free
+        return self._level.dofs
 
     def __repr__(self) -> str:
         sizes = f"{self.cells} cells, {len(self.indices)} indices, {self.dofs} unknowns"
         return f"Discretization({sizes})"
 
 
-def stage_of(discretization: Discretization) -> Stage:
-    """What stands behind a discretization."""
-    return discretization._stage  # noqa: SLF001
+def level_of(discretization: Discretization) -> ChaosLevel:
+    """The level that stands behind a discretization."""
+    return discretization._level  # noqa: SLF001
 
 
-def discretization_of(problem: Problem, stage: Stage) -> Discretization:
-    """The face of a later stage."""
+def discretization_of(problem: Problem, level: ChaosLevel) -> Discretization:
+    """The public face of a later level."""
     result = Discretization.__new__(Discretization)
-    result.problem, result.indices, result._stage = problem, stage.indices, stage  # noqa: SLF001
+    result.problem = problem
+    result.indices = level.indices
+    result._level = level  # noqa: SLF001
     return result

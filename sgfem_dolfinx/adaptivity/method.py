@@ -1,0 +1,181 @@
+"""What a method offers to the adaptive loop, which knows nothing else about it.
+
+A method solves the `ParametricSystem` of one mesh in some basis for the parameters. It estimates
+the error of each goal, enriches that basis, moves to a finer mesh, and hands out the quantities and
+the fields. All is collective, and all ranks get the same answers but for arrays over the mesh.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol, Self
+
+from ..arrays import Floats, Mask
+from ..errors import InputError, choice
+from ..estimation.energy_estimate import EnergyEstimate
+from ..results.history import Level
+from ..stochastic.distributions import Distribution
+from ..stochastic.expansion import Expansion
+from ..stochastic.indices import IndexSet
+from ..system.parametric_system import ParametricSystem
+from .settings import DRIVERS, Settings
+
+
+class Target(NamedTuple):
+    """What a goal's estimate is to reach, for a method to tell whether it can."""
+
+    #: The estimates that steer the run: the primal and the dual one, or one of them.
+    driving: Sequence[EnergyEstimate]
+    #: What is compared with the tolerance.
+    error: float
+    #: The tightest tolerance, as an absolute value; infinite if there is none.
+    tolerance: float
+    #: What a relative tolerance may yet become, as the goal's statistics settle.
+    highest_tolerance: float
+    #: The part of `error` that no step reduces, if that is most of it and too much; else 0.
+    stuck: float
+    #: The goal's earlier levels.
+    rows: Sequence[Level]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GoalEstimate(ABC):
+    """The estimated error of one goal on one level; in a run without a goal, that of u."""
+
+    system: ParametricSystem
+    #: The size of the level's basis for the parameters, and its number of unknowns.
+    basis_size: int
+    dofs: int
+    #: The goal's position in `Model.goals`; 0 without a goal.
+    number: int
+    #: mu, the energy error of u; and zeta, that of the goal's dual solution z.
+    primal: EnergyEstimate
+    dual: EnergyEstimate | None
+    #: The goal's mean; and that plus the signed estimate of its error.
+    value: float | None = None
+    corrected_value: float | None = None
+    #: The estimate of E|Q - Q~|: mu zeta + `data_error` + `rounding`. Without a goal, mu.
+    error: float
+    #: The part of it that comes from Dirichlet data and quadrature; and that by owned edge.
+    data_error: float = 0.0
+    data_indicators: Floats = field(repr=False)
+    #: The part of it that comes from rounding.
+    rounding: float = 0.0
+    #: The safeguards that acted, each with its share of `error`.
+    safeguards: dict[str, float]
+    #: The factor by which the self-check has raised `error`.
+    factor: float = 1.0
+
+    @property
+    def solutions(self) -> list[EnergyEstimate]:
+        """The primal estimate and, if there is one, the dual one."""
+        return [self.primal] if self.dual is None else [self.primal, self.dual]
+
+    def driving(self, drive: str) -> list[EnergyEstimate]:
+        """The estimates that steer a run with this setting of `drive`."""
+        if choice("drive", drive, DRIVERS) == "goal":
+            return self.solutions
+        if drive == "primal":
+            return [self.primal]
+        if self.dual is None:
+            raise InputError("the dual problem cannot drive a run without a goal")
+        return [self.dual]
+
+    def raised(self, factor: float) -> Self:
+        """The same with `error` times a factor that the self-check has measured."""
+        if factor == 1:
+            return self
+        shares = {name: share / factor for name, share in self.safeguards.items()}
+        shares["self-check"] = 1 - 1 / factor
+        return replace(self, error=factor * self.error, safeguards=shares, factor=factor)
+
+    @abstractmethod
+    def rough_deviation(self) -> float:
+        """The quantity's standard deviation, as far as it is known at no cost."""
+
+    @abstractmethod
+    def deviation(self) -> float:
+        """The standard deviation of the quantity that the run would hand out."""
+
+    @abstractmethod
+    def mean_solutions(self) -> tuple[Floats, Floats]:
+        """E[u] and E[z], on the owned unknowns."""
+
+    @abstractmethod
+    def completed(self) -> "GoalEstimate":
+        """The estimate after the work that only a last level is worth. `error` may have grown."""
+
+    @abstractmethod
+    def limit(self, target: Target) -> str | None:
+        """Why the method would run into one of its limits before the target; or None."""
+
+    @abstractmethod
+    def stall(self, target: Target) -> str | None:
+        """Why the method's steps no longer lead to the target; or None."""
+
+    @abstractmethod
+    def ignored_error(self, target: Target) -> float:
+        """What the modes that the user has excluded would add to the target's `error`."""
+
+    @abstractmethod
+    def warnings(self, target: Target) -> list[str]:
+        """What the user must know of this goal, if the run ends here."""
+
+
+class Solutions(NamedTuple):
+    """What a level hands out. None of it refers to a mesh, so a result can outlive that."""
+
+    #: For each goal, what gives its quantity. Most are never asked for, and they take time.
+    quantities: Sequence[Callable[[], Expansion | None]]
+    #: Those of the quantities' parameters.
+    names: Sequence[str]
+    #: The chaos coefficients of u and then of each z, (indices, owned unknowns).
+    fields: list[Floats]
+    indices: IndexSet
+    #: Those of the fields' parameters.
+    distributions: Sequence[Distribution]
+    #: The energy errors that the fields were solved to, for a run that resumes from them.
+    expected_errors: Sequence[float]
+    warnings: Sequence[str]
+
+
+class SolvedLevel(Protocol):
+    """A level that a method has solved."""
+
+    @property
+    def iterations(self) -> int:
+        """Those of its longest linear solve."""
+
+    def estimate(self) -> list[GoalEstimate]:
+        """One for each goal; without a goal, one for u."""
+
+    def enriched(self, marked: Mask) -> "Method":
+        """The next level, with the `marked` candidates of `EnergyEstimate.index_indicators`."""
+
+    def refined(self, bisected: Mask) -> "Method":
+        """The next level, on the mesh in which these owned edges are bisected."""
+
+    def solutions(self, goals: Sequence[GoalEstimate], is_last: bool) -> Solutions:
+        """What the level hands out, given its estimates after `raised` and `completed`."""
+
+
+class Method(Protocol):
+    """A method on one mesh and with one basis, ready to solve.
+
+    Making the next level raises `LimitError` if that would not fit.
+    """
+
+    @property
+    def system(self) -> ParametricSystem:
+        """The problem on its mesh."""
+
+    @property
+    def dofs(self) -> int:
+        """The number of unknowns."""
+
+    def solve(self, settings: Settings) -> SolvedLevel:
+        """Solve the primal problem and each goal's dual one."""
+
+    def parameters_that_matter(self, least: int, errors: Sequence[float]) -> int:
+        """So many, and at least `least`, that the others change each goal by a tenth of its error
+        at most. It is asked of a stored level, whose solutions are at hand."""
