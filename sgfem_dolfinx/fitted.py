@@ -23,6 +23,33 @@ LEAST_DISTANCE = 4
 #: Wrong if: CG finds an indefinite operator at such a degree.
 HARMLESS_DEGREE = 6
 
+#: Davidson's method takes at most so many steps for the softest functions, and stops once each
+#: squared residual is below this share of its eigenvalue. So many parameters get a function of
+#: their own, beside that of all together.
+#: Found: by judgement.
+#: Wrong if: more steps, or more functions, lower the least energy by a tenth.
+DAVIDSON_STEPS = 8
+DAVIDSON_SETTLED = 1e-3
+SINGLE_PARAMETERS = 4
+
+#: The size of a negative reaction or film, over a cell's stiffness, up to which the cell
+#: resolves it. For a reaction -c that is c h^2 = k.
+#: Found: it is the usual condition for a Helmholtz problem; not tuned.
+#: Wrong if: a run with such a term converges on a coarse mesh, more than 3 estimates off.
+RESOLVED_NEGATIVE_TERM = 1 / 2
+
+#: The share of a soft function's least energy that is left where a finer mesh might take all of it.
+#: Found: by judgement, as small enough to force refinement.
+#: Wrong if: a form that is not coercive converges at a loose tolerance.
+LEAST_LEFT = 1e-3
+
+#: The factors by which the indicators of a detail index, and of a cell, may be too small before the
+#: safeguard "near zero" acts.
+#: Found: with them the errors stay within 3 estimates on random rods of layers.
+#: Wrong if: the property tests find a larger error where a coefficient comes near zero.
+USUAL_FOR_INDEX = 1.8
+USUAL_FOR_CELL = 1.25
+
 
 # --- The spatial estimate -------------------------------------------------------------------------
 
@@ -59,10 +86,12 @@ SOLVER_STANDS_OUT = 0.3
 #: Wrong if: a converged run is further off.
 RELIABILITY = 3
 
-#: The self-check raises the estimate once the goal moves by more than this times its fall.
+#: The self-check raises the estimate once the goal moves by more than this times its fall,
+#: over at least so many steps.
 #: Found: by judgement, a little below `RELIABILITY`, as the measured factor can be too small.
 #: Wrong if: it acts on runs within 2 estimates, or long runs converge more than 3 off.
 ALLOWED_FACTOR = 2.5
+SELF_CHECK_STEPS = 3
 
 #: A solution marks no edges, or no indices, if their share of its error is below this times their
 #: share of the other solution's.

@@ -33,10 +33,10 @@ class Remainder(NamedTuple):
 def remainder(
     system: ParametricSystem, indicators: Sequence[Floats], max_nodes: float
 ) -> Remainder | None:
-    """None if there are no junctions. Collective.
+    """What the finest mesh would leave; None if there are no junctions. Collective.
 
     Args:
-        system: Those of the level.
+        system: The problem on the level's mesh.
         indicators: Of each solution that the estimate multiplies, the squares by owned edge.
         max_nodes: The most that a mesh may have.
     """

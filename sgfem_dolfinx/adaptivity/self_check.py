@@ -11,8 +11,6 @@ import numpy as np
 from .. import fitted
 from ..results.history import Level
 
-_LEAST_STEPS = 3
-
 
 def measured_factor(rows: Sequence[Level]) -> float:
     """What multiplies the estimate of the level after these: k if that is too large, or else 1.
@@ -30,8 +28,8 @@ def measured_factor(rows: Sequence[Level]) -> float:
 
 
 def _factor(goals: list[float], estimates: list[float]) -> float:
-    """k over the last steps: as few as halve the estimate, but `_LEAST_STEPS` at least."""
-    starts = range(len(goals) - _LEAST_STEPS)
+    """k over the last steps: as few as halve the estimate, but a few at least."""
+    starts = range(len(goals) - fitted.SELF_CHECK_STEPS)
     if not starts:
         return 1.0
     start = max((i for i in starts if estimates[i] >= 2 * estimates[-1]), default=0)

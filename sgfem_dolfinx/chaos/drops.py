@@ -1,4 +1,9 @@
-"""Where, and how far, energies can fall below their means; for diffusion, b = a / a_0."""
+"""How far the parameters can lower the form's energies, and how B_0 then understates errors.
+
+Each energy, over its mean, is a *ratio* b(y) with E[b] = 1; for diffusion on a cell, b = a / a_0.
+The *drop* of a parameter is the most that it alone takes off b. The estimators measure with b = 1,
+while errors grow like 1 / b.
+"""
 
 import functools
 import math
@@ -7,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import fitted
 from ..arrays import Floats, Ints
 from ..stochastic.distributions import Distribution
 from ..stochastic.monomials import Monomial
@@ -14,25 +20,26 @@ from ..stochastic.reciprocal import Part, Reciprocal
 from ..system.coercivity import soft_energies
 from ..system.parametric_system import ParametricSystem
 
-MODES = 8  # on a cell, the strongest modes; the others stay at their means
+MODES = 8  # the strongest parameters of one ratio; the others stay at their means
 _MILD = 0.99  # past this least b the factors hardly change, but rounding would spoil them
-_LEAST_LEFT = 1e-3  # of a soft function's b, where a finer mesh might take all of it
+_STEPS_PER_E = 8  # of the odds of the least b, when it is rounded
+_WEAKEST = -5  # drops below this power of 2, times the strongest, are left out
 _reciprocal = functools.lru_cache(maxsize=1024)(Reciprocal)
 
 
 class Energies(NamedTuple):
-    """Some energies that must stay positive: a margin's on its cells, or soft functions'."""
+    """Some energies that must stay positive: a margin's on its cells, or the soft functions'."""
 
-    #: The coefficient of each monomial, for each of them.
+    #: The coefficient of each term, with one entry for each energy.
     terms: Mapping[Monomial, Floats]
-    #: The cell of each; None for functions, which reach into all cells.
+    #: The cell of each energy; None for functions, which reach into all cells.
     cells: Ints | None
 
 
 def drops_of(system: ParametricSystem, parameters: int, softening: float) -> "Drops | None":
-    """Those of the first `parameters` parameters, if any acts on the form. Collective.
+    """The drops of the first `parameters` parameters; None if none acts on the form. Collective.
 
-    The soft functions' drops are deepened by their `softening`.
+    Those of the soft functions are multiplied by their `softening`.
     """
     groups = [
         Energies(margin.means(system.samples, parameters), margin.cells)
@@ -43,121 +50,175 @@ def drops_of(system: ParametricSystem, parameters: int, softening: float) -> "Dr
     return Drops(system, uncertain, softening) if uncertain else None
 
 
-def _deepen(signed: Floats, factor: float) -> None:
-    """Multiply columns of drops, in place, but not so far that a positive b reaches zero."""
-    depths = np.maximum(np.abs(signed).sum(axis=0), 1e-300)
-    deepest = 1 - _LEAST_LEFT * (1 - depths)
-    signed *= np.clip(deepest / depths, 1, factor)
-
-
 def counted(degrees: Ints, laws: Sequence[Distribution]) -> Ints:
-    """Rows of degrees without those in wide laws. Their residuals lie where b is large, and their
-    many terms cancel where it is small, so B_0 overrates them already."""
-    return degrees * [not law.is_wide for law in laws]
+    """Rows of degrees, (indices, laws), with zeros for the wide laws.
+
+    The residuals of those lie where b is large, and their many terms cancel where it is small, so
+    B_0 overrates them already.
+    """
+    return np.where([law.is_wide for law in laws], 0, degrees)
+
+
+class RoundedRatio(NamedTuple):
+    """A ratio b, rounded so that many cells, levels and ranks share its moments."""
+
+    least: float
+    #: For each parameter that matters: its law, the end that lowers b, and its share in 1 - least.
+    parts: tuple[Part, ...]
+    #: The positions of those parameters among the ratio's strongest.
+    positions: Ints
+
+    def understatement(self, degrees: Ints) -> Floats:
+        """For the polynomials P with these rows of degrees in the strongest parameters, the factor
+        by which an indicator is too small: for the mean E[P^2 / b], for the deviation
+        Cov(P^2 / b, 1 / b) / std(1 / b), whichever is larger."""
+        if not self.parts:
+            return np.ones(len(degrees))
+        degrees = counted(degrees[:, self.positions], [law for law, _, _ in self.parts])
+        highest = 2 ** int(degrees.max(initial=0)).bit_length() - 1  # rounded up, for the cache
+        moments = _reciprocal(self.least, self.parts, highest)
+        (mean,), (square,) = moments(np.zeros((1, len(self.parts)), dtype=int))
+        over_b, over_b_squared = moments(degrees)
+        deviation = math.sqrt(max(square - mean**2, 1e-7))
+        return np.maximum(over_b, np.abs(over_b_squared - over_b * mean) / deviation)
+
+    def mesh_understatement(self, fine_drops: Floats) -> Floats:
+        """The same for spatial indicators, if b belongs to a soft function that carries u and z.
+
+        The solutions then grow like 1 / b. Fine functions have a ratio c of their own, which falls
+        by `fine_drops`; we take c = alpha b + beta. The residuals are like c / b, so an indicator
+        sees E[c^2 / b^2], while the error is c / b^2. The result is the larger of that error's mean
+        and its Cov(., 1 / b) / std(1 / b), over what is seen.
+        """
+        if not self.parts:
+            return np.ones_like(fine_drops)
+        first, second, third = _reciprocal(self.least, self.parts, 0).moments()
+        alpha = np.minimum(fine_drops / (1 - self.least), 1)
+        beta = 1 - alpha
+        variance = max(second - first**2, 1e-7)
+        of_mean = alpha * first + beta * second
+        of_deviation = (alpha * variance + beta * (third - first * second)) / math.sqrt(variance)
+        indicated = alpha**2 + 2 * alpha * beta * first + beta**2 * second
+        return np.maximum(of_mean, of_deviation) / indicated
 
 
 class Drops:
-    """How far each parameter can lower b. Its columns are the energies of all `groups`.
+    """The drop of each parameter, for each of this rank's energies.
 
-    Products of parameters are left out: each factor's own dip stands for them.
+    Products of parameters are left out: each factor's own drop stands for them.
     """
 
     def __init__(self, system: ParametricSystem, groups: list[Energies], softening: float) -> None:
         count = max(term[0] for group in groups for term in group.terms if len(term) == 1)
-        self._comm, self._num_cells = system.comm, system.grid.num_cells
-        self._cells = [group.cells for group in groups]
-        self._starts = np.cumsum([0, *(len(group.terms[()]) for group in groups)])
+        self._comm = system.comm
+        self._num_cells = system.grid.num_cells
         self.laws = system.model.distributions(count)[:count]
-        ranges = np.array([law.reach() for law in self.laws])
-        ratios: Floats = np.zeros((count, self._starts[-1]))
-        for (terms, _), part in zip(groups, np.hsplit(ratios, self._starts[1:-1]), strict=True):
-            for (m,), values in (pair for pair in terms.items() if len(pair[0]) == 1):
-                np.divide(values, terms[()], out=part[m - 1], where=terms[()] > 0)
-        #: (parameters, columns); negative where it is the upper end of y_m that lowers b.
-        self.signed = np.where(ratios > 0, -ranges[:, :1], ranges[:, 1:]) * ratios
-        if groups[-1].cells is None:
-            _deepen(self.signed[:, self._starts[-2] :], softening)
-        self.least = 1 - np.abs(self.signed).sum(axis=0)
+        ends = np.cumsum([0, *(len(group.terms[()]) for group in groups)])
+        #: (parameters, energies); negative where it is the upper end of y_m that lowers b.
+        self.signed: Floats = np.zeros((count, ends[-1]))
+        #: For each group, its cells and its part of `signed`.
+        self._groups: list[tuple[Ints | None, Floats]] = []
+        for group, signed in zip(groups, np.hsplit(self.signed, ends[1:-1]), strict=True):
+            self._fill(signed, group.terms)
+            if group.cells is None:
+                _deepen(signed, softening)
+            self._groups.append((group.cells, signed))
 
-    def on_cells(self, mild: float) -> Floats:
-        """For each cell, the largest understatement of the columns that reach it. One whose least b
-        is above `mild` counts as 1."""
-        result = np.ones(self._num_cells)
-        for cells, start, stop in zip(self._cells, self._starts, self._starts[1:], strict=False):
-            deep = np.flatnonzero(self.least[start:stop] < mild)
-            described = self.described(self.signed[:, start + deep])[1]
-            keys, which = np.unique(described, axis=0, return_inverse=True)
-            by_key = [self.factors(key, np.zeros((1, MODES), dtype=int))[0] for key in keys]
-            if cells is None:
-                result = np.maximum(result, max([1, *by_key, *map(self.resonance, keys)]))
-            else:
-                cells = cells[deep]
-                result[cells] = np.maximum(result[cells], np.array(by_key)[which.ravel()])
-        return result
+    def _fill(self, signed: Floats, terms: Mapping[Monomial, Floats]) -> None:
+        """Writes the signed drops of energies with these terms, where their mean is positive."""
+        mean = np.where(terms[()] > 0, terms[()], np.inf)
+        for term, values in terms.items():
+            if len(term) == 1:
+                (m,) = term
+                low, high = self.laws[m - 1].reach()
+                signed[m - 1] = np.where(values > 0, -low, high) * (values / mean)
 
-    def described(self, signed: Floats) -> tuple[Ints, Ints]:
-        """The strongest modes of some columns, and rows of integers that describe their b.
+    def rounded(self, signed: Floats) -> tuple[Ints, list[RoundedRatio], Ints]:
+        """Rounds the ratios with some columns of signed drops.
 
-        Rounding to these lets cells, levels and ranks share the few distinct models.
+        Returns each one's strongest parameters, counted from 0, as (columns, `MODES` at most); the
+        few distinct ratios; and which of those each column has.
         """
-        modes = np.argsort(-np.round(np.abs(signed), 9), axis=0, kind="stable")[:MODES]
-        signed = np.take_along_axis(signed, modes, axis=0)
-        drops = np.abs(signed)
-        least = 1 - drops.sum(axis=0)
-        # A mode that no index uses yet may reach zero; marking it brings the refusal.
-        least = np.minimum(np.where(least > 1e-11, least, 0.01), _MILD)
-        steps = np.round(np.log2(np.maximum(drops, 1e-300) / np.maximum(drops[0], 1e-200)))
-        numbers = np.array([self.laws.index(law) for law in self.laws])[modes]
-        parts = np.array([numbers, np.sign(-signed), steps]) * (steps > -5)
-        keys = np.vstack([np.round(8 * np.log(least / (1 - least))), *parts]).astype(int)
-        return modes.T, keys.T
+        strongest = np.argsort(-np.round(np.abs(signed), 9), axis=0, kind="stable")[:MODES]
+        signed = np.take_along_axis(signed, strongest, axis=0)
+        sizes = np.abs(signed)
+        least = np.minimum(_positive(1 - sizes.sum(axis=0)), _MILD)
+        odds = np.round(_STEPS_PER_E * np.log(least / (1 - least)))
+        powers = np.round(np.log2(np.maximum(sizes, 1e-300) / np.maximum(sizes[0], 1e-200)))
+        laws = np.array([self.laws.index(law) for law in self.laws])[strongest]
+        parts = np.where(powers > _WEAKEST, [laws, np.sign(-signed), powers], 0)
+        rows = np.vstack([odds, *parts]).T.astype(int)
+        keys, which = np.unique(rows, axis=0, return_inverse=True)
+        ratios = [self._ratio(key[0], *key[1:].reshape(3, -1)) for key in keys]
+        return strongest.T, ratios, which.ravel()
 
-    def _model(self, key: Ints) -> tuple[float, tuple[Part, ...], Ints]:
-        """The least value and the parts of one b, and their positions among its modes."""
-        laws, sides, steps = key[1:].reshape(3, -1)
-        used = np.flatnonzero(sides)
-        shares = 2.0 ** steps[used] / np.sum(2.0 ** steps[used])
-        parts = zip([self.laws[i] for i in laws[used]], sides[used].tolist(), shares, strict=True)
-        return 1 / (1 + math.exp(-key[0] / 8)), tuple(parts), used
+    def _ratio(self, odds: int, laws: Ints, sides: Ints, powers: Ints) -> RoundedRatio:
+        """The ratio with these rounded odds of its least value. For each strong parameter: its
+        law's position, the end that lowers b (0 if it is left out), and its drop as a power of 2."""
+        positions = np.flatnonzero(sides)
+        sizes = 2.0 ** powers[positions]
+        parts = zip(
+            [self.laws[number] for number in laws[positions]],
+            sides[positions].tolist(),
+            sizes / sizes.sum(),
+            strict=True,
+        )
+        return RoundedRatio(1 / (1 + math.exp(-odds / _STEPS_PER_E)), tuple(parts), positions)
 
-    def factors(self, key: Ints, degrees: Ints) -> Floats:
-        """The understatement for one b, and for rows of degrees in its modes."""
-        least, parts, used = self._model(key)
-        if not parts:
-            return np.ones(len(degrees))
-        degrees = counted(degrees[:, used], [law for law, _, _ in parts])
-        top = 2 ** int(degrees.max(initial=0)).bit_length() - 1
-        b = _reciprocal(least, parts, top)
-        first, second = b(np.vstack([np.zeros(len(used), dtype=int), degrees]))
-        deviation = math.sqrt(max(second[0] - first[0] ** 2, 1e-7))
-        return np.maximum(first, np.abs(second - first * first[0]) / deviation)[1:]
+    def by_cell(self, mild: float) -> Floats:
+        """For each cell, the largest factor by which its spatial indicators are too small.
 
-    def resonance(self, key: Ints) -> float:
-        """The mesh's effect on the deviation over that on the mean, if u and z grow like 1 / b
-        while fine functions stay stiff: Cov(1 / b^2, 1 / b) / (std(1 / b) E[1 / b^2])."""
-        least, parts, _ = self._model(key)
-        if not parts:
-            return 0.0
-        first, second, third = _reciprocal(least, parts, 0).moments()
-        return (third / second - first) / math.sqrt(max(second - first**2, 1e-7))
+        A ratio whose least value is above `mild` counts as 1.
+        """
+        factors, fine_drops = np.ones(self._num_cells), np.zeros(self._num_cells)
+        for cells, signed in self._groups:  # the soft functions come last
+            totals = np.abs(signed).sum(axis=0)
+            is_deep = 1 - totals < mild
+            _, ratios, which = self.rounded(signed[:, is_deep])
+            by_ratio = [r.understatement(np.zeros((1, MODES), dtype=int))[0] for r in ratios]
+            if cells is None:
+                factors = np.maximum(factors, max(by_ratio, default=1))
+                for ratio in ratios:
+                    factors = np.maximum(factors, ratio.mesh_understatement(fine_drops))
+            else:
+                deep = cells[is_deep]
+                factors[deep] = np.maximum(factors[deep], np.array(by_ratio)[which])
+                fine_drops[cells] = np.maximum(fine_drops[cells], totals)
+        return factors
 
     @functools.cached_property
     def worst(self) -> Floats:
-        """For each mode, the column of `signed` in which its dip over the least b is largest.
+        """(parameters, parameters): column m has the signed drops of the ratio, on any rank, in
+        which the drop of parameter m is largest beside the least value. Collective."""
+        count = len(self.signed)
+        scores, columns = np.zeros(count), np.zeros((count, count))
+        if self.signed.size:
+            least = _positive(1 - np.abs(self.signed).sum(axis=0))
+            for m, drops in enumerate(self.signed):
+                scores[m], columns[m] = _best(np.abs(drops) / least, self.signed)
+        all_scores = np.array(self._comm.allgather(scores))
+        all_columns = np.array(self._comm.allgather(columns))
+        return np.array([_best(all_scores[:, m], all_columns[:, m].T)[1] for m in range(count)]).T
 
-        Collective.
-        """
-        count, best = len(self.signed), np.zeros((len(self.signed), len(self.signed) + 1))
-        if len(self.least):
-            scores = np.abs(self.signed) / np.where(self.least > 1e-11, self.least, 0.01)
-            for m, row in enumerate(scores):
-                tied = np.flatnonzero(row >= row.max() * (1 - 1e-7))
-                # Ties, as on symmetric meshes, must not be settled by the numbering.
-                canonical = (
-                    np.sqrt(np.arange(2, count + 2)) @ self.signed[:, tied] if row.any() else 0
-                )
-                best[m] = row.max(), *self.signed[:, tied[np.argmax(canonical)]]
-        ranks = np.array(self._comm.allgather(best))
-        tied = ranks[..., 0] >= ranks[..., 0].max(axis=0) * (1 - 1e-7)
-        canonical = np.where(tied, ranks[..., 1:] @ np.sqrt(np.arange(2, count + 2)), -np.inf)
-        return ranks[canonical.argmax(axis=0), np.arange(count), 1:].T
+
+def _best(scores: Floats, columns: Floats) -> tuple[float, Floats]:
+    """The highest score, and its column. Ties, as on symmetric meshes, are settled by the columns'
+    values, so that neither the numbering nor the partition matters."""
+    tied = np.flatnonzero(scores >= scores.max() * (1 - 1e-7))
+    if scores.max() == 0:
+        tied = tied[:1]
+    irrational_weights = np.sqrt(np.arange(2, len(columns) + 2))
+    return scores.max(), columns[:, tied[np.argmax(irrational_weights @ columns[:, tied])]]
+
+
+def _positive(least: Floats) -> Floats:
+    """A parameter that no index uses yet may bring b to zero. Marking it brings the refusal, and
+    until then a small least value stands in."""
+    return np.where(least > 1e-11, least, 0.01)
+
+
+def _deepen(signed: Floats, factor: float) -> None:
+    """Multiplies columns of drops by the factor, in place, but a positive b stays positive."""
+    totals = np.maximum(np.abs(signed).sum(axis=0), 1e-300)
+    deepest = 1 - fitted.LEAST_LEFT * (1 - totals)
+    signed *= np.clip(deepest / totals, 1, factor)

@@ -7,18 +7,17 @@ its residual, which the detail functions measure as they do for a solution.
 
 import math
 
+from .. import fitted
 from ..arrays import Floats, Mask
 from ..system.coercivity import soft_functions
 from ..system.parametric_system import ParametricSystem
-
-_UNDERSTATED = 3  # the most by which the two-level estimate is too small
 
 
 def softening(system: ParametricSystem, active: Mask, diagonal: Floats) -> float:
     """The factor by which 1 - b may yet grow. Collective.
 
     Args:
-        system: Those of the level.
+        system: The problem on the level's mesh.
         active: Which owned unknowns of the detail space belong to detail functions phi_j.
         diagonal: B_0(phi_j, phi_j) for those unknowns.
     """
@@ -32,4 +31,4 @@ def softening(system: ParametricSystem, active: Mask, diagonal: Floats) -> float
     at_mean = detail.matrix(samples.mean) @ function
     residual = detail.layout.halo.collect(at_corner - soft.least * at_mean)[active]
     square = system.comm.allreduce(float(residual @ (residual / diagonal[active])))
-    return 1 + _UNDERSTATED * square / (1 - soft.least)
+    return 1 + fitted.RELIABILITY * square / (1 - soft.least)

@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..parallel import largest, total
 from ..stochastic.coupling import Coupling
 from ..stochastic.monomials import Monomial
+from .negative_terms import negative_terms
 from .parametric_system import ParametricSystem
 from .positivity import SOFTEST, least_of_mean, risks_of_soft_functions, risks_of_zero
 from .risk import NEGLIGIBLE_CHANCE, SAFE_DISTANCE, Risk
@@ -107,6 +108,14 @@ def warnings(system: ParametricSystem, in_view: int | None) -> list[str]:
         messages.append(_warning(with_all_modes or checked, is_checked=bool(checked)))
     of_functions = [risk for risk in passed if risk.name == SOFTEST and risk.chance > _NO_CHANCE]
     messages.append(_warning(of_functions, is_checked=True))
+    if (
+        system.model.lognormal_input in system.model.form.inputs
+        and negative_terms(system) is not None
+    ):
+        messages.append(
+            "the form has a log-normal field beside a term that can be negative, so for rare "
+            "parameters it may not be coercive; that is not checked, and the results leave it out"
+        )
     return list(dict.fromkeys(message for message in messages if message is not None))
 
 

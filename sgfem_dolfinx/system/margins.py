@@ -9,6 +9,7 @@ What the terms without gradients do, or several inputs together, is measured in 
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,114 +43,144 @@ class Margin:
     def of(
         self, terms: Mapping[Monomial, Floats], rows: Ints | slice = slice(None)
     ) -> dict[Monomial, Floats]:
-        """Its coefficients, from the input's. The last axis runs over these `rows` of `cells`."""
+        """The margin's coefficient of each term, given the input's.
+
+        The last axis of those runs over these `rows` of `cells`.
+        """
         result = {term: self.sign * values for term, values in terms.items()}
         result[()] = result[()] + self.offset[rows]
         return result
 
-    def means(self, samples: Sampler, parameters: int) -> dict[Monomial, Floats]:
-        """The mean of each coefficient on each of its cells. Collective."""
-        terms = samples(self.input, parameters).items()
-        return self.of({t: samples.scheme.means(each.projected)[self.cells] for t, each in terms})
+    def means(self, sampler: Sampler, parameters: int) -> dict[Monomial, Floats]:
+        """For each term in the first `parameters` parameters, the mean of the margin's coefficient
+        on each of its cells. Collective."""
+        of_input = {
+            term: sampler.scheme.means(samples.projected)[self.cells]
+            for term, samples in sampler(self.input, parameters).items()
+        }
+        return self.of(of_input)
 
 
-def margins(samples: Sampler, principal: BoundPrincipalPart | None) -> list[Margin]:
-    """Those of the form's inputs, but for certain numbers. Collective.
+def margins(sampler: Sampler, principal: BoundPrincipalPart | None) -> list[Margin]:
+    """The margins of the form's inputs; one that is a certain number has none. Collective.
 
-    `principal` is None for diffusion, with or without Robin conditions.
+    `principal` gives the form's terms with both gradients. It is None for diffusion, with or
+    without Robin conditions, where each input is its own margin.
     """
-    model, grid = samples.model, samples.grid
-    result, others = [], []
+    model, grid = sampler.model, sampler.grid
+    result, in_tensors = [], []
     for k in model.form.inputs:
         a = model.inputs[k]
         is_factor_of_all = model.form.products == {frozenset([k])}
-        if k in (model.coefficient, model.lognormal_input) or is_factor_of_all:
+        is_certain_number = a.is_uniform and a.terms(MAX_PARAMETERS) == [()]
+        if k == model.coefficient or a.is_relative or is_factor_of_all:
             cells = np.arange(grid.num_cells)
             result.append(Margin(k, a.name, cells, np.zeros(len(cells)), is_coefficient=True))
-        elif a.is_uniform and len(a.terms(MAX_PARAMETERS)) == 1:
+        elif is_certain_number:
             continue
         elif k in model.robin:
             cells = np.flatnonzero(model.robin[k].facets(grid).any(axis=1))
             result.append(Margin(k, a.name, cells, np.zeros(len(cells))))
         else:
-            others.append(k)
-    if others:
+            in_tensors.append(k)
+    if in_tensors:
         assert principal is not None
-        result += _margins_of_tensors(samples, principal, others)
+        tensors = _mean_tensors(sampler, principal)
+        for k in in_tensors:
+            result += _margins_in_tensor(sampler, principal, tensors, k)
     return result
 
 
-def _margins_of_tensors(
-    samples: Sampler, principal: BoundPrincipalPart, inputs: list[int]
+class _MeanTensors(NamedTuple):
+    """The tensor C of the terms grad v : C grad u on each cell, (cells, size, size)."""
+
+    #: With all inputs at their means.
+    mean: Floats
+    #: The same without a log-normal field, which comes as near zero as it likes.
+    reliable: Floats
+
+
+def _mean_tensors(sampler: Sampler, principal: BoundPrincipalPart) -> _MeanTensors:
+    model, means = sampler.model, sampler.mean.values
+    mean = principal.tensors(sampler.mean)
+    zeros = {k: np.zeros_like(means[k]) for k in model.form.inputs if model.inputs[k].is_relative}
+    return _MeanTensors(mean, principal.tensors(InputValues({**means, **zeros})) if zeros else mean)
+
+
+def _margins_in_tensor(
+    sampler: Sampler, principal: BoundPrincipalPart, tensors: _MeanTensors, k: int
 ) -> Iterator[Margin]:
-    """With C = C_rest + a D on a cell, and g the gradient for which |g D g| / g E[C] g is largest,
-    the margin of the input a is g C g / |g D g|. It has one for each sign that g D g takes."""
-    model, comm, mean = samples.model, samples.grid.comm, samples.mean
-    reference = lowest = principal.tensors(mean)
-    if model.lognormal_input in model.form.inputs:  # it comes as near zero as it likes
-        zero = np.zeros_like(mean.values[model.lognormal_input])
-        lowest = principal.tensors(InputValues({**mean.values, model.lognormal_input: zero}))
-    for k in inputs:
-        values, name = mean.values[k], model.inputs[k].name
-        slopes = principal.tensors(mean.derivative_in({k: np.broadcast_to(1.0, values.shape)}))
-        cells = np.flatnonzero(slopes.any(axis=(1, 2)))
-        if not comm.allreduce(len(cells)):
-            yield from _sizes(samples, k)
+    """The margins of input k, one for each sign with which it acts. Collective.
+
+    On a cell the tensor is C = R + a D, for the input a. For the gradient g with the largest
+    |g D g| / g E[C] g, the margin is g C g / |g D g|. So its offset is g R g / |g D g|.
+    """
+    model, comm, means = sampler.model, sampler.grid.comm, sampler.mean.values[k]
+    slopes = principal.tensors(sampler.mean.derivative_in({k: np.broadcast_to(1.0, means.shape)}))
+    cells = np.flatnonzero(slopes.any(axis=(1, 2)))
+    if not comm.allreduce(len(cells)):
+        yield from _sizes(sampler, k)
+        return
+    slopes, mean = slopes[cells], tensors.mean[cells]
+    if k in model.numbers:
+        part_of_input = means[cells, :, None] * slopes
+    else:
+        part_of_input = principal.tensors(sampler.mean.derivative_in({k: means}))[cells]
+    rest = tensors.reliable[cells] - part_of_input
+    for sign, gradients in _strongest_gradients(slopes, mean).items():
+        acts = gradients.any(axis=1)
+        if not comm.allreduce(np.count_nonzero(acts)):
             continue
-        slopes = slopes[cells]
-        if k in model.numbers:
-            part_of_input = values[cells, :, None] * slopes
-        else:
-            part_of_input = principal.tensors(mean.derivative_in({k: values}))[cells]
-        rest = lowest[cells] - part_of_input
-        for sign, gradients in _strongest_gradients(slopes, reference[cells]).items():
-            acts = gradients.any(axis=1)
-            if not comm.allreduce(np.count_nonzero(acts)):
-                continue
-            energy = _energies(rest[acts], gradients[acts])
-            is_noise = np.abs(energy) < _NOISE * _energies(reference[cells[acts]], gradients[acts])
-            offset = np.where(is_noise, 0, energy) / np.abs(
-                _energies(slopes[acts], gradients[acts])
-            )
-            is_itself = sign > 0 and not comm.allreduce(np.count_nonzero(offset))
-            label = name if is_itself else "a factor of the form"
-            yield Margin(k, label, cells[acts], offset, sign)
+        g = gradients[acts]
+        of_rest = _energies(rest[acts], g)
+        of_rest[np.abs(of_rest) < _NOISE * _energies(mean[acts], g)] = 0
+        offset = of_rest / np.abs(_energies(slopes[acts], g))
+        is_input_itself = sign > 0 and not comm.allreduce(np.count_nonzero(offset))
+        name = model.inputs[k].name if is_input_itself else "a factor of the form"
+        yield Margin(k, name, cells[acts], offset, sign)
 
 
-def _sizes(samples: Sampler, k: int) -> Iterator[Margin]:
-    """The input itself, or its negative, for a field that multiplies no gradients."""
-    a = samples.model.inputs[k]
+def _sizes(sampler: Sampler, k: int) -> Iterator[Margin]:
+    """For a field that multiplies no gradients, the field where its mean is positive and its
+    negative where that is negative. They need not stay positive, but give its jumps a scale."""
+    a = sampler.model.inputs[k]
     if a.is_uniform:
         return
-    means = samples.scheme.means(samples.mean.values[k])
+    means = sampler.scheme.means(sampler.mean.values[k])
     for sign in (1.0, -1.0):
         cells = np.flatnonzero(sign * means > 0)
-        if samples.grid.comm.allreduce(len(cells)):
+        if sampler.grid.comm.allreduce(len(cells)):
             yield Margin(k, a.name, cells, np.zeros(len(cells)), sign, must_be_positive=False)
 
 
 def _energies(tensors: Floats, gradients: Floats) -> Floats:
+    """g C g for each cell."""
     return np.einsum("ci,cij,cj->c", gradients, tensors, gradients)
 
 
-def _strongest_gradients(slopes: Floats, reference: Floats) -> dict[float, Floats]:
-    """For each sign, the g (cells, size) with the largest sign g D g / g C g, for D the `slopes`
-    and C the `reference`. It is zero where there is none with a positive g C g."""
+def _strongest_gradients(slopes: Floats, mean: Floats) -> dict[float, Floats]:
+    """For each sign, the gradients g (cells, size) with the largest sign g D g / g C g.
+
+    D are the `slopes` and C the `mean` tensors. On a cell where that is never positive, g is zero.
+    """
     result = {sign: np.zeros(slopes.shape[:2]) for sign in (1.0, -1.0)}
     # Mostly an input scales the whole tensor. Any gradient then serves, and we spare the work.
-    diagonals = np.einsum("cii->ci", reference)
+    diagonals = np.einsum("cii->ci", mean)
     cells, stiffest = np.arange(len(slopes)), diagonals.argmax(axis=1)
     stiffness, slope = diagonals[cells, stiffest], slopes[cells, stiffest, stiffest]
-    misfit = stiffness[:, None, None] * slopes - slope[:, None, None] * reference
+    misfit = stiffness[:, None, None] * slopes - slope[:, None, None] * mean
     is_scaled = np.abs(misfit).max(axis=(1, 2)) < 1e-13 * stiffness * np.abs(slope)
     for sign, gradients in result.items():
-        gradients[cells, stiffest] = is_scaled & (sign * slope > 0)
-    others = np.flatnonzero(~is_scaled)
-    energies, vectors = np.linalg.eigh(reference[others])
+        scaled = np.flatnonzero(is_scaled & (sign * slope > 0))
+        gradients[scaled, stiffest[scaled]] = 1
+    # Elsewhere we solve D g = change C g, among the gradients that have any energy.
+    general = np.flatnonzero(~is_scaled)
+    energies, vectors = np.linalg.eigh(mean[general])
     is_stiff = energies > _SINGULAR * np.abs(energies).max(axis=1, keepdims=True)
     basis = vectors / np.sqrt(np.where(is_stiff, energies, np.inf))[:, None]
-    changes, turns = np.linalg.eigh(basis.transpose(0, 2, 1) @ slopes[others] @ basis)
-    for sign, end in ((1.0, -1), (-1.0, 0)):
-        acts = sign * changes[:, end] > _NOISE * np.abs(changes).max(axis=1)
-        result[sign][others[acts]] = np.einsum("cij,cj->ci", basis[acts], turns[acts, :, end])
+    changes, coordinates = np.linalg.eigh(basis.transpose(0, 2, 1) @ slopes[general] @ basis)
+    for sign, extreme in ((1.0, -1), (-1.0, 0)):  # the eigenvalues come in rising order
+        acts = sign * changes[:, extreme] > _NOISE * np.abs(changes).max(axis=1)
+        strongest = np.einsum("cij,cj->ci", basis[acts], coordinates[acts, :, extreme])
+        result[sign][general[acts]] = strongest
     return result

@@ -12,15 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .. import fitted
 from ..arrays import Floats, Mask
 from ..assembly.space import Space
 from ..parallel import total
 from ..stochastic.coupling import Laws
 from ..stochastic.monomials import Monomial
 
-_STEPS = 8
-_SINGLES = 4  # the parameters that get a function of their own, beside that of all together
-_SETTLED = 1e-3  # a squared residual, over b, that no longer changes b
 
 #: For each parameter, y_m - E y_m.
 Corner = dict[int, float]
@@ -37,7 +35,7 @@ class SoftFunctions(NamedTuple):
 
 
 class _Softest(NamedTuple):
-    """The least b in a subspace, at one corner."""
+    """An eigenpair: the least ratio b in a subspace, at one corner of the parameters' ranges."""
 
     ratio: float
     corner: Corner
@@ -52,12 +50,12 @@ def softest_functions(
     solve: Callable[[Floats, Floats], None],
     law: Laws,
 ) -> SoftFunctions:
-    """Find them. Collective.
+    """Grows a subspace by the preconditioned residuals of its softest functions. Collective.
 
     Args:
         space: The space X.
         free: Which of its local unknowns are free.
-        matrices: This rank's share of each A_t.
+        matrices: This rank's contribution to each A_t.
         solve: Writes about A_0^-1 times its first argument into its second.
         law: m -> the distribution of y_m.
     """
@@ -71,17 +69,19 @@ def softest_functions(
         return functions
 
     subspace.extend(halo.spread(preconditioned(_smooth_load(space)[None])))
-    for _ in range(_STEPS):
+    for _ in range(fitted.DAVIDSON_STEPS):
         softest = _softest_corners(subspace.reduced, ends)
-        residuals = halo.collect(np.array([subspace.residual(each) for each in softest]))
+        residuals = halo.collect(np.array([subspace.residual(pair) for pair in softest]))
         corrections = preconditioned(residuals)
         squares = total(halo.comm, np.einsum("kn,kn->k", residuals, corrections))
-        is_open = squares > _SETTLED * np.maximum([abs(each.ratio) for each in softest], 1e-3)
+        is_open = squares > fitted.DAVIDSON_SETTLED * np.maximum(
+            [abs(pair.ratio) for pair in softest], 1e-3
+        )
         if not is_open.any():
             break
         subspace.extend(halo.spread(corrections[is_open]))
     softest = _softest_corners(subspace.reduced, ends)
-    functions = np.array([each.coordinates for each in softest]) @ subspace.basis
+    functions = np.array([pair.coordinates for pair in softest]) @ subspace.basis
     return SoftFunctions(functions, softest[0].corner, softest[0].ratio)
 
 
@@ -113,7 +113,7 @@ class _Subspace:
             self.reduced[term] = grown
 
     def residual(self, softest: _Softest) -> Floats:
-        """This rank's share of (A(y) - b A_0) v."""
+        """This rank's contribution to (A(y) - b A_0) v."""
         function = softest.coordinates @ self.basis
         result = -softest.ratio * (self._matrices[()] @ function)
         for term, matrix in self._matrices.items():
@@ -123,11 +123,12 @@ class _Subspace:
 
 
 def _value(term: Monomial, corner: Corner) -> float:
-    """That of a monomial; parameters that the corner lacks are at their means."""
+    """The value of a term at a corner; parameters that the corner lacks are at their means."""
     return math.prod(corner.get(m, 0.0) for m in term)
 
 
 def _softest_at(reduced: Mapping[Monomial, Floats], corner: Corner) -> _Softest:
+    """The least eigenpair of the sum of t(corner) W^T A_t W, given the `reduced` matrices."""
     matrix = sum(_value(term, corner) * part for term, part in reduced.items())
     ratios, vectors = np.linalg.eigh(matrix)
     return _Softest(float(ratios[0]), corner, vectors[:, 0])
@@ -136,7 +137,10 @@ def _softest_at(reduced: Mapping[Monomial, Floats], corner: Corner) -> _Softest:
 def _softest_corners(
     reduced: Mapping[Monomial, Floats], ends: Mapping[int, Floats]
 ) -> list[_Softest]:
-    """The softest function for all parameters together, and for each of the strongest alone."""
+    """The softest function for all parameters together, and then for each of the strongest alone.
+
+    `reduced` has the matrices W^T A_t W, and `ends` the least and the greatest y_m - E y_m.
+    """
 
     def softness(candidate: _Softest) -> float:
         return round(candidate.ratio, 9)  # so that rounding settles no tie
@@ -145,7 +149,7 @@ def _softest_corners(
     for m, both_ends in ends.items():
         alone = {term: part for term, part in reduced.items() if set(term) <= {m}}
         singles.append(min((_softest_at(alone, {m: end}) for end in both_ends), key=softness))
-    singles = sorted(singles, key=softness)[:_SINGLES]
+    singles = sorted(singles, key=softness)[: fitted.SINGLE_PARAMETERS]
     if len(ends) == 1:
         return singles
     together = (_descended(reduced, ends, start) for start in singles)
@@ -160,7 +164,7 @@ def _descended(
         v, corner = softest.coordinates, dict(softest.corner)
         energies = {term: v @ part @ v for term, part in reduced.items()}
         for m, (low, high) in ends.items():
-            corner[m] = 1.0
+            corner[m] = 1.0  # the terms with m then add up to the energy's derivative in y_m
             slope = sum(_value(t, corner) * energy for t, energy in energies.items() if m in t)
             corner[m] = low if slope * (high - low) > -1e-9 else high
         if corner == softest.corner:
@@ -170,7 +174,7 @@ def _descended(
 
 
 def _smooth_load(space: Space) -> Floats:
-    """One without symmetries, on the owned unknowns. The partition does not change it."""
+    """A smooth load without symmetries, on the owned unknowns. The partition does not change it."""
     grid, x, box = space.grid, space.positions(), space.grid.box()
     waves = 2 + 3 * np.random.default_rng(0).random((grid.dim, space.block))
     density = 1 + np.sin((x - box[0]) / np.ptp(box, axis=0) @ waves)

@@ -1,10 +1,12 @@
 """Scripts whose forms come near losing coercivity, or only seem to; and many materials."""
 
+import warnings
+
 import dolfinx
 import numpy as np
 import pytest
 import ufl
-from helpers import COMM, moments
+from helpers import COMM, mesh_from, moments
 from scipy import stats
 from scripts import BOTTOM, LEFT, RIGHT, TOP, conduction, rectangle
 
@@ -54,6 +56,46 @@ def test_a_reaction_term_near_resonance(cells, degree, rtol):
     assert_within_three_estimates(sg.adapt(membrane(None, law, cells, degree), rtol=rtol), truth)
 
 
+def test_resonance_as_the_stiffness_falls():
+    """Fine functions soften along with the resonant one, so the mesh's error counts twice over."""
+    law = stats.uniform(0.06, 0.94)
+    truth = moments(lambda k: by_sine_series(k, -np.ones_like(k)), [law], points=200)
+    certain = stats.uniform(-1 - 1e-9, 2e-9)
+    assert_within_three_estimates(sg.adapt(membrane(law, certain, degree=1), rtol=0.1), truth)
+
+
+def test_a_negative_film_whose_layer_is_thinner_than_the_cells():
+    """-u'' + 400 u = 1 with u' = -h u at x = 1, so u(1) = 1 / (400 + 20 h)."""
+    s = rectangle(cells=(2, 2))
+    film, reaction = s.constants(0, 400)
+    a = (conduction(s) + reaction * s.u * s.v) * s.dx + film * s.u * s.v * s.ds(RIGHT)
+    law = stats.uniform(-19, 19)
+    problem = sg.Problem.from_forms(a, s.v * s.dx, [], s.v * s.ds(RIGHT), {film: law})
+    truth = moments(lambda h: 1 / (400 + 20 * h), [law], points=100)
+    assert_within_three_estimates(sg.adapt(problem, rtol=0.5), truth)
+
+
+def test_strong_absorption_that_varies_about_its_mean_needs_no_fine_mesh():
+    s = rectangle()
+    change, mean = s.constants(0, 1e6)
+    a = (conduction(s) + (mean + change) * s.u * s.v) * s.dx
+    law = stats.uniform(-1e5, 2e5)
+    result = sg.adapt(
+        sg.Problem.from_forms(a, s.v * s.dx, [], s.v * s.dx, {change: law}), rtol=0.01
+    )
+    assert_within_three_estimates(result, moments(lambda c: 1 / (1e6 + c), [law]))
+    assert result.history[-1].cells == 32
+
+
+def test_a_log_normal_field_beside_a_negative_term_draws_a_warning():
+    s = rectangle()
+    k, c = s.constants(1, -1)
+    a, field = (k * conduction(s) + c * s.u * s.v) * s.dx, sg.fields.lognormal(mean=1, modes=[0.1])
+    problem = sg.Problem.from_forms(a, s.v * s.dx, [s.fix(0.0, LEFT)], s.v * s.dx, {k: field})
+    with warnings.catch_warnings(action="ignore"):
+        assert "may not be coercive" in sg.adapt(problem).warnings[0]
+
+
 def test_a_reaction_term_past_resonance_is_refused():
     with pytest.raises(sg.InputError, match=r"softest function.* at \(0\.5, 0\.5\).* range of c"):
         sg.adapt(membrane(None, stats.uniform(-1.05 * LOWEST, LOWEST)), rtol=0.5)
@@ -90,12 +132,38 @@ def test_the_unseen_modes_of_a_reaction_field_count():
     assert result.safeguards["unseen modes"] > 0.02
 
 
-def test_forty_materials_in_series_share_their_compiled_code(monkeypatch):
-    count, compiled = 40, []
+def strips(count):
+    """A square, and a measure that cuts it into so many strips across x."""
     s = rectangle(mesh=dolfinx.mesh.create_unit_square(COMM, count, 1))
     cells = np.arange(len(s.mesh.topology.original_cell_index), dtype=np.int32)
-    strips = (count * dolfinx.mesh.compute_midpoints(s.mesh, 2, cells)[:, 0]).astype(np.int32)
-    dx = ufl.Measure("dx", s.mesh, subdomain_data=dolfinx.mesh.meshtags(s.mesh, 2, cells, strips))
+    numbers = (count * dolfinx.mesh.compute_midpoints(s.mesh, 2, cells)[:, 0]).astype(np.int32)
+    return s, ufl.Measure(
+        "dx", s.mesh, subdomain_data=dolfinx.mesh.meshtags(s.mesh, 2, cells, numbers)
+    )
+
+
+def test_a_dozen_plates_that_each_multiply_two_numbers():
+    count, law = 12, stats.uniform(0.9, 0.2)
+    s, dx = strips(count)
+    factors, end = s.constants(*[1] * 2 * count), s.v * s.ds(RIGHT)
+    a = sum(factors[i] * factors[count + i] * conduction(s) * dx(i) for i in range(count))
+    problem = sg.Problem.from_forms(a, end, [s.fix(0.0, LEFT)], end, dict.fromkeys(factors, law))
+    mean, deviation = moments(lambda k, t: 1 / (k * t), [law, law])
+    assert_within_three_estimates(sg.adapt(problem, rtol=0.01), [mean, deviation / count**0.5])
+
+
+def test_verify_where_a_rank_has_no_cells():
+    s = rectangle(mesh=mesh_from([(0, 0), (1, 0), (0, 1), (1, 1)], [(0, 1, 2), (1, 3, 2)]))
+    (k,), end = s.constants(1), s.v * s.ds(RIGHT)
+    random = {k: stats.uniform(1, 1)}
+    problem = sg.Problem.from_forms(k * conduction(s) * s.dx, end, [s.fix(0.0, LEFT)], end, random)
+    check = sg.verify(problem, sg.adapt(problem, tol=1e-4), samples=8)
+    assert check.mean == pytest.approx(np.log(2), abs=3e-4)
+
+
+def test_forty_materials_in_series_share_their_compiled_code(monkeypatch):
+    count, compiled = 40, []
+    s, dx = strips(count)
     materials, end = s.constants(*[1] * count), s.v * s.ds(RIGHT)
     a = sum(k * conduction(s) * dx(i) for i, k in enumerate(materials))
     compile_form = form_parts.compiled

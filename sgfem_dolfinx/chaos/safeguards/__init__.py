@@ -15,6 +15,7 @@ from ...estimation.safeguards import (
     junctions,
     rounding,
     stretch,
+    unresolved_softening,
 )
 from ..lognormal import heavy_tail
 from ..script_data import fitted_data
@@ -35,6 +36,7 @@ SAFEGUARDS = {
     "blind spots": blind_spots.added,
     "fixed rule": fixed_rule.added,
     "fitted data": fitted_data.added,
+    "unresolved softening": unresolved_softening.added,
     "heavy tail": heavy_tail.added,
     "rounding": rounding.added,
 }

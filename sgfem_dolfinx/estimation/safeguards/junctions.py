@@ -1,9 +1,9 @@
 """Guards against: materials that meet corner to corner. The solution is like r^lambda there, and
 halving the cells finds only the share 1 - 2^(-2 lambda) of the squared error.
 
-Acts: on the cells at such a vertex, or in 3D an edge, if lambda is below 2/3.
+Acts: on the cells at such a vertex, or in 3D an edge, if lambda is below 2/3. That is the
+exponent of the L-shape's corner, for which the paper's estimate serves.
 Adds: what divides their squared indicators by that share.
-Constants: 2/3 is the exponent of the L-shape's corner, for which the paper's estimate serves.
 """
 
 import math
