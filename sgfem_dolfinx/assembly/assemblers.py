@@ -1,35 +1,49 @@
-"""Assembles a form on one grid, for many choices of its inputs."""
+"""Assembles a form on one grid, again and again, with different values of its inputs.
+
+An *input* is a scalar in a form that may be uncertain, such as the coefficient. It is given by its
+*samples*: a few numbers on each cell, which here are the nodal values of a polynomial.
+
+Nothing is summed over the ranks: a vector or matrix is this rank's contribution, which is what its
+cells add to its owned and ghost unknowns.
+"""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 from scipy import sparse
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..mesh import simplex
 from ..mesh.grid import Grid
-from .forms import TRIAL, BoundParts, Multiaffine
+from .form_binding import BoundParts
+from .forms import TRIAL, Multiaffine
 from .space import CellPolynomials, Space
 
 
 class InputValues(NamedTuple):
-    """Values for a form's inputs, as samples on each cell; see `Scheme`."""
+    """Where to evaluate a form, or one of its mixed derivatives in the inputs."""
 
+    #: By input number, the samples (cells, samples). An input that is a mere number has one.
     values: Mapping[int, Floats]
     #: The inputs whose values are directions: the form is differentiated in these.
     varied: Collection[int] = ()
 
     def derivative_in(self, directions: Mapping[int, Floats]) -> "InputValues":
-        """The derivative at these values."""
-        return InputValues({**self.values, **directions}, tuple(directions))
+        """The mixed derivative in the inputs of `directions`, with the others at these values."""
+        return InputValues({**self.values, **directions}, varied=tuple(directions))
 
 
 class BoundForm:
-    """A form on some spaces of one grid, for many choices of its inputs. All is collective.
+    """A form on some spaces of one grid, whose inputs can be given new values. All is collective.
 
-    An `action` needs the Function that it acts on, as `trial`.
+    Args:
+        form: The form.
+        grid: The grid that the spaces live on.
+        spaces: The test space; then, for a bilinear form, the trial space.
+        finer: Whether to use much finer quadrature rules.
+        trial: If the form is a `Multiaffine.action`, the Function that it acts on.
     """
 
     def __init__(
@@ -40,90 +54,127 @@ class BoundForm:
         finer: bool = False,
         trial: fem.Function | None = None,
     ) -> None:
-        self._form, self._grid, self._spaces, self._finer = form, grid, spaces, finer
-        self._given = {} if trial is None else {TRIAL: trial}
+        self._form = form
+        self._grid = grid
+        self._spaces = spaces
+        self._finer = finer
+        self._trial = {} if trial is None else {TRIAL: trial}
+        # These three are made at the first use, when the number of samples is known.
         self._fields: dict[int, CellPolynomials] = {}
-        self._numbers: dict[int, fem.Constant] = {}
-        self._parts: BoundParts | None = None
+        self._constants: dict[int, fem.Constant] = {}
+        self._bound_parts: BoundParts | None = None
 
-    def _bind(self, choice: InputValues) -> BoundParts:
-        form, grid = self._form, self._grid
-        present = set(form.form.coefficients())
-        for k, symbol in form.symbols.items():
-            if symbol not in present or k in self._given:
+    def _bind(self, inputs: InputValues) -> BoundParts:
+        """Make a Function or a Constant for each input in the form, and bind the form to them."""
+        grid = self._grid
+        symbols_in_form = set(self._form.form.coefficients())
+        for k, symbol in self._form.symbols.items():
+            if symbol not in symbols_in_form or k in self._trial:
                 continue
-            if k in form.numbers:
-                self._numbers[k] = fem.Constant(grid.mesh, 0.0)
+            if k in self._form.numbers:
+                self._constants[k] = fem.Constant(grid.mesh, 0.0)
             else:
-                degree = simplex.basis_of_size(grid.dim, choice.values[k].shape[1]).degree
+                samples_per_cell = inputs.values[k].shape[1]
+                degree = simplex.basis_of_size(grid.dim, samples_per_cell).degree
                 element = simplex.element(grid.dim, degree, broken=True)
                 self._fields[k] = CellPolynomials(grid, element)
         functions = {k: field.function for k, field in self._fields.items()}
-        return form.bind(grid, self._spaces, functions | self._numbers | self._given, self._finer)
+        holders = functions | self._constants | self._trial
+        return self._form.bind(grid, self._spaces, holders, finer=self._finer)
 
-    def parts(self, choice: InputValues) -> BoundParts:
-        """What DOLFINx can assemble, with the choice's values until the next call."""
-        if self._parts is None:
-            self._parts = self._bind(choice)
+    def with_inputs(self, inputs: InputValues) -> BoundParts:
+        """The forms that DOLFINx can assemble. They hold these values until the next call."""
+        if self._bound_parts is None:
+            self._bound_parts = self._bind(inputs)
         for k, field in self._fields.items():
-            field.set(choice.values[k])
-        if self._grid.num_cells:
-            for k, constant in self._numbers.items():
-                constant.value = choice.values[k][0, 0]
+            field.set(inputs.values[k])
+        if self._grid.num_cells > 0:
+            for k, constant in self._constants.items():
+                constant.value = inputs.values[k][0, 0]  # the same on all cells
+        # A switch multiplies the terms that lack its input, which the derivative drops.
         for k, switch in self._form.switches.items():
-            switch.value = 0.0 if k in choice.varied else 1.0
-        return self._parts
+            switch.value = 0.0 if k in inputs.varied else 1.0
+        return self._bound_parts
 
-    def vector(self, choice: InputValues) -> Floats:
-        """This rank's cells' share of a linear form, over its owned and ghost unknowns."""
-        dofmap = self._spaces[0].dofmap
-        nodes = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
-        result = np.zeros(nodes * dofmap.index_map_bs)
-        for form in self.parts(choice).holding(choice.varied):
-            fem.assemble_vector(result, form)
-        return result
+    def vector(self, inputs: InputValues) -> Floats:
+        """This rank's contribution to the vector of a linear form: (owned and ghost unknowns,)."""
+        (test_space,) = self._spaces
+        dofmap = test_space.dofmap
+        num_nodes = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
+        vector = np.zeros(num_nodes * dofmap.index_map_bs)
+        for form in self.with_inputs(inputs).holding(inputs.varied):
+            fem.assemble_vector(vector, form)
+        return vector
+
+
+class _Workspace(NamedTuple):
+    """The DOLFINx matrix that is assembled into, and how to read it as a SciPy CSR matrix."""
+
+    matrix: la.MatrixCSR
+    #: For each CSR entry, its position in `matrix.data`.
+    positions: Ints | slice
+    indices: Ints
+    indptr: Ints
 
 
 class MatrixAssembler:
-    """Assembles one bilinear form for many choices of its inputs. All is collective.
+    """Assembles one bilinear form for many values of its inputs. All is collective.
 
-    The matrices hold this rank's cells' share, over its owned and ghost unknowns; they share
-    their pattern and its arrays.
+    The matrices that it returns all use the same arrays `indices` and `indptr`.
+
+    Args:
+        form: The bilinear form.
+        test: The space of the rows.
+        trial: The space of the columns.
+        finer: Whether to raise the quadrature rules that the user has fixed.
     """
 
     def __init__(self, form: Multiaffine, test: Space, trial: Space, finer: bool = False) -> None:
-        self._bound = BoundForm(form, test.grid, [test.function_space, trial.function_space], finer)
-        self._test, self._trial, self._matrix = test, trial, None
+        spaces = [test.function_space, trial.function_space]
+        self._bound_form = BoundForm(form, test.grid, spaces, finer=finer)
+        self._test = test
+        self._trial = trial
+        self._workspace: _Workspace | None = None
 
-    def _prepare(self, form: fem.Form) -> Any:
-        test, trial, matrix = self._test, self._trial, fem.create_matrix(form)
-        # DOLFINx stores dense blocks, and leaves room for columns that other ranks add to.
-        self._pattern = (matrix.indices.copy(), matrix.indptr.astype(np.int32))
-        self._positions: Any = slice(None)
-        if test.block > 1 or test.grid.comm.size > 1:
-            width = max(trial.halo.size, test.block * (matrix.indices.max(initial=0) + 1))
-            places = np.arange(1, matrix.data.size + 1).reshape(-1, test.block, test.block)
-            pattern = sparse.bsr_array((places, *self._pattern), (test.halo.size, width))
-            pattern = pattern.tocsr()[:, : trial.halo.size]
-            self._pattern, self._positions = (pattern.indices, pattern.indptr), pattern.data - 1
-        return matrix
+    def _make_workspace(self, form: fem.Form) -> _Workspace:
+        matrix = fem.create_matrix(form)
+        indices = matrix.indices.copy()
+        indptr = matrix.indptr.astype(np.int32)
+        block = self._test.block
+        if block == 1 and self._test.grid.comm.size == 1:
+            return _Workspace(matrix, positions=slice(None), indices=indices, indptr=indptr)
 
-    def __call__(self, choice: InputValues) -> sparse.csr_array:
-        """The matrix."""
-        parts = self._bound.parts(choice)
-        self._matrix = matrix = self._matrix or self._prepare(parts.widest)
-        matrix.data[:] = 0
-        for form in parts.holding(choice.varied):
-            fem.assemble_matrix(matrix, form)
+        # DOLFINx stores dense blocks, and leaves room for columns that other ranks add to. To see
+        # where each entry goes, convert a matrix whose entries are their own positions, plus 1.
+        num_columns = self._trial.halo.size
+        stored_columns = max(num_columns, block * (indices.max(initial=0) + 1))
+        labels = np.arange(1, matrix.data.size + 1).reshape(-1, block, block)
+        stored = sparse.bsr_array((labels, indices, indptr), (self._test.halo.size, stored_columns))
+        csr = stored.tocsr()[:, :num_columns]
+        return _Workspace(matrix, positions=csr.data - 1, indices=csr.indices, indptr=csr.indptr)
+
+    def __call__(self, inputs: InputValues) -> sparse.csr_array:
+        """This rank's contribution to the matrix: (local test unknowns, local trial unknowns)."""
+        bound_parts = self._bound_form.with_inputs(inputs)
+        if self._workspace is None:
+            self._workspace = self._make_workspace(bound_parts.widest)
+        workspace = self._workspace
+        workspace.matrix.data[:] = 0
+        for form in bound_parts.holding(inputs.varied):
+            fem.assemble_matrix(workspace.matrix, form)
+        entries = workspace.matrix.data[workspace.positions].copy()
         shape = (self._test.halo.size, self._trial.halo.size)
-        return sparse.csr_array((matrix.data[self._positions].copy(), *self._pattern), shape)
+        return sparse.csr_array((entries, workspace.indices, workspace.indptr), shape)
 
 
 def summed(
-    assemble: Callable[[InputValues], sparse.csr_array], choices: Sequence[InputValues]
-) -> Any:
-    """The sum of the matrices for several choices, on their common pattern."""
-    result = assemble(choices[0])
-    for choice in choices[1:]:
-        result.data += assemble(choice).data
-    return result
+    assemble: Callable[[InputValues], sparse.csr_array], summands: Sequence[InputValues]
+) -> sparse.csr_array:
+    """The sum of the matrices for one or more values of the inputs. Collective.
+
+    `assemble` must always give the same pattern, which the sum keeps, zeros included.
+    """
+    matrix = assemble(summands[0])
+    for inputs in summands[1:]:
+        matrix.data += assemble(inputs).data
+    return matrix

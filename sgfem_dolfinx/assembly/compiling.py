@@ -1,11 +1,16 @@
-"""Compiles forms so that a run that was killed while compiling does not block later ones."""
+"""Compiles forms so that a run that was killed while compiling does not block later ones.
+
+FFCx marks a compilation in progress by a C file in its cache, and whoever finds that file waits
+for the result. The file outlives a kill, so later runs would wait in vain. We also hold a file
+lock while compiling, which does not outlive a kill. So whoever has the lock, and still finds the
+mark, knows that its maker is dead, and removes it.
+"""
 
 import contextlib
 import fcntl
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -16,31 +21,38 @@ from dolfinx import fem, jit
 from ..parallel import collective
 
 
-def compiled(comm: MPI.Comm, form: ufl.Form) -> Any:
-    """DOLFINx's compiled form. Collective; rank 0 goes first, for the others to find its work."""
-    for is_turn in (comm.rank == 0, comm.rank > 0):
-        with collective(comm):
-            if is_turn:
-                result = _compiled(form)
-    return result
+def compiled(comm: MPI.Comm, form: ufl.Form) -> fem.forms.CompiledForm:
+    """DOLFINx's compiled form. Collective.
+
+    Rank 0 goes first, so that the others find its work in the cache.
+    """
+    with collective(comm):
+        if comm.rank == 0:
+            code = _compiled_on_this_rank(form)
+    with collective(comm):
+        if comm.rank > 0:
+            code = _compiled_on_this_rank(form)
+    return code
 
 
-def _compiled(form: ufl.Form) -> Any:
-    """FFCx marks a compilation with a file that outlives a kill. We also hold a lock, which does
-    not. So whoever has the lock, and still finds that mark, knows that its maker is dead."""
+def _compiled_on_this_rank(form: ufl.Form) -> fem.forms.CompiledForm:
+    """Compile under the lock, and remove the mark of a killed compilation if one is in the way."""
 
-    def compile_form(**options: Any) -> Any:
-        return fem.compile_form(MPI.COMM_SELF, form, {"scalar_type": np.float64}, options)
+    def compile_form(**jit_options: int) -> fem.forms.CompiledForm:
+        return fem.compile_form(MPI.COMM_SELF, form, {"scalar_type": np.float64}, jit_options)
 
-    folder = Path(jit.get_options()["cache_dir"])
-    with _lock(folder / f"sgfem-{form.signature()[:2]}.lock") as is_held:
+    cache_folder = Path(jit.get_options()["cache_dir"])
+    # Two digits of the signature: few lock files, and different forms seldom wait for each other.
+    with _lock(cache_folder / f"sgfem-{form.signature()[:2]}.lock") as is_held:
+        if not is_held:
+            return compile_form()
         try:
-            return compile_form(timeout=1) if is_held else compile_form()
+            return compile_form(timeout=1)
         except (TimeoutError, RuntimeError) as error:
-            mark = re.search(r"timed out.*\b(libffcx_\w+\.c)\b", str(error))
-            if not (is_held and mark):
+            stale_mark = re.search(r"timed out.*\b(?P<file>libffcx_\w+\.c)\b", str(error))
+            if stale_mark is None:
                 raise
-        (folder / mark[1]).unlink(missing_ok=True)
+        (cache_folder / stale_mark["file"]).unlink(missing_ok=True)
         return compile_form()
 
 
@@ -50,7 +62,8 @@ def _lock(path: Path) -> Iterator[bool]:
     with contextlib.ExitStack() as stack:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            fcntl.lockf(stack.enter_context(open(path, "a")), fcntl.LOCK_EX)
+            lock_file = stack.enter_context(open(path, "a"))
+            fcntl.lockf(lock_file, fcntl.LOCK_EX)
             is_held = True
         except OSError:
             is_held = False

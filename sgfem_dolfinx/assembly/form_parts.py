@@ -1,7 +1,11 @@
-"""A form's integrals by subdomain, each compiled once however many subdomains share it."""
+"""Splits a form into *parts*, its integrals over one subdomain each, and compiles those.
+
+Parts that differ only in their subdomain and their symbols share one compiled code. So a form with
+forty materials costs about as much to compile as a form with one.
+"""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,8 +18,13 @@ from .compiling import compiled
 
 #: UFL's subdomain of an integral over all cells, or over the whole boundary.
 EVERYWHERE = "everywhere"
+#: The number that any other subdomain has in compiled code.
+_ONLY_SUBDOMAIN = 0
 
+#: A subdomain's number, or `EVERYWHERE`.
 Subdomain = int | str
+#: Finds a subdomain on any grid: a mask (cells,) of cells, or (cells, dim + 1) of facets.
+Locator = Callable[[Grid], Mask]
 Symbol: TypeAlias = ufl.Coefficient | ufl.Constant
 
 
@@ -34,41 +43,52 @@ class CompiledPart(NamedTuple):
         values: Mapping[Symbol, fem.Function | fem.Constant],
         place: Mask | None,
     ) -> fem.Form:
-        """What DOLFINx can assemble, over the cells or facets in `place`. Collective.
+        """The form that DOLFINx can assemble. Collective.
 
-        A symbol that `values` lacks must be a `fem.Constant`.
+        Args:
+            grid: The grid that the spaces live on.
+            spaces: The test space; then, for a bilinear form, the trial space.
+            values: What the symbols stand for. One that is missing must be a `fem.Constant`.
+            place: The cells or facets to integrate over; None if the subdomain is `EVERYWHERE`.
         """
         subdomains = {}
         if place is not None:
-            kind = getattr(fem.IntegralType, self.form.integrals()[0].integral_type())
-            subdomains[kind] = [(0, np.argwhere(place).ravel().astype(np.int32))]
+            integral_type = getattr(fem.IntegralType, self.form.integrals()[0].integral_type())
+            # Cell numbers, or pairs (cell, local facet), as DOLFINx wants them.
+            entities = np.argwhere(place).ravel().astype(np.int32)
+            subdomains[integral_type] = [(_ONLY_SUBDOMAIN, entities)]
         if self.form.integrals_by_type("exterior_facet"):
             grid.mesh.topology.create_connectivity(grid.dim - 1, grid.dim)
         # Forms of one signature list their symbols in the same order.
         pairs = zip(symbols_of(self.code.ufl_form), symbols_of(self.form), strict=True)
-        bound = {in_code: values.get(symbol, symbol) for in_code, symbol in pairs}
-        return fem.create_form(self.code, list(spaces), grid.mesh, subdomains, bound, bound)
+        values_in_code = {in_code: values.get(symbol, symbol) for in_code, symbol in pairs}
+        # That one dict serves as both the coefficient map and the constant map.
+        return fem.create_form(
+            self.code, list(spaces), grid.mesh, subdomains, values_in_code, values_in_code
+        )
 
 
 def symbols_of(form: ufl.Form) -> list[Symbol]:
-    """Its coefficients, and then its constants."""
+    """A form's coefficients, and then its constants."""
     return [*form.coefficients(), *form.constants()]
 
 
 def compiled_parts(grid: Grid, integrals: Iterable[ufl.Integral]) -> list[CompiledPart]:
-    """One part for each subdomain. Collective."""
-    by_subdomain = defaultdict(list)
+    """One part for each subdomain; that over `EVERYWHERE`, if any, comes last. Collective."""
+    integrals_by_subdomain = defaultdict(list)
     for integral in integrals:
         subdomain = integral.subdomain_id()
-        number = EVERYWHERE if subdomain == EVERYWHERE else 0
-        by_subdomain[subdomain].append(integral.reconstruct(subdomain_id=number))
-    by_signature, parts = {}, []
-    for subdomain in sorted(by_subdomain, key=str):
-        form = ufl.Form(by_subdomain[subdomain])
+        in_code = EVERYWHERE if subdomain == EVERYWHERE else _ONLY_SUBDOMAIN
+        integrals_by_subdomain[subdomain].append(integral.reconstruct(subdomain_id=in_code))
+
+    code_by_signature = {}
+    parts = []
+    for subdomain in sorted(integrals_by_subdomain, key=str):
+        form = ufl.Form(integrals_by_subdomain[subdomain])
         signature = form.signature()
         # Compiling is collective, and the ranks' signatures need not repeat alike.
-        is_new = signature not in by_signature
+        is_new = signature not in code_by_signature
         if any(grid.comm.allgather(is_new)):
-            by_signature[signature] = compiled(grid.comm, form)
-        parts.append(CompiledPart(subdomain, form, by_signature[signature]))
+            code_by_signature[signature] = compiled(grid.comm, form)
+        parts.append(CompiledPart(subdomain, form, code_by_signature[signature]))
     return parts

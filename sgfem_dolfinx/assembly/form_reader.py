@@ -1,47 +1,58 @@
-"""Turns the forms that users write into `Multiaffine` ones."""
+"""Checks the forms that users write, and turns them into `Multiaffine` ones.
+
+An *input* is a scalar in a form that may be uncertain; the form must be affine in each. Reading has
+four steps: call the user's callable, put in the package's symbols, number the subdomains, and give
+each input a *switch*, the Constant by which the form is later differentiated in it.
+"""
 
 import contextlib
 import inspect
 from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import MeshTags
-from ufl import classes
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
-from ufl.corealg.map_dag import map_expr_dag
+from ufl.core.expr import Expr
 
-from ..arrays import Mask
 from ..data.boundary import BoundaryPart
 from ..errors import InputError, not_affine
 from ..mesh.grid import Grid
-from ..mesh.tags import Groups, groups_of, look_up
-from .affinity import Homogeneous, NotAffineError, cancelled, homogeneous, rebuilt
-from .form_parts import EVERYWHERE, Subdomain
+from ..stochastic.monomials import NotAffineError
+from .affinity import Homogeneous, cancelled, homogeneous
+from .form_parts import Subdomain
+from .form_subdomains import Subdomains, one_sided
 from .forms import Multiaffine
-from .symbols import WEIGHT, Symbols
+from .symbols import WEIGHT, DomainSymbols, Symbols, UncertainInputs, with_integrands
 
-_KINDS = {"cell": "cell", "exterior_facet": "facet"}
+#: What a user may give: a form, an expression to average, or a callable that makes either.
+GivenForm: TypeAlias = ufl.Form | Expr | Callable[..., object]
 
 
-class FormReader(Symbols):
+class AffineFunctional(NamedTuple):
+    """A functional G(v) = linear(v) + offset(1). A part that is zero is None."""
+
+    linear: Multiaffine | None
+    #: The part without v, times v or its first component, so that it too is a linear form.
+    offset: Multiaffine | None
+
+
+class FormReader:
     """Reads the forms of one problem against its starting grid. All is collective.
 
     It checks them on every rank before any is compiled.
 
     Args:
         grid: The starting grid.
-        degree: That of the solution.
-        shape: That of its values.
-        names: Those of the inputs, for messages.
-        uncertain: For the user's Constants and Functions that stand for inputs, the input's number;
-            for a vector, a list with a number or None for each component. Without any, callables
-            of two arguments get input 0 as the coefficient.
-        numbers: The inputs that are mere numbers.
+        degree: The degree of the solution's elements.
+        shape: The shape of the solution's values.
+        names: The inputs' names, for messages.
+        uncertain: The inputs that the user's Constants and Functions stand for. If it is None,
+            callables that take a coefficient get input 0.
+        numbers: The inputs that are mere numbers, and no functions of space.
     """
 
     def __init__(
@@ -50,208 +61,193 @@ class FormReader(Symbols):
         degree: int,
         shape: tuple[int, ...],
         names: Sequence[str] = (),
-        uncertain: Mapping[Any, Any] | None = None,
+        uncertain: UncertainInputs | None = None,
         numbers: Collection[int] = (),
     ) -> None:
-        super().__init__(grid, shape, len(names), uncertain)
-        self._degree, self._names, self._numbers = degree, names, numbers
+        self.grid = grid
+        self.shape = shape
+        self._degree = degree
+        self._names = names
+        self._numbers = numbers
+        self._has_coefficient = uncertain is None and len(names) > 0
+        self._symbols = Symbols(grid, shape, num_inputs=len(names), uncertain=uncertain)
         self._switches = {k: fem.Constant(grid.mesh, 1.0) for k in range(len(names))}
-        self._groups: dict[Hashable, Groups] = {}
+        self._subdomains = Subdomains(grid)
 
-    def makes_form(self, function: Callable[..., Any]) -> bool:
+    def makes_form(self, function: Callable[..., object]) -> bool:
         """Whether a callable is one of v that returns a form, and not one of x."""
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            if np.asarray(function(np.ones((3, 2)))).dtype != object:
+            two_points = np.ones((3, 2))
+            if np.asarray(function(two_points)).dtype != object:
                 return False
         try:
-            return isinstance(self._called(function, "", 1), ufl.Form)
+            return isinstance(self._called(function, name="", arity=1), ufl.Form)
         except InputError:
             return False
 
-    def bilinear(self, given: Any, boundary: Sequence[tuple[int, BoundaryPart]]) -> Multiaffine:
-        """A form, or a callable of (a, u, v); plus input k times u v on each (k, part)."""
-        name, (v, u) = "the form", self._arguments[self._domain]
-        form = self._own(self._called(given, name, 2), name)
-        for k, part in boundary:
-            measure = ufl.ds(0, domain=self._domain, subdomain_data=part)
-            form += expand_derivatives(self.symbol(k) * ufl.dot(u, v) * measure)
-        return self._finished(form, name, 2)
+    def bilinear(
+        self, given: GivenForm, boundary: Sequence[tuple[int, BoundaryPart]]
+    ) -> Multiaffine:
+        """Read a bilinear form, or a callable of (a, u, v) that makes one.
 
-    def linear(
-        self, given: Any, name: str, is_average: bool = False
-    ) -> tuple[Multiaffine | None, Multiaffine | None]:
-        """A form, or a callable of v or (a, v); for an average, an expression in place of a form.
-
-        Returns its part that is linear in v, and its offset times v's first component, if any.
+        For each pair (k, part) in `boundary`, the integral of input k times u v over the part is
+        added, as a Robin condition needs it.
         """
-        found, v = self._called(given, name, 1), self._arguments[self._domain][0]
+        name = "the form"
+        internal = self._symbols.internal
+        form = self._symbols.translated(self._called(given, name, arity=2), name)
+        for k, part in boundary:
+            measure = ufl.ds(0, domain=internal.domain, subdomain_data=part)
+            robin_term = internal.inputs[k] * ufl.dot(internal.trial, internal.test) * measure
+            form += expand_derivatives(robin_term)
+        return self._multiaffine(form, name, arity=2)
+
+    def linear(self, given: GivenForm, name: str, is_average: bool = False) -> AffineFunctional:
+        """Read a source or a goal.
+
+        Args:
+            given: A form that is affine in v, or a callable of v or of (a, v) that makes one.
+            name: What messages call it.
+            is_average: Whether it is an expression in place of a form. The result is then its
+                integral times the symbol `WEIGHT`.
+        """
+        stated = self._called(given, name, arity=1)
         if is_average:
-            if not isinstance(found, classes.Expr) or found.ufl_shape or found.ufl_free_indices:
-                raise InputError(f"{name} must average a scalar UFL expression, without a measure")
-            found = self._tried(lambda: found * ufl.dx, name)
-        form = self._own(_one_sided(found, name), name)
+            stated = self._integral_of(stated, name)
+        if isinstance(stated, ufl.Form):
+            stated = one_sided(stated, name)
+        form = self._symbols.translated(stated, name)
         if is_average:
-            form = self._mapped(form, lambda integrand: self.symbol(WEIGHT) * integrand)
+            weight = self._symbols.internal.inputs[WEIGHT]
+            form = with_integrands(form, lambda integrand: weight * integrand)
         if form.empty():
-            return None, None
+            return AffineFunctional(linear=None, offset=None)
+        self._check_affine_in_test_function(form, name)
+        return self._split_off_offset(form, name)
+
+    def _integral_of(self, expression: object, name: str) -> ufl.Form:
+        """The integral over all cells of what the user wants averaged."""
+        if not isinstance(expression, Expr) or expression.ufl_shape or expression.ufl_free_indices:
+            raise InputError(f"{name} must average a scalar UFL expression, without a measure")
+        with self._symbols.blaming_user(name):
+            return expression * ufl.dx
+
+    def _check_affine_in_test_function(self, form: ufl.Form, name: str) -> None:
+        v = self._symbols.internal.test
         if form.arguments() != (v,):
             raise InputError(f"{name} must depend on the test function, and on no trial function")
         try:
             for integral in form.integrals():
-                homogeneous(integral.integrand(), {0: v}, {0: 1})
+                # Only the check is wanted, with v as the one symbol, so any switch will do.
+                homogeneous(integral.integrand(), symbols={0: v}, switches={0: 1})
         except NotAffineError:
             raise InputError(f"{name} is not linear in the solution, or in v") from None
-        offset = expand_derivatives(ufl.replace(form, {v: ufl.zero(*self.shape)}))
-        if not offset.integrals():
-            return self._finished(form, name, 1), None
-        w = ufl.Coefficient(v.ufl_function_space())
-        form = expand_derivatives(ufl.derivative(ufl.replace(form, {v: w}), w, v))
-        offset = self._mapped(offset, lambda integrand: integrand * (v[0] if self.shape else v))
-        return self._finished(form, name, 1), self._finished(offset, name, 1)
 
-    def _called(self, given: Any, name: str, rank: int) -> Any:
-        if isinstance(given, ufl.Form | classes.Expr):
+    def _split_off_offset(self, form: ufl.Form, name: str) -> AffineFunctional:
+        """Split an affine G(v) into its derivative in v, and G(0)."""
+        v = self._symbols.internal.test
+        at_zero = expand_derivatives(ufl.replace(form, {v: ufl.zero(*self.shape)}))
+        if not at_zero.integrals():
+            return AffineFunctional(linear=self._multiaffine(form, name, arity=1), offset=None)
+        w = ufl.Coefficient(v.ufl_function_space())
+        linear = expand_derivatives(ufl.derivative(ufl.replace(form, {v: w}), w, v))
+        scalar_v = v[0] if self.shape else v
+        offset = with_integrands(at_zero, lambda integrand: integrand * scalar_v)
+        return AffineFunctional(
+            linear=self._multiaffine(linear, name, arity=1),
+            offset=self._multiaffine(offset, name, arity=1),
+        )
+
+    def _called(self, given: GivenForm, name: str, arity: int) -> object:
+        """What a callable makes of (a, u, v), (a, v) or v; or a form or expression as it is.
+
+        `arity` is 2 for a bilinear form, and 1 for a linear one. The result is not yet checked.
+        """
+        if isinstance(given, ufl.Form | Expr):
             return given
-        takes_coefficient = rank == 2 or _required_arguments(given) == 2
-        if takes_coefficient and (self._uncertain is not None or not self._names):
+        takes_coefficient = arity == 2 or _count_required_arguments(given) == 2
+        if takes_coefficient and not self._has_coefficient:
             raise InputError(f"{name} must be a callable of v alone here")
 
-        def call(domain: Any) -> Any:
-            first = [self._symbols[domain][0]] if takes_coefficient else []
-            return given(*first, *self._arguments[domain][:rank][::-1])
+        def call_with(symbols: DomainSymbols) -> object:
+            if not takes_coefficient:
+                return given(symbols.test)
+            coefficient = symbols.inputs[0]
+            if arity == 2:
+                return given(coefficient, symbols.trial, symbols.test)
+            return given(coefficient, symbols.test)
 
-        if self._is_flat:  # two coordinates suit it unless it uses the user's mesh
+        if self._symbols.is_flat:  # two coordinates suit the callable unless it uses its own mesh
             with contextlib.suppress(Exception):
-                return call(self._domain)
-        return self._tried(lambda: call(self._given), name)
+                return call_with(self._symbols.internal)
+        with self._symbols.blaming_user(name):
+            return call_with(self._symbols.on_user_mesh)
 
-    def _finished(self, form: ufl.Form, name: str, rank: int) -> Multiaffine:
-        arguments = tuple(self._arguments[self._domain][:rank])
-        try:
-            if form.arguments() != arguments:
-                raise ArityMismatch
-            check_form_arity(form, arguments)
-        except ArityMismatch:
-            raise InputError(
-                f"{name} is not linear in each of its test and trial functions"
-            ) from None
-        integrals, places = self._by_subdomain(form, name)
-        parts = [self._homogeneous(integral.integrand(), name) for integral in integrals]
-        used = defaultdict[Subdomain, frozenset[int]](frozenset)
-        for integral, part in zip(integrals, parts, strict=True):
-            used[integral.subdomain_id()] |= part.used
-        widened = [
-            integral.reconstruct(part.widened(used[integral.subdomain_id()], self._switches))
-            for integral, part in zip(integrals, parts, strict=True)
-        ]
+    def _multiaffine(self, form: ufl.Form, name: str, arity: int) -> Multiaffine:
+        """The last two steps of reading, for a form in the package's symbols."""
+        self._check_arity(form, name, arity)
+        integrals, locators = self._subdomains.numbered(form, name)
+        integrands = [self._with_switches(integral.integrand(), name) for integral in integrals]
+
+        # A subdomain's integrals are assembled together, so each needs the switches of all.
+        inputs_of_subdomain: dict[Subdomain, frozenset[int]] = defaultdict(frozenset)
+        for integral, integrand in zip(integrals, integrands, strict=True):
+            inputs_of_subdomain[integral.subdomain_id()] |= integrand.used
+        switched_integrals = []
+        for integral, integrand in zip(integrals, integrands, strict=True):
+            inputs = inputs_of_subdomain[integral.subdomain_id()]
+            expression = integrand.homogeneous_in(inputs, self._switches)
+            switched_integrals.append(integral.reconstruct(expression))
+
         return Multiaffine(
-            name,
-            ufl.Form(widened),
-            products=frozenset().union(*(part.products for part in parts)),
-            symbols=self._symbols[self._domain],
+            name=name,
+            form=ufl.Form(switched_integrals),
+            products=frozenset().union(*(integrand.products for integrand in integrands)),
+            symbols=self._symbols.internal.inputs,
             switches=self._switches,
             numbers=self._numbers,
-            data=self._data,
-            places=places,
+            data=self._symbols.data_keys,
+            places=locators,
             degree=self._degree,
         )
 
-    def _homogeneous(self, integrand: classes.Expr, name: str) -> Homogeneous:
-        present = set(ufl.algorithms.extract_coefficients(integrand))
-        symbols = self._symbols[self._domain]
-        inputs = {k: symbol for k, symbol in symbols.items() if k != WEIGHT and symbol in present}
+    def _check_arity(self, form: ufl.Form, name: str, arity: int) -> None:
+        internal = self._symbols.internal
+        arguments = (internal.test, internal.trial) if arity == 2 else (internal.test,)
+        message = f"{name} is not linear in each of its test and trial functions"
+        if form.arguments() != arguments:
+            raise InputError(message)
+        try:
+            check_form_arity(form, arguments)
+        except ArityMismatch:
+            raise InputError(message) from None
+
+    def _with_switches(self, integrand: Expr, name: str) -> Homogeneous:
+        """The integrand with the switches of its own inputs, in which it must be affine."""
+        coefficients = set(extract_coefficients(integrand))
+        inputs = {
+            k: symbol
+            for k, symbol in self._symbols.internal.inputs.items()
+            if k != WEIGHT and symbol in coefficients
+        }
         for symbol in inputs.values():
             integrand = cancelled(integrand, symbol)
         try:
             return homogeneous(integrand, inputs, self._switches)
         except NotAffineError as error:
-            raise InputError(not_affine(name, self._names[error.args[0]])) from None
-
-    def _by_subdomain(
-        self, form: ufl.Form, name: str
-    ) -> tuple[list[ufl.Integral], list[Callable[[Grid], Mask]]]:
-        """Its integrals with subdomains numbered 0, 1, ..., and the cells or facets of each."""
-        numbers: dict[Hashable, int] = {}
-        integrals, places = [], list[Callable[[Grid], Mask]]()
-        for integral in form.integrals():
-            kind, tags = integral.integral_type(), integral.subdomain_data()
-            if kind not in _KINDS:
-                raise InputError(f"{name} may integrate over cells (dx) and the boundary (ds) only")
-            subdomain = integral.subdomain_id()
-            if subdomain != EVERYWHERE:
-                key = (kind, id(tags), subdomain)
-                if key not in numbers:
-                    numbers[key] = len(places)
-                    places.append(self._place(_KINDS[kind], tags, subdomain, name))
-                subdomain = numbers[key]
-            integrand, metadata = integral.integrand(), integral.metadata()
-            integrals.append(ufl.Integral(integrand, kind, self._domain, subdomain, metadata, None))
-        return integrals, places
-
-    def _place(self, kind: str, tags: Any, numbers: Any, name: str) -> Callable[[Grid], Mask]:
-        grid = self.grid
-        if isinstance(tags, BoundaryPart):
-            return tags.facets
-        if is_inner := isinstance(tags, _Inner):
-            tags, numbers = tags
-            if numbers == EVERYWHERE:
-                return lambda on: ~on.data["exterior"]
-        key: Hashable = f"{kind}_tag"
-        groups = grid.groups[kind]
-        if tags is not None and tags is not getattr(grid.origin, f"{kind}_tags"):
-            if not isinstance(tags, MeshTags):
-                raise InputError(f"{name} has a measure whose subdomain_data are no MeshTags")
-            key = (kind, tags)
-            if key not in self._groups:
-                grid.data[key] = grid.values_of(tags, kind, f"the measure of {name}")
-                present = grid.comm.allreduce(np.unique(grid.data[key]).tolist())
-                self._groups[key] = groups_of(set(present), tags, {})
-            groups = self._groups[key]
-        values = [v for tag in np.atleast_1d(numbers).tolist() for v in look_up(groups, tag, kind)]
-        return lambda on: (
-            np.isin(on.data[key], values) & (kind == "cell" or on.data["exterior"] != is_inner)
-        )
+            raise InputError(not_affine(name, self._names[error.variable])) from None
 
 
-class _Inner(NamedTuple):
-    """The subdomain of an integral over dS."""
-
-    tags: Any
-    numbers: Any
-
-
-def _one_sided(form: Any, name: str) -> Any:
-    """With each integral over dS as half of one over both cells' sides, as no rank has ghosts."""
-    if not isinstance(form, ufl.Form) or not form.integrals_by_type("interior_facet"):
-        return form
-
-    def visit(node: Any, *operands: Any) -> Any:
-        is_jumping = isinstance(node, classes.Coefficient) and node.ufl_element() not in ufl.H1
-        is_geometry = isinstance(node, classes.GeometricQuantity | classes.Derivative)
-        if is_jumping or (is_geometry and not isinstance(node, classes.SpatialCoordinate)):
-            raise InputError(f"over dS, {name} may hold only what is the same on both sides")
-        return operands[0] if isinstance(node, classes.Restricted) else rebuilt(node, operands)
-
-    return ufl.Form(
-        [
-            ufl.Integral(
-                map_expr_dag(visit, own.integrand()) / 2,
-                "exterior_facet",
-                own.ufl_domain(),
-                0,
-                own.metadata(),
-                _Inner(own.subdomain_data(), own.subdomain_id()),
-            )
-            if own.integral_type() == "interior_facet"
-            else own
-            for own in form.integrals()
-        ]
-    )
-
-
-def _required_arguments(function: Callable[..., Any]) -> int:
+def _count_required_arguments(function: Callable[..., object]) -> int:
+    """The number of positional arguments without a default; 1 if Python cannot tell."""
     try:
-        found = inspect.signature(function).parameters.values()
+        parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return 1
-    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in found)
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    required = [
+        parameter
+        for parameter in parameters
+        if parameter.kind in positional and parameter.default is parameter.empty
+    ]
+    return len(required)

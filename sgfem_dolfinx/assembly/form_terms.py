@@ -1,154 +1,155 @@
-"""The vectors of a term that is given as a UFL form or as an average."""
+"""The terms of a load that DOLFINx assembles: UFL forms, and averages of UFL expressions.
+
+A *load* is a source or a goal. Unlike a term that is given as data, such a form may hold *inputs*,
+the uncertain scalars of the problem. Vectors and matrices are this rank's contribution.
+"""
 
 from functools import cached_property
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from scipy import sparse
 
-from ..arrays import Floats, Ints
-from ..data.boundary import is_formula
-from ..data.functional import Term
-from ..data.functions import SpatialFunction
+from .. import fitted
+from ..arrays import Floats
 from ..mesh import simplex
-from ..mesh.grid import Grid
 from ..mesh.refinement import CellCache
-from ..parallel import collective, largest
+from ..parallel import largest
 from ..stochastic.monomials import Monomial
 from .assemblers import BoundForm, InputValues, MatrixAssembler
+from .averages import ProjectedWeight, Weight
 from .forms import Multiaffine
-from .quadrature import Integrand
+from .load_errors import LoadErrors
+from .load_terms import AssembledTerm, AssemblyContext
 from .space import Space
 from .symbols import WEIGHT
-from .terms import POWERS, ball_of, bump, checked_mass
-
-
-class Weight:
-    """That of an average, as a polynomial on each cell with the right moments. Collective."""
-
-    def __init__(self, term: Term, name: str, grid: Grid) -> None:
-        self._term, self._name = term, name
-        data, ball = term.on, None
-        if term.centre is not None:
-            ball = ball_of(term, name, grid)
-            data = lambda x: bump(x, ball)  # noqa: E731
-        elif data is None:
-            data = 1.0
-        elif not (callable(data) or is_formula(data, grid, "cell")):
-            data = dict.fromkeys(data if isinstance(data, list | tuple | set) else [data], 1.0)
-        self.integrand = Integrand(SpatialFunction(data, f"the region of {name}", grid), 0.3, ball)
-
-    def on(self, grid: Grid, degree: int, cache: CellCache) -> tuple[Floats, Floats]:
-        """Its nodal values, of integral 1; and by cell, the factors that `exposure` needs."""
-
-        def compute(_: list, cells: Ints) -> list[Floats]:
-            found = self.integrand.moments(grid, cells, grid.vertices[cells], degree)
-            nodal = simplex.basis(grid.dim, degree).inverse_mass @ found.weighted[0]
-            missed = found.square - np.sum(nodal * found.weighted[0], axis=0)
-            # A mollifier is smooth, and its scaling cancels the error of its integral.
-            defect = found.defect * (self.integrand.support is None)
-            extras = [
-                _means(grid, cells, nodal),
-                defect,
-                missed * (missed > 1e-10 * found.square),
-            ]
-            return [np.vstack([nodal, extras]).T]
-
-        with collective(grid.comm):
-            (array,) = cache.get([(self, degree)], compute)
-        mass = checked_mass(
-            grid.comm.allreduce(array[:, -3] @ grid.volumes), self._term, self._name
-        )
-        return array[:, :-3] / mass, array[:, [-2, -2, -1]].T / mass**POWERS
 
 
 class FormTerm:
-    """A form, times a number, a raw monomial and, for an average, a weight."""
+    """A `LoadTerm` that is a linear form.
+
+    Args:
+        form: The linear form.
+        factor: A number that multiplies it.
+        monomial: The product of raw parameters y_m that multiplies it.
+        weight: For an average, what the form's symbol `WEIGHT` stands for.
+    """
 
     def __init__(
         self, form: Multiaffine, factor: float, monomial: Monomial, weight: Weight | None
     ) -> None:
-        self.form, self.factor, self.monomial, self.weight = form, factor, monomial, weight
-        self._by_input: dict[int, Multiaffine] = {}
+        self.form = form
+        self.factor = factor
+        self.monomial = monomial
+        self.weight = weight
+        self._derivatives: dict[int, Multiaffine] = {}
+
+    def bind(self, space: Space, cache: CellCache) -> "BoundTerm":
+        """The term on the grid of `space`. Collective."""
+        return BoundTerm(self, space, cache)
 
     @cached_property
     def is_bounded(self) -> bool:
-        """Whether it has neither derivatives on the boundary nor second ones."""
+        """Whether the energy norm bounds it: it has no derivative on facets, and no second one."""
         (v,) = self.form.form.arguments()
         gradients = ufl.algorithms.extract_type(self.form.form, ufl.classes.Grad)
-        return self.form.without_traces is self.form and ufl.grad(ufl.grad(v)) not in gradients
+        has_traces = self.form.without_traces is not self.form
+        return not has_traces and ufl.grad(ufl.grad(v)) not in gradients
 
-    def by_input(self, k: int) -> Multiaffine:
-        """The bilinear form of v and a change of input k."""
-        if k not in self._by_input:
-            # DOLFINx needs square blocks, so for a vector the change is a first component.
+    def derivative(self, k: int) -> Multiaffine:
+        """The bilinear form (w, v) -> the change of L(v) when input k changes by w."""
+        if k not in self._derivatives:
             (v,) = self.form.form.arguments()
             trial = ufl.TrialFunction(v.ufl_function_space())
-            self._by_input[k] = self.form.derivative(k, trial[0] if v.ufl_shape else trial)
-        return self._by_input[k]
+            # DOLFINx needs square blocks, so for a vector v, w is a vector's first component.
+            change = trial[0] if v.ufl_shape else trial
+            self._derivatives[k] = self.form.derivative(k, change)
+        return self._derivatives[k]
 
 
 class BoundTerm:
-    """A `FormTerm` on one grid. All is collective, and vectors are this rank's cells' shares."""
+    """A `FormTerm` on the grid of the finite element space `space`. All is collective."""
 
     def __init__(self, term: FormTerm, space: Space, cache: CellCache) -> None:
-        self.term, self._space = term, space
-        self._weight, self._flaws = {}, None
+        self.term = term
+        self._space = space
+        self._weight: ProjectedWeight | None = None
         if term.weight is not None:
-            nodal, self._flaws = term.weight.on(space.grid, space.basis.degree + 1, cache)
-            self._weight[WEIGHT] = nodal
-        self._bound: dict[tuple[int, bool], BoundForm] = {}
+            self._weight = term.weight.on(space.grid, space.basis.degree + 1, cache)
+        #: By the id of the test space, and by whether the quadrature is finer.
+        self._bound_forms: dict[tuple[int, bool], BoundForm] = {}
 
-    def _assembled(
-        self, function_space: object, choice: InputValues, finer: bool = False
-    ) -> Floats:
-        if (key := (id(function_space), finer)) not in self._bound:
-            self._bound[key] = BoundForm(self.term.form, self._space.grid, [function_space], finer)
-        whole = choice._replace(values={**self._weight, **choice.values})
-        return self.term.factor * self._bound[key].vector(whole)
+    def assemble(self, context: AssemblyContext) -> AssembledTerm:
+        """The vectors with the inputs at their means. Only a detail space calls for errors."""
+        on_space = self.vector(context.space, context.mean_inputs)
+        if context.detail is None:
+            no_errors = LoadErrors.zeros(self._space.grid.num_cells)
+            return AssembledTerm(on_space=on_space, on_detail=None, errors=no_errors)
+        detail_space = context.detail.layout
+        assert isinstance(detail_space, Space)  # `Scheme` sees to it if a load has forms
+        return AssembledTerm(
+            on_space=on_space,
+            on_detail=self.vector(detail_space, context.mean_inputs),
+            errors=self._errors(context.typical_inputs),
+        )
 
-    def vector(self, space: Space, choice: InputValues) -> Floats:
-        """That on X or on its detail space."""
-        return self._assembled(space.function_space, choice)
+    def vector(self, space: Space, inputs: InputValues) -> Floats:
+        """L(v) for the basis functions v of any space on this grid: (local unknowns,)."""
+        return self._vector_on(space.function_space, inputs)
 
     def matrix(self, space: Space, k: int, samples: Space, mean: InputValues) -> sparse.csr_array:
-        """What turns the `samples` of input k into its part of the vector."""
-        assemble = MatrixAssembler(self.term.by_input(k), space, samples)
-        return self.term.factor * assemble(InputValues({**self._weight, **mean.values}))
+        """The matrix that takes input k to the part of the vector that is linear in it.
 
-    def _by_cell(self, choice: InputValues, finer: bool = False) -> Floats:
+        Args:
+            space: The test space, whose local unknowns are the rows.
+            k: The input's number.
+            samples: The discontinuous space that holds the input; its unknowns are the columns.
+            mean: The values of the other inputs.
+        """
+        assemble = MatrixAssembler(self.term.derivative(k), test=space, trial=samples)
+        return self.term.factor * assemble(self._with_weight(InputValues(mean.values)))
+
+    def errors_if_off_by(self, inputs: InputValues) -> LoadErrors:
+        """The errors if, on each cell, the form were wrong by its whole value at `inputs`.
+
+        For a derivative in the direction 1, these are the errors per unit error of that input.
+        """
+        return LoadErrors.of_element_vectors(self._element_vectors(inputs))
+
+    def _errors(self, typical: InputValues) -> LoadErrors:
+        """The errors of the form's quadrature, plus those of projecting an average's weight."""
+        grid = self._space.grid
+        errors = LoadErrors.zeros(grid.num_cells)
+        if grid.curvature or not self.term.form.is_exact:
+            change = self._element_vectors(typical, finer=True) - self._element_vectors(typical)
+            errors += LoadErrors.of_element_vectors(fitted.FINER_RULE_SAFETY * change)
+        weight = self._weight
+        if weight is not None and largest(grid.comm, weight.defect + weight.missed_variance) > 0:
+            unit_weight = InputValues({**typical.values, WEIGHT: np.ones_like(weight.nodal_values)})
+            per_unit = self.errors_if_off_by(unit_weight)
+            errors += per_unit.times(defect=weight.defect, variance=weight.missed_variance)
+        return errors
+
+    def _element_vectors(self, inputs: InputValues, finer: bool = False) -> Floats:
+        """Each cell's own integrals, (cells, nodes, components), from a discontinuous space."""
         space = self._space
         element = simplex.element(space.grid.dim, space.basis.degree, space.shape, broken=True)
-        broken = space.grid.function_space(element)
-        return self._assembled(broken, choice, finer).reshape(-1, space.block)[broken.dofmap.list]
+        broken_space = space.grid.function_space(element)
+        vector = self._vector_on(broken_space, inputs, finer)
+        return vector.reshape(-1, space.block)[broken_space.dofmap.list]
 
-    def exposure(self, choice: InputValues) -> Floats:
-        """The `EXTRAS` of a cell if the form there were off by this much: (3, cells)."""
-        return _extras(self._by_cell(choice))
+    def _vector_on(
+        self, test_space: fem.FunctionSpace, inputs: InputValues, finer: bool = False
+    ) -> Floats:
+        key = (id(test_space), finer)
+        if key not in self._bound_forms:
+            grid = self._space.grid
+            self._bound_forms[key] = BoundForm(self.term.form, grid, [test_space], finer=finer)
+        return self.term.factor * self._bound_forms[key].vector(self._with_weight(inputs))
 
-    def extras(self, typical: InputValues) -> Floats:
-        """Those of its quadrature, and of what its weight's polynomials miss."""
-        found = np.zeros((len(POWERS), self._space.grid.num_cells))
-        if self._space.grid.curvature or not self.term.form.is_exact:
-            # The finer rule is not exact either: hence 2.
-            found += _extras(2 * (self._by_cell(typical, finer=True) - self._by_cell(typical)))
-        if self._flaws is not None and largest(self._space.grid.comm, self._flaws):
-            unit = InputValues({**typical.values, WEIGHT: np.ones_like(self._weight[WEIGHT])})
-            found += self._flaws * self.exposure(unit)
-        return found
-
-
-def _extras(errors: Floats) -> Floats:
-    whole = np.abs(errors).sum(axis=(1, 2))
-    return np.array([np.abs(errors.sum(axis=1)).sum(axis=1), whole / 2, whole**2])
-
-
-def _means(grid: Grid, cells: Ints, nodal: Floats) -> Floats:
-    """The true integrals of polynomials (nodes, cells), over the straight cells' volumes."""
-    basis = simplex.basis_of_size(grid.dim, len(nodal))
-    points, weights = simplex.rule(grid.dim, basis.degree + grid.dim)
-    values, corners = (basis.values(points) @ nodal)[None], grid.vertices[cells]
-    if grid.curvature:
-        x = simplex.positions(corners, points)
-        values = grid.curvature.pulled_back(values, cells, corners, x, False)
-    return weights @ values[0]
+    def _with_weight(self, inputs: InputValues) -> InputValues:
+        """The inputs together with an average's weight, unless they bring a weight themselves."""
+        if self._weight is None:
+            return inputs
+        return InputValues({WEIGHT: self._weight.nodal_values, **inputs.values}, inputs.varied)

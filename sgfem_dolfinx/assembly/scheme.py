@@ -1,4 +1,8 @@
-"""A bilinear form and a degree: the spaces, coefficient samples and matrices that they imply."""
+"""A bilinear form and a degree: the spaces, coefficient samples and matrices that they imply.
+
+An *input* is a scalar in the form that may be uncertain. It enters by its *samples*, a few numbers
+on each cell. A cell's *stretch* is the longest edge over the least height of its starting cell.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -8,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
+from .. import fitted
 from ..arrays import Floats
 from ..errors import InputError
 from ..mesh import simplex
@@ -15,41 +20,62 @@ from ..mesh.grid import Grid
 from ..mesh.simplex import longest_edge_first, rotated
 from ..parallel import total
 from .assemblers import InputValues, MatrixAssembler
-from .detail import BisectionDetail, Detail, ElementDetail, subdivision
+from .detail import COEFFICIENT, BisectionDetail, Detail, ElementDetail, subdivision
 from .forms import Multiaffine
 from .space import Space
 
-_UNRESOLVED = 0.02
-#: By dimension, the most stretch at which the diagonal of B_0 is trusted on the detail space.
-_WELL_SHAPED = {2: 2.02, 3: 2.6}
-_OF_CUBES = {2: 2, 3: 6**0.5}
-_MILD = 2  # the mean `understatement` up to which allowing for it is cheaper
+#: By dimension, the stretch of half a square, and of a sixth of a cube.
+_STRETCH_IN_CUBES = {2: 2, 3: 6**0.5}
+#: How far inside a cell its facets' points lie, so that a jump between cells is unambiguous.
+_FACET_DEPTH = 1e-9
+
+# Guards against rounding: below these fractions of what it is compared with, a number is noise.
+_MISFIT_ROUNDING = 1e-12
+_ALIASING_ROUNDING = 1e-13
+_TRACE_ROUNDING = 1e-8
+_SYMMETRY_ROUNDING = 1e-10
+_TINY = 1e-300
+_HUGE = 1e300
 
 
 def understatement(grid: Grid) -> Floats:
-    """By cell, how far its stretch can shrink the squared indicators of diffusion.
+    """By cell, the factor by which its stretch s can shrink the squared indicators of diffusion.
 
+    It is t (t + sqrt(t^2 - 1)), with t = max(s / the stretch that still counts as well shaped, 1).
     For half a rectangle of aspect c, this is about (1 + c^2) / 2.
     """
-    t = np.maximum(grid.data["stretch"] / _WELL_SHAPED[grid.dim], 1)
+    t = np.maximum(grid.data["stretch"] / fitted.WELL_SHAPED_STRETCH[grid.dim], 1)
     return t * (t + np.sqrt(t**2 - 1))
 
 
-class Scheme:
-    """All that is the same on every level. Making one is collective.
+def _is_cut_from_cubes(grid: Grid) -> bool:
+    """Whether all cells have the stretch of half a square, or of a sixth of a cube. Collective."""
+    deviation = np.abs(grid.data["stretch"] / _STRETCH_IN_CUBES[grid.dim] - 1)
+    return grid.comm.allreduce(np.count_nonzero(deviation > fitted.CUBE_STRETCH_TOLERANCE)) == 0
 
-    An input enters by its *samples* on each cell, `values at points @ projection`: the means
-    on the four children for the bisection detail space, else its L2 projection on polynomials.
-    One that is a mere number has a single sample.
+
+class Scheme:
+    """All of a discretisation that is the same on every level. Making one is collective.
+
+    An input's samples on a cell are `(its values at points) @ projection`. For the bisection detail
+    space they are its means on the four children; else the nodal values of its L2 projection on
+    polynomials. An input that is a mere number has a single sample.
 
     Args:
         grid: The starting grid.
-        degree: That of the Lagrange elements.
-        shape: That of the solution's values.
+        degree: The degree of the Lagrange elements.
+        shape: The shape of the solution's values.
         form: The bilinear form.
-        kind: "diffusion"; "Robin" for that with such conditions; or "custom".
+        kind: "diffusion"; "Robin" for diffusion with such conditions; or "custom".
         needs_elements: Whether the detail space must be DOLFINx's, as for loads that are UFL forms.
     """
+
+    #: Where inputs are evaluated in each cell: (points, dim + 1), barycentric.
+    points: Floats
+    #: What takes values at the `points` to samples: (points, samples).
+    projection: Floats
+    #: The quadrature weights of the `points`, which add up to 1.
+    _weights: Floats
 
     def __init__(
         self,
@@ -60,126 +86,188 @@ class Scheme:
         kind: str,
         needs_elements: bool,
     ) -> None:
-        self._grid, self.form, self.shape = grid, form, shape
-        dim = grid.dim
-        excess = grid.comm.allreduce(understatement(grid).sum()) / grid.global_cells
+        self._grid = grid
+        self.form = form
+        self.shape = shape
+
+        mean_understatement = grid.comm.allreduce(understatement(grid).sum()) / grid.global_cells
+        is_stretched = mean_understatement > fitted.MILD_UNDERSTATEMENT
         #: Whether the estimator must solve in the detail space, as its diagonal tells too little.
-        self.needs_solve: bool = kind == "custom" or excess > _MILD
-        odd = np.abs(grid.data["stretch"] / _OF_CUBES[dim] - 1) > 0.02
+        self.needs_solve: bool = kind == "custom" or is_stretched
         #: Whether all cells have the stretch of half a square, or of a sixth of a cube.
-        self.is_cut_from_cubes: bool = not grid.comm.allreduce(np.count_nonzero(odd))
-        plain = (kind, dim, degree, shape, needs_elements) == ("diffusion", 2, 1, (), False)
-        self._bisects = plain and not self.needs_solve
-        self.subdivision = subdivision(dim, degree, "bisection" if self._bisects else "element")
-        if self._bisects:
-            points, weights = simplex.rule(2, 5)
-            self.points = (points @ simplex.BISECTED).reshape(-1, 3)
-            self.projection = np.kron(np.eye(4), weights[:, None])
-            weights = np.tile(weights, 4) / 4
-        else:
-            # Diffusion is exact with this degree. Other forms may need the trace too: one more.
-            basis = simplex.basis(dim, degree + (kind != "diffusion"))
-            self.points, weights = simplex.rule(dim, 3 + 2 * basis.degree)
-            self.projection = weights[:, None] * basis.values(self.points) @ basis.inverse_mass
-        roots = np.sqrt(weights)[:, None]
-        self._fit, self._finer_fit = (
-            (roots * np.linalg.qr(roots * simplex.basis(dim, n).values(self.points))[0]).T
-            for n in (degree, degree + 1 + (kind != "diffusion"))
+        self.is_cut_from_cubes: bool = _is_cut_from_cubes(grid)
+
+        is_plane_p1_diffusion = kind == "diffusion" and grid.dim == 2 and degree == 1 and not shape
+        self._bisects = is_plane_p1_diffusion and not needs_elements and not self.needs_solve
+        #: The functions of the space and of its detail space on the reference cell.
+        self.subdivision = subdivision(
+            grid.dim, degree, "bisection" if self._bisects else "element"
         )
-        self._averages = np.linalg.lstsq(self.projection, weights, rcond=None)[0]
-        self._weights = weights
+
+        # Diffusion is exact with the elements' degree. Other forms may need the trace too.
+        sample_degree = degree if kind == "diffusion" else degree + 1
+        if self._bisects:
+            self._sample_by_child_means()
+        else:
+            self._sample_by_projection(sample_degree)
+        self._moments_of_elements = self._orthonormal_moments(degree)
+        self._moments_past_samples = self._orthonormal_moments(sample_degree + 1)
+        #: What takes a cell's samples to their mean: (samples,).
+        self._mean_weights = np.linalg.lstsq(self.projection, self._weights, rcond=None)[0]
+
+    def _sample_by_child_means(self) -> None:
+        points, weights = simplex.rule(2, 5)
+        num_children = len(simplex.BISECTED)
+        self.points = (points @ simplex.BISECTED).reshape(-1, 3)
+        self.projection = np.kron(np.eye(num_children), weights[:, None])
+        self._weights = np.tile(weights, num_children) / num_children
+
+    def _sample_by_projection(self, degree: int) -> None:
+        basis = simplex.basis(self._grid.dim, degree)
+        self.points, self._weights = simplex.rule(self._grid.dim, 3 + 2 * degree)
+        self.projection = self._weights[:, None] * basis.values(self.points) @ basis.inverse_mass
+
+    def _orthonormal_moments(self, degree: int) -> Floats:
+        """What takes values at the `points` to their coefficients in orthonormal polynomials.
+
+        The polynomials have at most this degree, and the shape is (polynomials, points).
+        """
+        root_weights = np.sqrt(self._weights)[:, None]
+        polynomials = simplex.basis(self._grid.dim, degree).values(self.points)
+        orthonormal, _ = np.linalg.qr(root_weights * polynomials)
+        return (root_weights * orthonormal).T
 
     def means(self, samples: Floats) -> Floats:
-        """The mean on each cell, from samples."""
-        return samples[..., 0] if samples.shape[-1] == 1 else samples @ self._averages
+        """The mean on each cell, from samples (..., samples)."""
+        if samples.shape[-1] == 1:
+            return samples[..., 0]
+        return samples @ self._mean_weights
 
     def uniform(self, values: Floats) -> Floats:
-        """The samples of a function that has one value on each cell."""
-        return np.repeat(values[:, None], len(self._averages), axis=1)
+        """The samples (cells, samples) of a function that has one value on each cell."""
+        return np.repeat(values[:, None], len(self._mean_weights), axis=1)
 
     def misfit(self, values: Floats) -> Floats:
-        """The variance of values (points, cells) on each cell, as far as it is not resolved.
+        """By cell, the variance of a function f, as far as the mesh does not resolve it.
 
-        It counts in full once polynomials of X's degree miss a few percent of it.
+        `values` is f at the `points`, (points, cells). With P the projection on polynomials of the
+        elements' degree, the result is min(variance of f, mean (f - P f)^2 / UNRESOLVED_FRACTION).
+        So the variance counts in full once those polynomials miss a few percent of it.
         """
-        square, fit = self._weights @ values**2, self._fit @ values
-        missed = square - np.einsum("kc,kc->c", fit, fit)
-        variance = square - (self._weights @ values) ** 2
-        return np.minimum(variance, missed / _UNRESOLVED) * (missed > 1e-12 * square)
+        mean_square = self._weights @ values**2
+        missed = mean_square - _squared_norms(self._moments_of_elements @ values)
+        variance = mean_square - (self._weights @ values) ** 2
+        unresolved = np.minimum(variance, missed / fitted.UNRESOLVED_FRACTION)
+        return np.where(missed > _MISFIT_ROUNDING * mean_square, unresolved, 0.0)
 
     def aliasing(self, values: Floats) -> Floats:
-        """About the error of the mean of values (points, cells) on each cell.
+        """By cell, about the quadrature error of the mean of a function f.
 
-        What polynomials of one degree more than the samples' miss of them has half its order;
-        the factors are empirical.
+        `values` is f at the `points`, (points, cells). Let P project on polynomials of one degree
+        more than the samples have. Then f - P f has half the order of that error, so the result is
+
+            min(ALIASING_FACTOR mean (f - P f)^2, ALIASING_LIMIT mean f^2) / sqrt(mean f^2).
         """
-        square, fit = self._weights @ values**2, self._finer_fit @ values
-        missed = square - np.einsum("kc,kc->c", fit, fit)
-        missed = np.where(missed > 1e-13 * square, missed, 0)
-        return np.minimum(5 * missed, 0.5 * square) / np.sqrt(square + 1e-300)
+        mean_square = self._weights @ values**2
+        missed = mean_square - _squared_norms(self._moments_past_samples @ values)
+        missed = np.where(missed > _ALIASING_ROUNDING * mean_square, missed, 0)
+        bounded = np.minimum(fitted.ALIASING_FACTOR * missed, fitted.ALIASING_LIMIT * mean_square)
+        return bounded / np.sqrt(mean_square + _TINY)
 
     @cached_property
     def facet_points(self) -> Floats:
-        """Those of a rule on each facet, a hair inside the cell."""
-        dim, points = self._grid.dim, self._facet_rule[0]
-        corners = simplex.facet_corners(dim)
-        return (points @ corners @ simplex.near_corners(dim, 1e-9)).reshape(-1, dim + 1)
+        """A rule's points on each facet, a hair inside the cell: (facets * points, dim + 1)."""
+        dim = self._grid.dim
+        points, _ = self._facet_rule()
+        on_facets = points @ simplex.facet_corners(dim)
+        return (on_facets @ simplex.near_corners(dim, _FACET_DEPTH)).reshape(-1, dim + 1)
 
-    @property
     def _facet_rule(self) -> tuple[Floats, Floats]:
+        """The points and weights of a rule on the reference facet."""
         return simplex.rule(self._grid.dim - 1, 2 * self.subdivision.degree + 2)
 
     def trace_error(self, samples: Floats, values: Floats) -> Floats:
-        """How far the samples miss the mean of the values at the `facet_points`, on each cell's
-        worst facet; with a tenth of how far they miss the rest."""
-        dim, weights = self._grid.dim, self._facet_rule[1]
-        traces = simplex.basis_of_size(dim, samples.shape[1]).values(self.facet_points) @ samples.T
-        gaps = (values - traces).reshape(dim + 1, len(weights), -1)
-        errors = (np.abs(weights @ gaps) + 0.1 * np.sqrt(weights @ gaps**2)).max(axis=0)
-        return errors * (errors > 1e-8 * np.abs(values).max(axis=0))
+        """By cell, how far the polynomial p of a function f's samples misses f on the facets.
+
+        It is the largest, over the cell's facets, of
+        |mean (f - p)| + TRACE_VARIATION_WEIGHT sqrt(mean (f - p)^2).
+
+        Args:
+            samples: The nodal values of p, (cells, samples).
+            values: f at the `facet_points`, (facets * points, cells).
+        """
+        dim = self._grid.dim
+        _, weights = self._facet_rule()
+        basis = simplex.basis_of_size(dim, samples.shape[1])
+        traces = basis.values(self.facet_points) @ samples.T
+        gaps = (values - traces).reshape(dim + 1, len(weights), -1)  # (facets, points, cells)
+        mean_gap = np.abs(weights @ gaps)
+        rms_gap = np.sqrt(weights @ gaps**2)
+        errors = (mean_gap + fitted.TRACE_VARIATION_WEIGHT * rms_gap).max(axis=0)
+        return np.where(errors > _TRACE_ROUNDING * np.abs(values).max(axis=0), errors, 0.0)
 
     def oriented(self, cells: Floats) -> Floats:
-        """Cells' vertices in the order that `points` and `subdivision` mean."""
-        return rotated(cells, longest_edge_first(cells)) if self._bisects else cells
+        """Cells' vertices, (cells, dim + 1, dim), in the order that the `points` mean."""
+        if self._bisects:
+            return rotated(cells, longest_edge_first(cells))
+        return cells
 
     def space(self, grid: Grid) -> Space:
-        """The space X. Collective."""
+        """The finite element space X on a grid. Collective."""
         return Space(grid, self.subdivision.coarse, self.shape)
 
     def detail(self, space: Space) -> Detail:
-        """The detail space Y. Collective."""
-        if self._bisects or self.subdivision.fine is None:
+        """The detail space Y of a space X. Collective."""
+        if self._bisects:
             return BisectionDetail(space)
-        return ElementDetail(space, self.subdivision.fine, self)
+        fine = self.subdivision.fine
+        assert fine is not None
+        return ElementDetail(space, fine, form=self.form, mean_weights=self._mean_weights)
 
     def assembler(self, test: Space, trial: Space) -> Callable[[InputValues], sparse.csr_array]:
-        """A choice of the inputs -> this rank's share of the matrix. All is collective."""
+        """A function from the inputs to this rank's contribution to the matrix. Collective."""
         assemble = MatrixAssembler(self.form, test, trial)
         if not self._bisects:
             return assemble
-        return lambda choice: assemble(InputValues({0: self.means(choice.values[0])[:, None]}))
+
+        def assemble_from_child_means(inputs: InputValues) -> sparse.csr_array:
+            # P1 gradients are constant on a cell, so only the coefficient's mean there counts.
+            cell_means = self.means(inputs.values[COEFFICIENT])
+            return assemble(InputValues({COEFFICIENT: cell_means[:, None]}))
+
+        return assemble_from_child_means
 
     def check_form(self) -> None:
-        """Refuse a form that is not symmetric. Collective."""
-        space, grid = self.space(self._grid), self._grid
+        """Refuse a form that is not finite or not symmetric, for random inputs. Collective."""
+        grid = self._grid
+        space = self.space(grid)
         generator = np.random.default_rng(grid.comm.rank)
-        values, zeros = {}, {}
+        random_samples = {}
         for k in self.form.inputs:
-            shape = (1, 1) if k in self.form.numbers else (grid.num_cells, len(self._averages))
-            values[k] = 1 + 0.1 * generator.random(shape)
-            zeros[k] = np.zeros(shape)
+            shape = (1, 1) if k in self.form.numbers else (grid.num_cells, len(self._mean_weights))
+            random_samples[k] = 1 + 0.1 * generator.random(shape)
+        at_zero = InputValues({k: np.zeros_like(samples) for k, samples in random_samples.items()})
         assemble = self.assembler(space, space)
-        # Part by part, as their sizes may differ by any factor.
+        # Take each product of inputs alone, as their sizes may differ by any factor.
         for product in sorted(self.form.products, key=sorted):
-            matrix = assemble(
-                InputValues(zeros).derivative_in({k: values[k] for k in product})
-            ).copy()
-            matrix.eliminate_zeros()  # a material's part has few entries
-            sizes = [np.abs(m.data).max(initial=0) for m in (matrix, matrix - matrix.T)]
-            size, asymmetry = total(grid.comm, np.nan_to_num(sizes, nan=np.inf), MPI.MAX)
-            if not size < 1e300:
-                raise InputError("the form is not finite")
-            if asymmetry > 1e-10 * size:
-                raise InputError(
-                    "the form is not symmetric; the solver and the estimator need b(u, v) = b(v, u)"
-                )
+            directions = {k: random_samples[k] for k in product}
+            _check_symmetric(grid.comm, assemble(at_zero.derivative_in(directions)))
+
+
+def _squared_norms(columns: Floats) -> Floats:
+    return np.einsum("kc,kc->c", columns, columns)
+
+
+def _check_symmetric(comm: MPI.Comm, contribution: sparse.csr_array) -> None:
+    """Refuse the form unless each rank's contribution to its matrix is finite and symmetric."""
+    matrix = contribution.copy()  # its pattern is shared with other matrices
+    matrix.eliminate_zeros()  # a material's part has few entries
+    local_size = np.abs(matrix.data).max(initial=0)
+    local_asymmetry = np.abs((matrix - matrix.T).data).max(initial=0)
+    size, asymmetry = total(comm, np.nan_to_num([local_size, local_asymmetry], nan=np.inf), MPI.MAX)
+    if not size < _HUGE:
+        raise InputError("the form is not finite")
+    if asymmetry > _SYMMETRY_ROUNDING * size:
+        raise InputError(
+            "the form is not symmetric; the solver and the estimator need b(u, v) = b(v, u)"
+        )

@@ -1,12 +1,16 @@
-"""Nodal spaces on a grid: their numbering, fixed unknowns and transfer to a refined grid."""
+"""Nodal spaces on a grid: their numbering, fixed unknowns and transfer to a refined grid.
+
+A rank's *local* unknowns are those that it owns, followed by its ghosts.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
+from ufl.finiteelement import AbstractFiniteElement
 
 from ..arrays import Floats, Ints, Mask
 from ..data.boundary import FixedValues, monomials_of
@@ -17,6 +21,16 @@ from ..mesh.refinement import Lineage
 from ..parallel import Exchange, Halo, collective
 from ..stochastic.monomials import Monomial
 
+#: A barycentric coordinate below this is zero.
+_ON_FACET = 1e-12
+
+
+class CellNodes(NamedTuple):
+    """Some nodes, each named by a cell that has it and by its position among that cell's nodes."""
+
+    cells: Ints
+    positions: Ints
+
 
 class Layout:
     """The numbering of a nodal basis with `block` components.
@@ -25,132 +39,187 @@ class Layout:
 
     Args:
         grid: The cells.
-        nodes: The reference nodes, (nodes, dim + 1).
-        cell_nodes: Their local numbers in each cell, (cells, nodes).
-        halo: The distribution of the unknowns.
+        nodes: The reference nodes, (nodes, dim + 1), barycentric.
+        cell_nodes: The local numbers of each cell's nodes, (cells, nodes).
+        halo: The distribution of the unknowns over the ranks.
         block: The number of components.
     """
 
     def __init__(self, grid: Grid, nodes: Floats, cell_nodes: Ints, halo: Halo, block: int) -> None:
-        self.grid, self.nodes, self.cell_nodes, self.block = grid, nodes, cell_nodes, block
+        self.grid = grid
+        self.nodes = nodes
+        self.cell_nodes = cell_nodes
         self.halo = halo
+        self.block = block
 
     def unknowns(self, nodes: Ints) -> Ints:
         """The unknowns of `nodes`, along a new last axis."""
         return self.block * nodes[..., None] + np.arange(self.block, dtype=nodes.dtype)
 
     def add_up(self, values: Floats) -> Floats:
-        """The local vector of element vectors (cells, nodes, block)."""
-        sums = np.bincount(self.unknowns(self.cell_nodes).ravel(), values.ravel(), self.halo.size)
-        return sums.astype(np.float64, copy=False)
+        """Add element vectors (cells, nodes, block) up to this rank's local vector."""
+        unknowns = self.unknowns(self.cell_nodes)
+        sums = np.bincount(unknowns.ravel(), weights=values.ravel(), minlength=self.halo.size)
+        return sums.astype(np.float64, copy=False)  # without cells, bincount gives integers
 
-    def on_facets(self, facets: Mask) -> tuple[Ints, Ints]:
-        """The cell, and the position in it, of each node of each of these facets."""
+    def on_facets(self, facets: Mask) -> CellNodes:
+        """The nodes of each facet in a mask (cells, dim + 1), once for each facet."""
         cells, sides = np.nonzero(facets)
-        rows, nodes = np.nonzero(np.abs(self.nodes.T[sides]) < 1e-12)
-        return cells[rows], nodes
+        # On facet i, the barycentric coordinate i is zero.
+        facet_numbers, positions = np.nonzero(np.abs(self.nodes.T[sides]) < _ON_FACET)
+        return CellNodes(cells[facet_numbers], positions)
 
     def around(self, by_cell: Floats) -> Floats:
         """For each owned unknown, the sum of a value over its cells. Collective."""
         values = np.broadcast_to(by_cell[:, None, None], (*self.cell_nodes.shape, self.block))
         return self.halo.collect(self.add_up(values))
 
-    def homes(self) -> tuple[Ints, Ints]:
-        """For each owned node, a cell that has it and its position there."""
-        flat = np.empty(self.halo.size // self.block, dtype=np.int64)
-        flat[self.cell_nodes.ravel()] = np.arange(self.cell_nodes.size)
-        return np.divmod(flat[: self.halo.owned // self.block], len(self.nodes))
+    def homes(self) -> CellNodes:
+        """For each owned node, one cell that has it, and its position there."""
+        num_local_nodes = self.halo.size // self.block
+        num_owned_nodes = self.halo.owned // self.block
+        entry_in_cell_nodes = np.empty(num_local_nodes, dtype=np.int64)
+        entry_in_cell_nodes[self.cell_nodes.ravel()] = np.arange(self.cell_nodes.size)
+        cells, positions = np.divmod(entry_in_cell_nodes[:num_owned_nodes], len(self.nodes))
+        return CellNodes(cells, positions)
 
     def positions(self) -> Floats:
-        """Those of the owned nodes in the straight mesh: (nodes, dim)."""
-        cells, nodes = self.homes()
-        return np.einsum("ni,nij->nj", self.nodes[nodes], self.grid.vertices[cells])
+        """The coordinates of the owned nodes in the straight mesh: (nodes, dim)."""
+        return self.coordinates_of(self.homes(), self.grid.vertices)
+
+    def coordinates_of(self, nodes: CellNodes, vertices: Floats) -> Floats:
+        """Where nodes lie, (nodes, axes), if the cells have `vertices` (cells, dim + 1, axes)."""
+        return np.einsum("ni,nij->nj", self.nodes[nodes.positions], vertices[nodes.cells])
 
     def peaks(self, functions: Floats) -> Floats:
         """Where each function (functions, unknowns) is largest: (functions, dim). Collective."""
-        x, result = self.positions(), []
+        x = self.positions()
+        peaks = []
         for sizes in np.abs(functions[:, : self.halo.owned]):
-            best = [sizes.argmax()] if len(sizes) else []
-            candidates = [(sizes[i], x[i // self.block].tolist()) for i in best]
-            result.append(max(self.grid.comm.allreduce(candidates))[1])
-        return np.array(result)
+            candidates = []
+            if len(sizes) > 0:
+                unknown = sizes.argmax()
+                candidates.append((sizes[unknown], x[unknown // self.block].tolist()))
+            _, peak = max(self.grid.comm.allreduce(candidates))  # this joins the ranks' lists
+            peaks.append(peak)
+        return np.array(peaks)
 
 
 class Space(Layout):
-    """A DOLFINx space with scalar or vector values, continuous unless `broken`. Collective."""
+    """A DOLFINx Lagrange space. Making one is collective.
+
+    Args:
+        grid: The cells.
+        basis: The scalar basis on the reference cell.
+        shape: The shape of the values: `()` for scalars.
+        broken: Whether the functions may jump between cells.
+    """
 
     def __init__(
         self, grid: Grid, basis: simplex.Basis, shape: tuple[int, ...], broken: bool = False
     ) -> None:
-        self.basis, self.shape = basis, shape
-        element = simplex.element(grid.dim, basis.degree, shape, broken)
+        self.basis = basis
+        self.shape = shape
+        element = simplex.element(grid.dim, basis.degree, shape, broken=broken)
         self.function_space = fem.functionspace(grid.mesh, element)
-        dofmap, block = self.function_space.dofmap, math.prod(shape)
+        dofmap = self.function_space.dofmap
+        block = math.prod(shape)
         halo = Halo(grid.comm, dofmap.index_map, block)
-        super().__init__(grid, basis.nodes, dofmap.list, halo, block)
+        super().__init__(grid, nodes=basis.nodes, cell_nodes=dofmap.list, halo=halo, block=block)
 
     def function(self, owned: Floats, name: str) -> fem.Function:
-        """The Function with these owned values. Collective."""
-        result = fem.Function(self.function_space, name=name)
-        result.x.array[:] = self.halo.spread(owned)
-        return result
+        """The Function with these values of the owned unknowns. Collective."""
+        function = fem.Function(self.function_space, name=name)
+        function.x.array[:] = self.halo.spread(owned)
+        return function
 
     def transfer(self, coarse: "Space", lineage: Lineage, fields: list[Floats]) -> list[Floats]:
-        """Interpolate arrays (rows, owned unknowns) of `coarse` on this finer space. Collective."""
-        cells, nodes = self.homes()
-        points = np.einsum("ni,nij->nj", self.nodes[nodes], lineage.corners[cells])
-        weights = coarse.basis.values(points)
-        block, comm = self.block, self.grid.comm
-        numbers = coarse.halo.numbers[::block] // block
-        parents = lineage.inherit(numbers[coarse.cell_nodes])[cells]
-        wanted, columns = np.unique(parents, return_inverse=True)
-        rows = np.arange(len(cells) + 1) * coarse.basis.size
-        shape = (len(cells), len(wanted))
-        matrix = sparse.csr_array((weights.ravel(), columns.ravel(), rows), shape)
-        exchange = Exchange(comm, coarse.halo.owned // block, wanted)
-        result = []
+        """Interpolate functions of a coarser space on this one. Collective.
+
+        Args:
+            coarse: The space on the grid that this one's was refined from.
+            lineage: Where this grid's cells lie in their parents, which other ranks may have.
+            fields: Arrays (functions, owned unknowns of `coarse`).
+
+        Returns:
+            For each of them, an array (functions, owned unknowns of this space).
+        """
+        block = self.block
+        homes = self.homes()
+        num_nodes = len(homes.cells)
+        # Each node's value is a weighted sum of the values at the nodes of its cell's parent.
+        weights = coarse.basis.values(self.coordinates_of(homes, lineage.corners))
+        global_coarse_nodes = coarse.halo.numbers[::block] // block
+        parent_nodes = lineage.inherit(global_coarse_nodes[coarse.cell_nodes])[homes.cells]
+        needed_nodes, columns = np.unique(parent_nodes, return_inverse=True)
+        indptr = np.arange(num_nodes + 1) * coarse.basis.size
+        shape = (num_nodes, len(needed_nodes))
+        interpolation = sparse.csr_array((weights.ravel(), columns.ravel(), indptr), shape)
+
+        exchange = Exchange(self.grid.comm, coarse.halo.owned // block, needed_nodes)
+        fine_fields = []
         for field in fields:
-            by_node = field.T.reshape(-1, block * len(field))
-            values = (matrix @ exchange.pull(by_node)).reshape(-1, len(field))
-            result.append(np.ascontiguousarray(values.T))
-        return result
+            num_functions = len(field)
+            by_node = field.T.reshape(-1, block * num_functions)
+            by_unknown = (interpolation @ exchange.pull(by_node)).reshape(-1, num_functions)
+            fine_fields.append(np.ascontiguousarray(by_unknown.T))
+        return fine_fields
 
 
 class CellPolynomials:
-    """A DOLFINx Function that is a polynomial on each cell. Making one is collective."""
+    """A DOLFINx Function of a discontinuous `element`, set cell by cell. Collective to make."""
 
-    def __init__(self, grid: Grid, element: Any) -> None:
+    def __init__(self, grid: Grid, element: AbstractFiniteElement) -> None:
         self.function = fem.Function(grid.function_space(element))
         dofmap = self.function.function_space.dofmap
-        self._nodes, self._block = dofmap.list, dofmap.index_map_bs
+        self._cell_nodes = dofmap.list
+        self._block = dofmap.index_map_bs
 
     def set(self, values: Floats) -> fem.Function:
-        """Set the values (cells, nodes[, components]) and return the Function."""
-        shaped = values.reshape(*self._nodes.shape, self._block)
-        self.function.x.array.reshape(-1, self._block)[self._nodes] = shaped
+        """Set the values, (cells, nodes) or (cells, nodes, components), and return the Function."""
+        by_node = self.function.x.array.reshape(-1, self._block)
+        by_node[self._cell_nodes] = values.reshape(*self._cell_nodes.shape, self._block)
         return self.function
 
 
-def fixed_unknowns(
-    layout: Layout, conditions: Sequence[FixedValues]
-) -> tuple[Mask, dict[Monomial, Floats]]:
-    """Which local unknowns are fixed, and their values. Where parts meet, the later one holds.
+class FixedUnknowns(NamedTuple):
+    """What Dirichlet conditions say of the local unknowns."""
 
-    Collective.
+    is_fixed: Mask
+    #: By monomial in the parameters, its coefficient in the values; zero where they are free.
+    values: dict[Monomial, Floats]
+
+
+def fixed_unknowns(layout: Layout, conditions: Sequence[FixedValues]) -> FixedUnknowns:
+    """Which local unknowns are fixed, and their values. Collective.
+
+    Where two conditions meet, the later one holds. Where one condition's data jumps between
+    facets, a node gets the mean of its facets' values.
     """
-    grid, halo = layout.grid, layout.halo
-    fixed = np.zeros(halo.size, dtype=bool)
-    values = {term: np.zeros(halo.size) for term in monomials_of(conditions)}
+    grid = layout.grid
+    halo = layout.halo
+    monomials = monomials_of(conditions)
+    is_fixed = np.zeros(halo.size, dtype=bool)
+    values = {term: np.zeros(halo.size) for term in monomials}
     for condition in conditions:
-        cells, nodes = layout.on_facets(condition.part.facets(grid))
-        x = np.zeros((3, 1, len(cells)))
-        x[: grid.dim, 0] = np.einsum("ni,nij->jn", layout.nodes[nodes], grid.vertices[cells])
+        nodes = layout.on_facets(condition.part.facets(grid))
+        x = np.zeros((3, 1, len(nodes.cells)))  # one point in each of those cells
+        x[: grid.dim, 0] = layout.coordinates_of(nodes, grid.vertices).T
         with collective(grid.comm):
-            data = [condition.values(Points(grid, cells, x), t)[:, 0].T.ravel() for t in values]
-        unknowns = layout.unknowns(layout.cell_nodes[cells, nodes])[:, condition.components].ravel()
-        local = [np.bincount(unknowns, weights, halo.size) for weights in (None, *data)]
-        counts, *sums = halo.summed(np.array(local))
-        fixed |= (here := counts > 0)
-        for own, whole in zip(values.values(), sums, strict=True):
-            own[here] = whole[here] / counts[here]
-    return fixed, values
+            points = Points(grid, nodes.cells, x)
+            nodal_values = [condition.values(points, term)[:, 0].T for term in monomials]
+
+        all_components = layout.unknowns(layout.cell_nodes[nodes.cells, nodes.positions])
+        unknowns = all_components[:, condition.components].ravel()
+        local_counts = np.bincount(unknowns, minlength=halo.size)
+        local_sums = [
+            np.bincount(unknowns, weights=by_node.ravel(), minlength=halo.size)
+            for by_node in nodal_values
+        ]
+        # One exchange serves the counts and all the sums.
+        counts, *sums = halo.summed(np.array([local_counts, *local_sums]))
+        is_in_part = counts > 0
+        is_fixed |= is_in_part
+        for term, term_sums in zip(monomials, sums, strict=True):
+            values[term][is_in_part] = term_sums[is_in_part] / counts[is_in_part]
+    return FixedUnknowns(is_fixed, values)
