@@ -40,7 +40,7 @@ class LevelLoad:
         holds = samples is not None and any(term.form.inputs for term in load.forms)
         inputs = (samples.mean, samples.typical) if samples and holds else (InputValues({}),) * 2
         #: Its part with the forms' inputs at their means.
-        self.found = load.assemble(space, detail, parts, cache, inputs)
+        self.found = load.assemble(space, detail, parts, cache, *inputs)
         #: Its solution's values on the local unknowns, where those are fixed, by monomial.
         self.boundary: dict[Monomial, Floats] = {}
         if load.fixed:

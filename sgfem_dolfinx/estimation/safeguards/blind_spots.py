@@ -135,7 +135,7 @@ def _kinks(r: Residuals, margin: Margin, excess: Floats) -> Floats:
 
 def _flaws(system: ParametricSystem, load: LevelLoad, parameters: int) -> Floats:
     """A load's two defects and its roughness, (3, cells), with those of the fields in its forms."""
-    result, samples = np.vstack([load.found.defects, load.found.roughness]), system.samples
+    result, samples = load.found.errors, system.samples
     for term in load.found.forms:
         for k in (k for k in term.term.form.inputs if not system.model.inputs[k].is_uniform):
             mean, heights = samples.mean.values[k], _heights(system, k, parameters)
@@ -149,10 +149,11 @@ def _flaws(system: ParametricSystem, load: LevelLoad, parameters: int) -> Floats
             of_mean, missed = _misfits(system, k, parameters)
             sizes = np.array([defect, defect, of_mean + missed * unit**2])
             if largest(system.comm, sizes):
-                result += sizes * term.exposure(
+                per_unit = term.errors_if_off_by(
                     samples.typical.derivative_in({k: np.ones_like(mean)})
                 )
-    return result
+                result += per_unit.times(defect=defect, variance=of_mean + missed * unit**2)
+    return np.array([result.value_defect, result.variation_defect, result.roughness])
 
 
 def _rough_loads(r: Residuals, flaws: list[Floats]) -> Floats:
