@@ -12,7 +12,7 @@ from dolfinx import fem
 from helpers import COMM, DATA, diffusion, example, mesh_from
 
 import sgfem_dolfinx as sg
-from sgfem_dolfinx.assembly import scheme
+from sgfem_dolfinx import fitted
 from sgfem_dolfinx.chaos.safeguards import SAFEGUARDS
 
 pytestmark = pytest.mark.ranks
@@ -107,7 +107,7 @@ class ReallyRefined:
 @pytest.mark.parametrize("form", [None, diffusion])
 def test_estimators_equal_those_on_a_refined_mesh(form, monkeypatch):
     # An irregular mesh tests the bisection's geometry best, so here it counts as well shaped.
-    monkeypatch.setitem(scheme._WELL_SHAPED, 2, np.inf)
+    monkeypatch.setitem(fitted.WELL_SHAPED_STRETCH, 2, np.inf)
     monkeypatch.delitem(SAFEGUARDS, "coupled details")
     generator = np.random.default_rng(3)
     points = np.indices((5, 5)).reshape(2, -1).T / 4
