@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import fitted
 from ..arrays import Floats, Ints
 from ..mesh import simplex
 from ..mesh.grid import CellSource, Grid
@@ -15,21 +16,23 @@ from .functions import SpatialFunction, in_batches
 
 #: The highest degree for which Basix has enough quadrature points on tetrahedra.
 MAX_DEGREE = 6
-# A cell resolves the data if the fit misses less than these shares of the data's range there,
-# and of its least size. The second keeps the sign of a coefficient.
-_OF_RANGE, _OF_LEAST = 0.1, 0.5
+#: The fraction of the data's size below which a misfit is rounding.
 _ROUNDING = 1e-12
+#: How far inside the corners the data is sampled, so that a jump between cells is not seen.
+_CORNER_DISTANCE = 1e-3
 _DIRECTION = np.array([0.48, 0.6, 0.64])  # of length 1, and along no usual edge
 
 
 class Fit(NamedTuple):
     """Polynomials by their Lagrange values, each (cells, nodes, components)."""
 
+    #: The fit itself.
     values: Floats
-    #: The same, moved by the root of the mean square of what it misses of the data.
+    #: The fit, moved by the root mean square of what it misses of the data.
     moved: Floats
-    #: The data's least and greatest value on a cell that does not resolve it; else `values`.
+    #: The data's least value on a cell that does not resolve it; on other cells, `values`.
     least: Floats
+    #: Likewise, the data's greatest value.
     most: Floats
 
 
@@ -41,32 +44,47 @@ class FittedData(CellSource):
     """
 
     def __init__(self, function: SpatialFunction, degree: int) -> None:
-        self._function, self._degree = function, degree
+        self._function = function
+        self._degree = degree
 
     def values(self, grid: Grid, cells: Ints) -> Floats:
+        """The fit's Lagrange values on these cells: (cells, nodes, components)."""
         return self.fit(grid, cells).values
 
     def fit(self, grid: Grid, cells: Ints) -> Fit:
-        """That on these cells."""
+        """The fit on these cells, with the variants that show how far it may be off."""
         fits = []
         for points in in_batches(grid, cells, _sample_points(grid.dim, self._degree)):
             samples = self._function(points).transpose(2, 1, 0)
             fits.append(self._fit(samples, grid.vertices[points.cells]))
-        return Fit(*map(np.concatenate, zip(*fits, strict=True)))
+        return Fit(
+            values=np.concatenate([fit.values for fit in fits]),
+            moved=np.concatenate([fit.moved for fit in fits]),
+            least=np.concatenate([fit.least for fit in fits]),
+            most=np.concatenate([fit.most for fit in fits]),
+        )
 
     def _fit(self, samples: Floats, vertices: Floats) -> Fit:
-        """For samples (cells, points, components), of which the last are at the corners."""
-        dim = vertices.shape[2]
-        basis, inner = simplex.basis(dim, self._degree), samples[:, : -(dim + 1)]
+        """Fit the data's values at the `_sample_points`, (cells, points, components).
+
+        A cell *resolves* the data if the projection's worst miss is a small fraction of the data's
+        range there; and, where the data has one sign, also of its least size.
+        """
+        _, num_corners, dim = vertices.shape
+        basis = simplex.basis(dim, self._degree)
+        inner = samples[:, :-num_corners]  # at the quadrature points alone
         at_samples = basis.values(_sample_points(dim, self._degree))
-        least, most = samples.min(axis=1, keepdims=True), samples.max(axis=1, keepdims=True)
+        least = samples.min(axis=1, keepdims=True)
+        most = samples.max(axis=1, keepdims=True)
         rounding = _ROUNDING * np.maximum(-least, most)
 
         projected = _projection(dim, self._degree, self._degree) @ inner
         worst_miss = np.abs(samples - at_samples @ projected).max(axis=1, keepdims=True)
         has_one_sign = least * most > 0
         least_size = np.where(has_one_sign, np.abs(inner).min(axis=1, keepdims=True), np.inf)
-        allowed = np.minimum(_OF_RANGE * (most - least), _OF_LEAST * least_size)
+        allowed = np.minimum(
+            fitted.FIT_MISS_OF_RANGE * (most - least), fitted.FIT_MISS_OF_LEAST * least_size
+        )
         is_resolved = worst_miss <= allowed + rounding
         linear = _within(_projection(dim, 1, self._degree) @ inner, least, most)
         values = np.where(is_resolved, projected, basis.nodes @ linear)
@@ -84,19 +102,22 @@ class FittedData(CellSource):
 
 
 def _rule(dim: int, degree: int) -> tuple[Floats, Floats]:
+    """The points and weights by which data is projected on polynomials of a `degree`."""
     return simplex.rule(dim, 2 * degree + 3)
 
 
 @functools.cache
 def _sample_points(dim: int, degree: int) -> Floats:
     """Quadrature points; then the corners, some of which any straight jump sets apart."""
-    return np.vstack([_rule(dim, degree)[0], simplex.near_corners(dim, 1e-3)])
+    points, _ = _rule(dim, degree)
+    return np.vstack([points, simplex.near_corners(dim, _CORNER_DISTANCE)])
 
 
 @functools.cache
 def _projection(dim: int, degree: int, rule_degree: int) -> Floats:
     """What takes values at the points of a `_rule` to Lagrange values: (nodes, points)."""
-    (points, weights), basis = _rule(dim, rule_degree), simplex.basis(dim, degree)
+    points, weights = _rule(dim, rule_degree)
+    basis = simplex.basis(dim, degree)
     return basis.inverse_mass @ (basis.values(points).T * weights)
 
 
@@ -105,8 +126,9 @@ def _within(linear: Floats, least: Floats, most: Floats) -> Floats:
     mean = np.clip(linear.mean(axis=1, keepdims=True), least, most)
     offsets = linear - mean
     room = np.where(offsets > 0, most - mean, mean - least)
-    shares = np.divide(room, np.abs(offsets), out=np.ones_like(room), where=np.abs(offsets) > room)
-    return mean + shares.min(axis=1, keepdims=True) * offsets
+    distances = np.abs(offsets)
+    fractions = np.divide(room, distances, out=np.ones_like(room), where=distances > room)
+    return mean + fractions.min(axis=1, keepdims=True) * offsets
 
 
 def _tilt(vertices: Floats, basis: simplex.Basis) -> Floats:

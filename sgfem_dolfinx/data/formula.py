@@ -1,4 +1,9 @@
-"""Formulas in x, y and z, interpreted against a whitelist: they can never run code."""
+"""Formulas in x, y and z, interpreted against a whitelist: they can never run code.
+
+Python's parser makes the syntax tree, and each allowed node becomes a small NumPy function. A
+formula may hold uncertain parameters by name, each affinely. It is then kept multiplied out, as a
+polynomial in the raw (not centred) parameters whose coefficients are such functions.
+"""
 
 import ast
 import copy
@@ -6,27 +11,41 @@ import functools
 import itertools
 import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, not_affine, unknown
 from ..mesh.tags import Tag
-from ..stochastic.monomials import Monomial, merged
+from ..stochastic.monomials import Monomial, NotAffineError, multiplied_out, require_constant
 
+# Limits of size, which keep a bad formula from exhausting the stack or the memory.
 MAX_LENGTH = 20_000
 MAX_DEPTH = 250
 MAX_TERMS = 1_000
 
-_NUMPY = "sin cos tan sinh cosh tanh exp log log10 sqrt abs sign floor ceil hypot where"
-_FUNCTIONS: dict[str, Any] = {
-    **{name: getattr(np, name) for name in _NUMPY.split()},
-    **{a + f: getattr(np, "arc" + f) for a in ("a", "arc") for f in ("sin", "cos", "tan", "tan2")},
-    **{"ln": np.log, "pow": np.power, "min": np.minimum, "max": np.maximum},
+#: A NumPy function of one or more numbers or arrays.
+_Operation = Callable[..., Floats]
+
+_NUMPY_NAMES = "sin cos tan sinh cosh tanh exp log log10 sqrt abs sign floor ceil hypot where"
+_FUNCTIONS: dict[str, _Operation] = {
+    **{name: getattr(np, name) for name in _NUMPY_NAMES.split()},
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "atan2": np.arctan2,
+    "arcsin": np.arcsin,
+    "arccos": np.arccos,
+    "arctan": np.arctan,
+    "arctan2": np.arctan2,
+    "ln": np.log,
+    "pow": np.power,
+    "min": np.minimum,
+    "max": np.maximum,
 }
-_OPERATORS: dict[type, Any] = {
+_OPERATORS: dict[type, _Operation] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -46,156 +65,183 @@ _OPERATORS: dict[type, Any] = {
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
 }
-#: The operands in which a function is linear, all together.
-_LINEAR: dict[Any, tuple[int, ...]] = {
-    **dict.fromkeys([np.add, np.subtract], (0, 1)),
-    **dict.fromkeys([np.positive, np.negative, np.divide], (0,)),
+#: The positions of the operands in which an operation is jointly linear.
+_LINEAR_POSITIONS: dict[_Operation, tuple[int, ...]] = {
+    np.add: (0, 1),
+    np.subtract: (0, 1),
+    np.positive: (0,),
+    np.negative: (0,),
+    np.divide: (0,),
     np.where: (1, 2),
 }
+#: A whole name that is no part of a number, as the e of 1e5 is, and is not called as a function.
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*+(?!\s*\()")
+_QUOTED = re.compile(r"""('[^']*'|"[^"]*")""")
+#: Typeset minus and times signs, and unusual spaces, as they come with pasted text.
 _TYPED_SIGNS = str.maketrans({"\u2212": "-", "\u00d7": "*", "\u00a0": " ", "\n": " ", "\r": " "})
 
-Node = Callable[[Mapping[str, Any]], Any]
-Terms = dict[Monomial, Node]
+
+class _Where(NamedTuple):
+    """Where a formula is evaluated."""
+
+    #: (3, ...)
+    x: Floats
+    #: Takes a cell tag to 1 at the points in that region, and to 0 at the others.
+    region: Callable[[Tag], Floats] | None
+
+
+#: A compiled part of a formula that holds no parameter.
+_Compiled = Callable[[_Where], Floats | float]
+#: A compiled part of a formula: for each raw monomial, what multiplies it.
+_Polynomial = dict[Monomial, _Compiled]
 
 
 class Parameter(int):
-    """Data: the parameter of this number."""
+    """The uncertain parameter y_m, by its number m, where data could also be a plain number."""
 
 
 class Formula:
     """A parsed formula.
 
     Args:
-        text: The formula.
-        parameters: By name, a `Parameter`, in which it must be affine; or a fixed value.
-        constants: Further names that it may use.
+        text: The formula. The letter case does not count, but within quotes.
+        parameters: By name, a `Parameter`, in which the formula must be affine; or a fixed value.
+        constants: Further names that it may use, such as the number m of a mode.
     """
 
     def __init__(
         self, text: str, parameters: Mapping[str, float] | None = None, **constants: float
     ) -> None:
-        self._text, self._constants = text, {"pi": np.pi, **constants}
-        self._known = known = parameters or {}
-        self._names = {int(m): name for name, m in known.items() if isinstance(m, Parameter)}
+        self._text = text
+        self._constants = {"pi": np.pi, **constants}
+        self._parameters = {} if parameters is None else parameters
+        #: By number, the names of the parameters that are uncertain.
+        self._name_of = {
+            int(value): name
+            for name, value in self._parameters.items()
+            if isinstance(value, Parameter)
+        }
         #: The tags in `region(...)`.
         self.regions: list[Tag] = []
         #: Whether the value is the same everywhere.
         self.is_constant = True
         if len(text) > MAX_LENGTH:
             raise InputError(f"a formula may have {MAX_LENGTH:,} characters, not {len(text):,}")
-        # Python's ^ binds too weakly for a power, and a parameter may be called lambda.
-        marks = {name.lower(): f"({value!r})" for name, value in known.items()}
-        marks |= {name.lower(): f"_{m}_" for m, name in self._names.items()}
-        parts = re.split(r"""('[^']*'|"[^"]*")""", text)
-        plain = [part.translate(_TYPED_SIGNS).lower() for part in parts[::2]]
+
+        # The pieces alternate between code and quoted tags, and begin and end with code.
+        pieces = _QUOTED.split(text)
+        code = [piece.translate(_TYPED_SIGNS).lower() for piece in pieces[::2]]
+        names_in_code = _NAME.findall(" ".join(code))
         #: The names of the parameters in it.
-        self.used = [name for name in known if name.lower() in _NAME.findall(" ".join(plain))]
-        parts[::2] = [
-            _NAME.sub(lambda found: marks.get(found[0], found[0]), part).replace("^", "**")
-            for part in plain
-        ]
+        self.used = [name for name in self._parameters if name.lower() in names_in_code]
+        pieces[::2] = [self._as_python(piece) for piece in code]
         try:
-            if any("#" in part for part in parts[::2]):
+            if any("#" in piece for piece in code):
                 raise InputError("'#' is not allowed")
             with warnings.catch_warnings(action="ignore"):
-                tree = ast.parse("".join(parts).strip(), mode="eval")
-            self._terms = self._compile(tree.body, 0)
+                tree = ast.parse("".join(pieces).strip(), mode="eval")
+            self._polynomial = self._compile(tree.body, depth=0)
         except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError) as error:
-            reason = getattr(error, "msg", None) or str(error) or "it is nested too deeply"
-            raise InputError(f"bad formula {text!r:.80}: {reason}") from None
+            raise InputError(f"bad formula {text!r:.80}: {_reason_for(error)}") from None
 
-    def __call__(self, x: Floats, region: Callable[[Tag], Floats] | None = None) -> Any:
-        """The value at `x` of shape (3, ...); `region(tag)` must broadcast against x[0]."""
+    def __call__(self, x: Floats, region: Callable[[Tag], Floats] | None = None) -> Floats | float:
+        """The value at `x` of shape (3, ...); `region(tag)` must broadcast against x[0].
+
+        A formula with uncertain parameters must be `split` first.
+        """
         with np.errstate(all="ignore"):
-            return self._terms[()]({"x": x[0], "y": x[1], "z": x[2], "region": region})
+            return self._polynomial[()](_Where(x, region))
 
     def split(self) -> dict[Monomial, "Formula"]:
         """For each raw monomial in the parameters, the formula that multiplies it."""
-        result = {term: copy.copy(self) for term in self._terms}
-        for term, part in result.items():
-            part._terms = {(): self._terms[term]}  # noqa: SLF001
-        return result
+        formulas = {}
+        for term, coefficient in self._polynomial.items():
+            formulas[term] = copy.copy(self)
+            formulas[term]._polynomial = {(): coefficient}  # noqa: SLF001
+        return formulas
 
     def __repr__(self) -> str:
         return repr(self._text)
 
-    def _compile(self, node: ast.AST, depth: int) -> Terms:
+    def _as_python(self, code: str) -> str:
+        """Code in lower case, as Python can parse it.
+
+        Python's ^ binds too weakly for a power. And a parameter may be called lambda, so its name
+        gives way to its fixed value, or to a placeholder.
+        """
+        replacements = {name.lower(): f"({value!r})" for name, value in self._parameters.items()}
+        replacements |= {name.lower(): _placeholder(m) for m, name in self._name_of.items()}
+        code = _NAME.sub(lambda match: replacements.get(match.group(), match.group()), code)
+        return code.replace("^", "**")
+
+    def _compile(self, node: ast.AST, depth: int) -> _Polynomial:
+        """Compile a node of the syntax tree. This is the whitelist."""
         if depth > MAX_DEPTH:
             raise InputError(f"it chains more than {MAX_DEPTH} operations; group them in brackets")
 
-        def apply(function: Any, *operands: ast.AST) -> Terms:
-            return self._applied(function, [self._compile(item, depth + 1) for item in operands])
+        def apply(operation: _Operation, *operands: ast.AST) -> _Polynomial:
+            polynomials = [self._compile(operand, depth + 1) for operand in operands]
+            try:
+                if operation is np.multiply:
+                    return _product(*polynomials)
+                return _term_by_term(operation, polynomials)
+            except NotAffineError as error:
+                raise InputError(not_affine("it", self._name_of[error.variable])) from None
 
         match node:
             case ast.Constant(value=int() | float() as literal):
                 return {(): _number(float(literal))}
-            case ast.Name(id=name) if name in self._constants:
-                return {(): _number(float(self._constants[name]))}
-            case ast.Name(id="x" | "y" | "z" as name):
-                self.is_constant = False
-                return {(): lambda names: names[name]}
             case ast.Name(id=name):
-                if found := [m for m in self._names if name == f"_{m}_"]:
-                    return {(found[0],): _number(1.0)}
-                raise unknown("name", name, ["x", "y", "z", *self._constants, *self._known])
+                return self._compile_name(name)
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
                 return apply(_OPERATORS[type(op)], operand)
             case ast.BinOp(op=op, left=left, right=right) if type(op) in _OPERATORS:
                 return apply(_OPERATORS[type(op)], left, right)
             case ast.BoolOp(op=op, values=operands):
                 return apply(_folded(_OPERATORS[type(op)]), *operands)
-            case ast.Compare(left=left, ops=ops, comparators=others) if all(
+            case ast.Compare(left=left, ops=ops, comparators=comparators) if all(
                 type(op) in _OPERATORS for op in ops
             ):
-                return apply(_chain([_OPERATORS[type(op)] for op in ops]), left, *others)
+                return apply(_chained([_OPERATORS[type(op)] for op in ops]), left, *comparators)
             case ast.Call(func=ast.Name(id="region"), args=args, keywords=[]):
-                return {(): self._region(args)}
+                return {(): self._compile_region(args)}
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
-                return apply(_function(name, len(args)), *args)
+                return apply(_function_called(name, len(args)), *args)
             case ast.Tuple():
                 raise InputError("it has a stray comma; write decimals with a point, as in 0.5")
         raise InputError(f"{ast.unparse(node)!r:.40} is not allowed")
 
-    def _applied(self, function: Any, operands: list[Terms]) -> Terms:
-        uses = [{m for term in each for m in term} for each in operands]
-        linear = _LINEAR.get(function, ())
-        wrong = set().union(*(own for i, own in enumerate(uses) if i not in linear))
-        if function is np.multiply:
-            wrong = uses[0] & uses[1]
-        if wrong:
-            raise InputError(not_affine("it", self._names[min(wrong)]))
-        if function is np.multiply:
-            pairs = itertools.product(*(each.items() for each in operands))
-            found = {merged([s, t]): _application(function, [a, b]) for (s, a), (t, b) in pairs}
-            if len(found) > MAX_TERMS:
-                raise InputError(f"multiplied out, it has more than {MAX_TERMS} terms")
-            return found
-        terms = dict.fromkeys(term for each in operands for term in each)
-        zero = _number(0.0)
-        return {
-            term: _application(
-                function,
-                [
-                    each.get(term, zero) if i in linear else each[()]
-                    for i, each in enumerate(operands)
-                ],
-            )
-            for term in terms
-            if term or not linear or any(() in operands[i] for i in linear)
-        }
+    def _compile_name(self, name: str) -> _Polynomial:
+        """A constant, a coordinate, or the placeholder of a parameter."""
+        coordinates = ["x", "y", "z"]
+        if name in self._constants:
+            return {(): _number(float(self._constants[name]))}
+        if name in coordinates:
+            self.is_constant = False
+            axis = coordinates.index(name)
+            return {(): lambda where: where.x[axis]}
+        for m in self._name_of:
+            if name == _placeholder(m):
+                return {(m,): _number(1.0)}
+        raise unknown("name", name, [*coordinates, *self._constants, *self._parameters])
 
-    def _region(self, args: list[ast.expr]) -> Node:
+    def _compile_region(self, args: list[ast.expr]) -> _Compiled:
+        """`region(tag)`, whose tag is a name, a number, or the number m of a mode."""
         match args:
-            case [ast.Constant(value=str() | int() as tag)]:
-                pass
+            case [ast.Constant(value=str() | int() as literal)]:
+                tag = literal
             case [ast.Name(id="m")] if "m" in self._constants:
                 tag = int(self._constants["m"])
             case _:
                 raise InputError("region takes one tag, as in region('steel') or region(2)")
         self.regions.append(tag)
         self.is_constant = False
-        return lambda names: names["region"](tag)
+
+        def indicator(where: _Where) -> Floats:
+            assert where.region is not None
+            return where.region(tag)
+
+        return indicator
 
 
 def check_names(names: Iterable[object]) -> None:
@@ -215,30 +261,88 @@ def check_names(names: Iterable[object]) -> None:
         taken.add(name.lower())
 
 
-def _number(value: float) -> Node:
-    return lambda names: value
+def _placeholder(m: int) -> str:
+    """What the parameter y_m is called in the code that Python parses."""
+    return f"_{m}_"
 
 
-def _application(function: Any, operands: list[Node]) -> Node:
-    # Truth values become 0.0 and 1.0, so that they add and negate as numbers.
-    return lambda names: np.asarray(function(*[item(names) for item in operands]), dtype=float)
+def _reason_for(error: Exception) -> str:
+    """What to tell the user of an error in parsing or compiling."""
+    if isinstance(error, SyntaxError) and error.msg:
+        return error.msg
+    return str(error) if str(error) else "it is nested too deeply"
 
 
-def _folded(function: Any) -> Any:
-    return lambda *values: functools.reduce(function, values)
+def _product(left: _Polynomial, right: _Polynomial) -> _Polynomial:
+    """Multiply out. Raises `NotAffineError` if both factors hold the same parameter."""
+    product = {
+        term: _application(np.multiply, [left[left_term], right[right_term]])
+        for term, (left_term, right_term) in multiplied_out(left, right)
+    }
+    if len(product) > MAX_TERMS:
+        raise InputError(f"multiplied out, it has more than {MAX_TERMS} terms")
+    return product
 
 
-def _chain(comparisons: list[Any]) -> Any:
-    return lambda *values: functools.reduce(
-        np.logical_and, [test(*values[i : i + 2]) for i, test in enumerate(comparisons)]
-    )
+def _term_by_term(operation: _Operation, operands: Sequence[_Polynomial]) -> _Polynomial:
+    """Apply an operation other than a product to each monomial of its linear operands.
+
+    So where(c, f + y_1 g, h) becomes where(c, f, h) + y_1 where(c, g, 0). Raises `NotAffineError`
+    if any other operand holds a parameter.
+    """
+    linear = _LINEAR_POSITIONS.get(operation, ())
+    nonlinear = [operand for i, operand in enumerate(operands) if i not in linear]
+    require_constant(itertools.chain.from_iterable(nonlinear))
+    if not linear:
+        return {(): _application(operation, [operand[()] for operand in operands])}
+
+    zero = _number(0.0)
+    result = {}
+    for term in dict.fromkeys(itertools.chain.from_iterable(operands)):
+        if any(term in operands[i] for i in linear):
+            arguments = [
+                operand.get(term, zero) if i in linear else operand[()]
+                for i, operand in enumerate(operands)
+            ]
+            result[term] = _application(operation, arguments)
+    return result
 
 
-def _function(name: str, arguments: int) -> Any:
+def _number(value: float) -> _Compiled:
+    return lambda where: value
+
+
+def _application(operation: _Operation, operands: Sequence[_Compiled]) -> _Compiled:
+    def evaluate(where: _Where) -> Floats:
+        # Truth values become 0.0 and 1.0, so that they add and negate as numbers.
+        return np.asarray(operation(*[operand(where) for operand in operands]), dtype=float)
+
+    return evaluate
+
+
+def _folded(operation: _Operation) -> _Operation:
+    """An operation of two operands, extended to any number of them."""
+    return lambda *values: functools.reduce(operation, values)
+
+
+def _chained(comparisons: Sequence[_Operation]) -> _Operation:
+    """The operation of a chain such as a < b <= c, which holds where all its links do."""
+
+    def all_hold(*values: Floats) -> Floats:
+        links = zip(comparisons, itertools.pairwise(values), strict=True)
+        return functools.reduce(np.logical_and, [compare(*pair) for compare, pair in links])
+
+    return all_hold
+
+
+def _function_called(name: str, num_arguments: int) -> _Operation:
+    """The allowed function of this name, which must take that many arguments."""
     if name not in _FUNCTIONS:
         raise unknown("function", name, [*_FUNCTIONS, "region"])
-    if name in ("min", "max") and arguments >= 2:
-        return _folded(_FUNCTIONS[name])
-    if arguments != (expected := getattr(_FUNCTIONS[name], "nin", 3)):
-        raise InputError(f"{name} takes {expected} argument(s), not {arguments}")
-    return _FUNCTIONS[name]
+    function = _FUNCTIONS[name]
+    if name in ("min", "max") and num_arguments >= 2:
+        return _folded(function)
+    expected = function.nin if isinstance(function, np.ufunc) else 3  # only `where` is no ufunc
+    if num_arguments != expected:
+        raise InputError(f"{name} takes {expected} argument(s), not {num_arguments}")
+    return function

@@ -1,28 +1,47 @@
-"""Linear functionals as users state them: sources and goals."""
+"""Linear functionals as users state them: sources and goals.
+
+A `Functional` is a list of `Term`s, which know no mesh. They are checked against one later, when
+they become a load.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import ufl
 
 from ..errors import InputError, number, positive
+from .boundary import Facets
 from .functions import Data
+
+#: What a user may give for a region of cells; see the argument `over` of `Functional.average`.
+Region: TypeAlias = Any
+#: What a user may give for a functional: a `Functional`, a UFL form, a density, or None for zero.
+FunctionalLike: TypeAlias = Any
+
+_TERMS_IN_REPR = 4
 
 
 @dataclass(frozen=True)
 class Term:
-    """One summand: `weight` times an integral, times y_`parameter` unless that is 0."""
+    """One summand of a functional: `weight` times an integral, perhaps times a parameter."""
 
-    kind: str  # density, flux, boundary, boundary_mean, point, form, average or outflow
+    #: "density", "flux", "boundary", "boundary_mean", "point", "form", "average" or "outflow".
+    kind: str
+    #: The function of space that is integrated; or the form, or the expression to average.
     data: Data = None
-    on: Any = None
+    #: The part of the boundary; or, for an average, the region of cells.
+    on: Facets | Region = None
+    #: The radius of a mean round a point.
     radius: float = 0.0
+    #: The component of a vector solution that a mean or an outflow is taken of.
     component: int | None = None
+    #: The number that multiplies the term.
     weight: float = 1.0
+    #: The m of the y_m that multiplies the term, or 0 if none does.
     parameter: int = 0
-    #: The point of a mean round one.
+    #: The centre of a mean round a point.
     centre: Sequence[float] | None = None
     #: Whether it is applied to the constant 1, and not to the solution.
     is_offset: bool = False
@@ -48,18 +67,25 @@ class Functional:
     def point_value(
         point: Sequence[float], *, radius: float, component: int | None = None
     ) -> "Functional":
-        """A smooth mean of v round `point`. A vector needs a `component`.
+        """A smooth mean of v round a point.
 
         The weight is exp(-r^2 / (r^2 - d^2)) at the distance d < r = `radius`, scaled to integrate
         to 1 over the domain.
+
+        Args:
+            point: The coordinates of the centre.
+            radius: The distance at which the weight reaches zero.
+            component: The component of v to take. A vector solution needs one.
         """
-        return sum_of(Term("point", component=component, **_ball(point, radius)))
+        centre = _coordinates(point)
+        radius = positive("radius", radius)
+        return sum_of(Term("point", centre=centre, radius=radius, component=component))
 
     @staticmethod
     def average(
-        expression: Any,
+        expression: ufl.core.expr.Expr | Callable[..., ufl.core.expr.Expr],
         *,
-        over: Any = None,
+        over: Region = None,
         around: Sequence[float] | None = None,
         radius: float | None = None,
     ) -> "Functional":
@@ -70,59 +96,87 @@ class Functional:
                 or from the coefficient and v.
             over: A cell tag; a list of them; or a callable of x or an inequality that is true
                 there. None: the whole domain.
-            around: In place of that, a point. The weight is that of `point_value`.
-            radius: That weight's.
+            around: In place of `over`, a point. The weight is the one that `point_value` has.
+            radius: The radius of the weight round that point.
         """
         if not (callable(expression) or isinstance(expression, ufl.core.expr.Expr)):
             raise InputError(
                 f"expected a UFL expression or a callable of v, not {expression!r:.60}"
             )
-        if (around is None) != (radius is None) or not (around is None or over is None):
+        if around is None and radius is None:
+            return sum_of(Term("average", data=expression, on=over))
+        if around is None or radius is None or over is not None:
             raise InputError("an average takes either over, or around and radius")
-        ball = {} if around is None else _ball(around, radius)
-        return sum_of(Term("average", expression, over, **ball))
+        centre = _coordinates(around)
+        radius = positive("radius", radius)
+        return sum_of(Term("average", data=expression, centre=centre, radius=radius))
 
     @staticmethod
-    def outflow(on: Any = None, *, component: int | None = None) -> "Functional":
+    def outflow(on: Facets = None, *, component: int | None = None) -> "Functional":
         """The integral of -a du/dn over the boundary part `on`; for other forms, of minus their
         natural flux. So in elasticity it is one `component` of the force on the support.
 
         On a Dirichlet part it is F(w) - b(u, w), with w = 1 there and 0 on the other such parts.
+
+        Args:
+            on: The part of the boundary, given as for `Dirichlet`. None: the whole boundary.
+            component: The component of the flux to take. A vector solution needs one.
         """
         return sum_of(Term("outflow", on=on, component=component))
 
     @staticmethod
-    def boundary(density: Data, *, on: Any = None) -> "Functional":
-        """The integral of `density` v over the boundary part `on`, given as for `Dirichlet`."""
-        return sum_of(Term("boundary", density, on))
+    def boundary(density: Data, *, on: Facets = None) -> "Functional":
+        """The integral of `density` v over a part of the boundary.
+
+        Args:
+            density: A function of space with the shape of the solution.
+            on: The part of the boundary, given as for `Dirichlet`. None: the whole boundary.
+        """
+        return sum_of(Term("boundary", data=density, on=on))
 
     @staticmethod
-    def boundary_mean(on: Any = None, *, component: int | None = None) -> "Functional":
-        """The mean of v, or of one `component` of it, over the boundary part `on`."""
+    def boundary_mean(on: Facets = None, *, component: int | None = None) -> "Functional":
+        """The mean of v over a part of the boundary.
+
+        Args:
+            on: The part of the boundary, given as for `Dirichlet`. None: the whole boundary.
+            component: The component of v to take. A vector solution needs one.
+        """
         return sum_of(Term("boundary_mean", on=on, component=component))
 
     @staticmethod
     def from_form(form: ufl.Form | Callable[..., ufl.Form]) -> "Functional":
-        """A linear UFL form on the starting mesh; or a callable that makes one from v, or from the
-        coefficient and v. A goal may have a part without v, as `h * (v - air) * ds` has."""
+        """The functional of a UFL form.
+
+        Args:
+            form: A linear form on the starting mesh; or a callable that makes one from v, or from
+                the coefficient and v. A goal may have a part without v, as `h * (v - air) * ds`
+                has.
+        """
         if not (isinstance(form, ufl.Form) or callable(form)):
             raise InputError(f"expected a UFL form or a callable of v, not {form!r:.60}")
         if isinstance(form, ufl.Form) and len(form.arguments()) > 1:
             raise InputError("a source or goal must be a linear form, with one test function")
-        return sum_of(Term("form", form))
+        return sum_of(Term("form", data=form))
 
     @staticmethod
-    def affine(base: Any, modes: Sequence[Any]) -> "Functional":
+    def affine(base: FunctionalLike, modes: Sequence[FunctionalLike]) -> "Functional":
         """L(v, y) = base(v) + y_1 modes[0](v) + y_2 modes[1](v) + ...
 
-        The y_m are the coefficient's parameters; those past its modes act here alone. Each part is
-        a Functional, a UFL form, a density, or None.
+        The y_m are the coefficient's parameters; those past its modes act here alone.
+
+        Args:
+            base: The part without parameters: a Functional, a UFL form, a density, or None.
+            modes: What y_1, y_2, ... multiply, each given in one of those ways.
         """
         terms = list(terms_of(base))
-        for m, mode in enumerate(modes, 1):
-            if any(term.parameter or term.kind == "outflow" for term in terms_of(mode)):
-                raise InputError("a mode of an affine functional cannot depend on the parameters")
-            terms += [replace(term, parameter=m) for term in terms_of(mode)]
+        for m, mode in enumerate(modes, start=1):
+            for term in terms_of(mode):
+                if term.parameter != 0 or term.kind == "outflow":
+                    raise InputError(
+                        "a mode of an affine functional cannot depend on the parameters"
+                    )
+                terms.append(replace(term, parameter=m))
         return sum_of(*terms)
 
     def __add__(self, other: "Functional | ufl.Form") -> "Functional":
@@ -134,7 +188,7 @@ class Functional:
 
     def __mul__(self, factor: float) -> "Functional":
         factor = number("the factor of a functional", factor)
-        return sum_of(*(replace(t, weight=factor * t.weight) for t in self._terms))
+        return sum_of(*(replace(term, weight=factor * term.weight) for term in self._terms))
 
     __rmul__ = __mul__
 
@@ -147,21 +201,41 @@ class Functional:
     def __sub__(self, other: "Functional | ufl.Form") -> "Functional":
         return self + -other
 
+    def __repr__(self) -> str:
+        summands = [_summary(term) for term in self._terms[:_TERMS_IN_REPR]]
+        if len(self._terms) > _TERMS_IN_REPR:
+            summands.append(f"{len(self._terms) - _TERMS_IN_REPR} more")
+        text = " + ".join(summands) if summands else "0"
+        return f"<Functional: {text}>"
 
-def terms_of(given: Any) -> tuple[Term, ...]:
+
+def _summary(term: Term) -> str:
+    """A term in a few words, such as "2 y_1 density"."""
+    words = []
+    if term.weight != 1:
+        words.append(f"{term.weight:g}")
+    if term.parameter != 0:
+        words.append(f"y_{term.parameter}")
+    words.append(term.kind)
+    return " ".join(words)
+
+
+def terms_of(given: FunctionalLike) -> tuple[Term, ...]:
     """The terms of a Functional, of a UFL form, or of anything else taken as a density."""
     if isinstance(given, ufl.ZeroBaseForm) or (isinstance(given, ufl.Form) and given.empty()):
         return ()
     if isinstance(given, ufl.Form):
         given = Functional.from_form(given)
-    return (given if isinstance(given, Functional) else Functional(given))._terms  # noqa: SLF001
+    elif not isinstance(given, Functional):
+        given = Functional(density=given)
+    return given._terms  # noqa: SLF001
 
 
-def _ball(point: Any, radius: Any) -> dict[str, Any]:
+def _coordinates(point: object) -> list[float]:
+    """A point as the user gave it, checked."""
     if isinstance(point, str) or not hasattr(point, "__iter__"):
         raise InputError(f"the point must be a list of coordinates, not {point!r:.60}")
-    centre = [number("a coordinate of the point", value) for value in point]
-    return {"centre": centre, "radius": positive("radius", radius)}
+    return [number("a coordinate of the point", value) for value in point]
 
 
 def sum_of(*terms: Term) -> Functional:

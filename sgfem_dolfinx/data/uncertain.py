@@ -1,5 +1,11 @@
-"""Functions of space that hold parameters, each affinely."""
+"""Functions of space that hold uncertain parameters y_m, each affinely.
 
+Such a function is a polynomial in the parameters, whose coefficients are functions of space. Users
+write it in *raw* monomials, products of the y_m. The solver wants *centred* ones, products of the
+y_m - E y_m.
+"""
+
+import itertools
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, Protocol
@@ -10,18 +16,18 @@ from ..arrays import Floats
 from ..errors import InputError, not_affine
 from ..mesh.grid import Grid
 from ..stochastic.distributions import Distribution
-from ..stochastic.monomials import Monomial, centring, last, merged
+from ..stochastic.monomials import Monomial, NotAffineError, centring, last, multiplied_out
 from .formula import Formula, Parameter
 from .functions import Data, Points, Product, SpatialFunction
 
 
 class Named:
-    """The parameters that data can hold.
+    """The named parameters that data can hold.
 
     Args:
         known: By the names that formulas use, each `Parameter`, or a value that is fixed.
         stand_ins: What an uncertain Constant stands for: a `Parameter`, or a list with some.
-        law: m -> the distribution of y_m.
+        law: Takes m to the distribution of y_m.
     """
 
     def __init__(
@@ -30,10 +36,13 @@ class Named:
         stand_ins: Mapping[Hashable, Data],
         law: Callable[[int], Distribution],
     ) -> None:
-        self._known, self._stand_ins, self.law = known, stand_ins, law
-        #: The numbers of those that are not fixed.
+        self._known = known
+        self._stand_ins = stand_ins
+        self.law = law
+        #: By name, the numbers m of the parameters that are not fixed.
         self.numbers = {name: int(m) for name, m in known.items() if isinstance(m, Parameter)}
-        #: The names that no data has held so far, as keys.
+        self._name_of = {m: name for name, m in self.numbers.items()}
+        #: The names that no data has held so far, as the keys of a dict, which keeps their order.
         self.unused = dict.fromkeys(known)
 
     def mean(self, m: int) -> float:
@@ -41,13 +50,18 @@ class Named:
         return self.law(m).mean()
 
     def size(self, term: Monomial) -> float:
-        """The root of the mean square of a raw monomial."""
+        """The root mean square of a raw monomial: the product of its sqrt(E y_m^2)."""
         return math.prod(math.hypot(self.mean(m), self.law(m).std()) for m in term)
 
     def split(self, data: Data, name: str) -> dict[Monomial, Data]:
-        """For each raw monomial, the function of space that multiplies it."""
+        """For each raw monomial in `data`, the function of space that multiplies it.
+
+        Messages call the data `name`. The parameters that it holds leave `unused`.
+        """
+        if not self._known:
+            return {(): data}
         try:
-            return self._split(data) if self._known else {(): data}
+            return self._split(data)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
 
@@ -55,7 +69,7 @@ class Named:
         if isinstance(data, fem.Constant):
             data = self._stand_ins.get(data, data)
         if isinstance(data, Parameter):
-            self.unused.pop(list(self.numbers)[data - 1], None)
+            self.unused.pop(self._name_of[data], None)
             return {(int(data),): 1.0}
         if isinstance(data, str):
             formula = Formula(data, self._known)
@@ -63,53 +77,83 @@ class Named:
                 self.unused.pop(name, None)
             return dict(formula.split())
         if isinstance(data, Product):
-            left, right = map(self._split, data)
-            if shared := {m for s in left for t in right for m in s if m in t}:
-                name = next(name for name, m in self.numbers.items() if m in shared)
-                raise InputError(not_affine("the product", name))
-            return {merged([s, t]): Product(left[s], right[t]) for s in left for t in right}
-        if not isinstance(data, list | tuple | Mapping) or not data:
-            return {(): data}
-        keys = list(data) if isinstance(data, Mapping) else range(len(data))
-        parts = {key: self._split(data[key]) for key in keys}
-        terms = dict.fromkeys(term for part in parts.values() for term in part)
-        by_key = {term: {key: part.get(term, 0) for key, part in parts.items()} for term in terms}
-        return (
-            by_key if isinstance(data, Mapping) else {t: [*v.values()] for t, v in by_key.items()}
-        )
+            return self._split_product(data)
+        if isinstance(data, Mapping) and data:  # by cell tag
+            by_term = self._split_entries(list(data.values()))
+            return {term: dict(zip(data, by_term[term], strict=True)) for term in by_term}
+        if isinstance(data, list | tuple) and data:  # by component
+            return self._split_entries(data)
+        return {(): data}
+
+    def _split_product(self, product: Product) -> dict[Monomial, Data]:
+        left = self._split(product.factor)
+        right = self._split(product.data)
+        try:
+            return {
+                term: Product(left[left_term], right[right_term])
+                for term, (left_term, right_term) in multiplied_out(left, right)
+            }
+        except NotAffineError as error:
+            raise InputError(not_affine("the product", self._name_of[error.variable])) from None
+
+    def _split_entries(self, entries: Sequence[Data]) -> dict[Monomial, list[Data]]:
+        """For each monomial in any of the entries, its coefficient in each of them, or 0."""
+        polynomials = [self._split(entry) for entry in entries]
+        by_term = {}
+        for term in dict.fromkeys(itertools.chain.from_iterable(polynomials)):
+            by_term[term] = [polynomial.get(term, 0) for polynomial in polynomials]
+        return by_term
 
 
 class Uncertain(Protocol):
     """A polynomial in the centred parameters, whose coefficients are functions of space."""
 
-    #: Whether those are all constant; and whether they are all zero.
+    #: Whether all coefficients are constant in space.
     is_uniform: bool
+    #: Whether all coefficients are zero.
     is_zero: bool
 
     def terms(self, parameters: int) -> list[Monomial]:
         """`()`, and then its other monomials in the first `parameters` parameters."""
 
     def values(self, points: Points, terms: Sequence[Monomial]) -> Iterator[Any]:
-        """Their coefficients at the points, in turn. Raises on this rank alone."""
+        """The coefficients of these monomials at the points, in turn. Raises on this rank alone."""
 
 
 class UncertainFunction:
-    """An `Uncertain` with values (size, q, n), from raw monomials. Making one is collective."""
+    """An `Uncertain` whose values have the shape (components, points in a cell, cells).
+
+    Args:
+        raw: For each raw monomial, the function of space that multiplies it.
+        mean: Takes m to E y_m.
+    """
 
     def __init__(
         self, raw: Mapping[Monomial, SpatialFunction], mean: Callable[[int], float]
     ) -> None:
-        self.raw, self._factors = raw, centring(raw, mean)
-        self.is_uniform = all(part.constant is not None for part in raw.values())
-        self.is_zero = all(part.is_zero for part in raw.values())
+        self.raw = raw
+        #: For each centred monomial, the factor with which each raw one adds to it.
+        self._factors = centring(raw, mean)
+        self.is_uniform = all(function.constant is not None for function in raw.values())
+        self.is_zero = all(function.is_zero for function in raw.values())
 
     @staticmethod
     def of(
         data: Data, name: str, grid: Grid, shape: tuple[int, ...], named: Named
     ) -> "UncertainFunction":
-        """That of a user's data."""
-        parts = named.split(data, name).items()
-        raw = {term: SpatialFunction(part, name, grid, shape) for term, part in parts}
+        """Read a user's data. Collective.
+
+        Args:
+            data: A function of space that may hold parameters.
+            name: What messages call it.
+            grid: The starting grid.
+            shape: The shape that its values must have.
+            named: The parameters that it may hold.
+        """
+        raw = {
+            term: SpatialFunction(coefficient, name, grid, shape=shape)
+            for term, coefficient in named.split(data, name).items()
+        }
         return UncertainFunction(raw, named.mean)
 
     def __contains__(self, term: Monomial) -> bool:
@@ -120,8 +164,17 @@ class UncertainFunction:
 
     def values(self, points: Points, terms: Sequence[Monomial]) -> Iterator[Floats]:
         for term in terms:
-            parts = [
-                self.raw[own](points) if factor == 1 else factor * self.raw[own](points)
-                for own, factor in self._factors[term].items()
-            ]
-            yield sum(parts[1:], parts[0]) if parts else 0 * next(iter(self.raw.values()))(points)
+            yield self._coefficient(term, points)
+
+    def _coefficient(self, term: Monomial, points: Points) -> Floats:
+        """The coefficient of one centred monomial. A lone summand with factor 1 is not copied."""
+        coefficient = None
+        for raw_term, factor in self._factors[term].items():
+            summand = self.raw[raw_term](points)
+            if factor != 1:
+                summand = factor * summand
+            coefficient = summand if coefficient is None else coefficient + summand
+        if coefficient is None:  # the mean is zero; any of the functions has the right shape
+            any_function = next(iter(self.raw.values()))
+            return 0 * any_function(points)
+        return coefficient
