@@ -1,9 +1,13 @@
-"""What is to be solved, checked on entry."""
+"""What is to be solved, checked on entry.
+
+`Problem` is the public face. Both of its constructors make a `Statement` of their arguments, and
+from that a `Model`, with which the rest of the package works; `model_of` hands it out.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from types import FrameType
 
 import dolfinx
 import ufl
@@ -15,14 +19,18 @@ from .data.functional import Functional
 from .data.functions import Data
 from .errors import InputError, integer, number
 from .fields.base import AffineField
+from .fields.kinds import as_field
 from .fields.lognormal import LogNormalField
 from .mesh.readings import Readings
 from .mesh.tags import TaggedMesh
 from .model import Model
 from .model.script import Script
 from .model.script_data import check_used
-from .model.statement import Input, Statement, as_field, check_listed, law_of
+from .model.statement import FormOfCoefficient, Input, Statement, Symbol, check_listed, law_of
 from .parallel import collective
+
+#: The most components that a solution may have.
+_MAX_COMPONENTS = 9
 
 
 class Problem:
@@ -36,10 +44,10 @@ class Problem:
             Without one, the energy error drives adaptivity.
         boundary: `Dirichlet`, `Neumann` and `Robin` conditions; parts not listed are insulated.
             The default is u = 0 on the whole boundary.
-        degree: That of the Lagrange elements, 1 or 2.
+        degree: The degree of the Lagrange elements, 1 or 2.
         form: b, as a callable of (a, u, v) that returns a UFL form. It must be symmetric, coercive
             and affine in a. The default is diffusion, `a * inner(grad(u), grad(v)) * dx`.
-        shape: That of the values of u: () for a scalar, (n,) for a vector.
+        shape: The shape of the values of u: () for a scalar, (n,) for a vector.
         parameters: By name, distributions or numbers. Every formula may use these names; it
             must be affine in each that is uncertain.
     """
@@ -53,43 +61,33 @@ class Problem:
         *,
         boundary: Sequence[Dirichlet | Neumann | Robin] | None = None,
         degree: int = 1,
-        form: Callable[[Any, Any, Any], ufl.Form] | None = None,
+        form: FormOfCoefficient | None = None,
         shape: Sequence[int] = (),
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, object] | None = None,
     ) -> None:
         degree = integer("degree", degree, 1, 2)
         if not isinstance(shape, list | tuple) or len(shape) > 1:
             raise InputError(f"shape must be () or (n,), not {shape!r}")
-        if not (form is None or callable(form)) or hasattr(form, "integrals"):
-            raise InputError(
-                "form must be a callable of (a, u, v) that returns a UFL form; "
-                "Problem.from_forms takes a script's own forms"
-            )
-        if not isinstance(parameters := {} if parameters is None else parameters, Mapping):
-            raise InputError("parameters must be a dict of distributions by name")
-        check_names(parameters)
-        constants = {k: number(k, v) for k, v in parameters.items() if isinstance(v, Real)}
-        check_listed(len(parameters) - len(constants))
-        conditions: Any = [Dirichlet()] if boundary is None else boundary
+        _check_form(form)
+        if parameters is None:
+            parameters = {}
+        constants, given_laws = _split_parameters(parameters)
+        field = as_field(coefficient)
         #: The random field; None for a problem that comes from forms.
-        self.coefficient: Any = as_field(coefficient)
+        self.coefficient: AffineField | LogNormalField | None = field
         statement = Statement(
             mesh=mesh,
             degree=degree,
-            shape=tuple(integer("shape", n, 1, 9) for n in shape),
-            parameters={
-                name: law_of(name, given)
-                for name, given in parameters.items()
-                if name not in constants
-            },
+            shape=tuple(integer("shape", length, 1, _MAX_COMPONENTS) for length in shape),
+            parameters={name: law_of(name, given) for name, given in given_laws.items()},
             constants=constants,
-            inputs=[Input("the coefficient", self.coefficient)],
+            inputs=[Input("the coefficient", field)],
             form=form,
             source=source,
             goal=dict(goal) if isinstance(goal, Mapping) else goal,
-            boundary=list(conditions) if isinstance(conditions, list | tuple) else [conditions],
+            boundary=_conditions_of(boundary),
         )
-        self._start(lambda _: statement, Readings())
+        self._make_model(lambda readings: statement, Readings())
 
     @classmethod
     def from_forms(
@@ -97,12 +95,12 @@ class Problem:
         a: ufl.Form,
         L: ufl.Form,
         bcs: Sequence[dolfinx.fem.DirichletBC] = (),
-        goal: Any = None,
-        random: Mapping[Any, Any] | None = None,
+        goal: ufl.Form | Functional | Mapping[str, ufl.Form | Functional] | None = None,
+        random: Mapping[Symbol, object] | None = None,
         *,
-        names: Mapping[Any, str] | None = None,
+        names: Mapping[Symbol, str] | None = None,
         mesh: TaggedMesh | None = None,
-        data: Mapping[dolfinx.fem.Function, Callable[[Floats], Any] | None] | None = None,
+        data: Mapping[dolfinx.fem.Function, Callable[[Floats], Floats] | None] | None = None,
     ) -> "Problem":
         """The problem of a DOLFINx script, which is left as it is. Collective.
 
@@ -118,54 +116,122 @@ class Problem:
             random: For each uncertain Constant a distribution or a random field, and for each
                 uncertain Function a random field. The forms must be affine in each of them. A
                 vector Constant takes a list, with None for the components that are certain.
-            names: Their names. The default is a Function's own, or else that of the variable.
+            names: The names of the uncertain Constants and Functions. The default is a Function's
+                `name`, or else the name of the variable that holds it.
             mesh: Tags that no measure of the forms has, and names for tags.
             data: For Functions in the forms, conditions and goals, the callables of x that they
                 interpolate. The problem is then that of the callables, and the estimate counts
                 what a mesh misses of them. None says that a Function is meant as it is, which
                 spares it the warning about interpolated data.
         """
-        frame = inspect.currentframe()
-        caller = frame and frame.f_back
-        variables = {**caller.f_globals, **caller.f_locals} if caller else {}
         script = Script(
-            forms=(a, L),
+            a=a,
+            L=L,
             bcs=bcs,
             goal=goal,
             random={} if random is None else random,
-            names=names or {},
+            names=names if names else {},
             mesh=mesh,
             data={} if data is None else data,
-            variables=variables,
+            variables=_variables_of_caller(inspect.currentframe()),
         )
         problem = cls.__new__(cls)
         problem.coefficient = None
-        problem._start(script.statement, Readings(follows_functions=True))  # noqa: SLF001
+        problem._make_model(script.statement, Readings(follows_functions=True))  # noqa: SLF001
         return problem
 
-    def _start(self, state: Callable[[Readings], Statement], readings: Readings) -> None:
-        model = Model(state(readings), readings)
+    def _make_model(
+        self, statement_of: Callable[[Readings], Statement], readings: Readings
+    ) -> None:
+        """Read the user's data and check it. Collective.
+
+        Args:
+            statement_of: States the problem with the values that the user's data has at the time.
+                It is kept, to be called again when they have changed.
+            readings: Takes the values that are read.
+        """
+        model = Model(statement_of(readings), readings)
         check_used(readings)
-        self._state, self._model = state, model
-        self.degree, self.shape = self._model.degree, self._model.shape
-        self.mesh: dolfinx.mesh.Mesh = self._model.grid.origin.mesh
+        self._statement_of = statement_of
+        self._model = model
+        #: The degree of the Lagrange elements.
+        self.degree = model.degree
+        #: The shape of the solution's values.
+        self.shape = model.shape
+        #: The starting mesh.
+        self.mesh: dolfinx.mesh.Mesh = model.grid.origin.mesh
+
+    def _current_model(self) -> Model:
+        """The model, made anew if the user's data has changed since it was read. Collective."""
+        grid = self._model.grid
+        with collective(grid.comm):  # reading may call the user's code
+            has_changed = grid.readings.are_stale()
+        if grid.comm.allreduce(has_changed):
+            self._make_model(self._statement_of, grid.readings.renewed())
+        return self._model
 
     @property
     def num_parameters(self) -> int | None:
         """The number of parameters; None for infinitely many."""
         model = self._model
-        counts = [a.field.num_modes for a in model.inputs]
-        ends = [model.parameters.number(k, count) for k, count in enumerate(counts) if count]
-        return None if None in counts else model.in_view(max(ends, default=0))
+        last_parameter = 0
+        for k, coefficient in enumerate(model.inputs):
+            num_modes = coefficient.field.num_modes
+            if num_modes is None:
+                return None
+            if num_modes > 0:
+                last_parameter = max(last_parameter, model.parameters.number(k, num_modes))
+        return model.in_view(last_parameter)
+
+    def __repr__(self) -> str:
+        parameters = "infinite" if self.num_parameters is None else self.num_parameters
+        return (
+            f"Problem(cells={self._model.grid.global_cells}, degree={self.degree}, "
+            f"shape={self.shape}, parameters={parameters}, goals={self._model.goals})"
+        )
 
 
 def model_of(problem: Problem) -> Model:
     """What stands behind a problem, with the values that its Constants have now. Collective."""
     if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, not {problem!r:.60}")
-    grid = problem._model.grid  # noqa: SLF001
-    with collective(grid.comm):  # a reading may call the user's code
-        is_stale = grid.readings.are_stale()
-    if grid.comm.allreduce(is_stale):
-        problem._start(problem._state, grid.readings.renewed())  # noqa: SLF001
-    return problem._model  # noqa: SLF001
+    return problem._current_model()  # noqa: SLF001
+
+
+def _check_form(form: object) -> None:
+    is_ufl_form = hasattr(form, "integrals")  # which is callable too
+    if form is not None and (is_ufl_form or not callable(form)):
+        raise InputError(
+            "form must be a callable of (a, u, v) that returns a UFL form; "
+            "Problem.from_forms takes a script's own forms"
+        )
+
+
+def _split_parameters(parameters: object) -> tuple[dict[str, float], dict[str, object]]:
+    """The named parameters that are numbers, and those that are meant as distributions."""
+    if not isinstance(parameters, Mapping):
+        raise InputError("parameters must be a dict of distributions by name")
+    check_names(parameters)
+    constants = {}
+    given_laws = {}
+    for name, given in parameters.items():
+        if isinstance(given, Real):
+            constants[name] = number(name, given)
+        else:
+            given_laws[name] = given
+    check_listed(len(given_laws))
+    return constants, given_laws
+
+
+def _conditions_of(boundary: Data) -> list[Dirichlet | Neumann | Robin]:
+    """The argument `boundary` as a list; `Model` checks its entries."""
+    if boundary is None:
+        return [Dirichlet()]
+    return list(boundary) if isinstance(boundary, list | tuple) else [boundary]
+
+
+def _variables_of_caller(frame: FrameType | None) -> dict[str, object]:
+    """The global and local variables of the code that called the function of this frame."""
+    if frame is None or frame.f_back is None:
+        return {}
+    return {**frame.f_back.f_globals, **frame.f_back.f_locals}

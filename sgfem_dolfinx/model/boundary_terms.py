@@ -1,4 +1,8 @@
-"""Where the integrals over ds of a script's a and L act."""
+"""Where the integrals over ds of a script's a and L act.
+
+A facet for which the script wrote such an integral is hardly meant to be a Dirichlet one;
+held_facets.py uses that.
+"""
 
 import math
 from collections.abc import Collection
@@ -26,11 +30,11 @@ _PIECEWISE = (
 
 
 class BoundaryTerm:
-    """One such integral. Arrays run over the owned cells' boundary facets. All is collective.
+    """An integral over ds. Arrays run over the owned cells' boundary facets. All is collective.
 
     Args:
-        integral: With MeshTags, if its measure has a number.
-        space: That of its test function.
+        integral: The integral. It has MeshTags if its measure has a number.
+        space: The space of its test function.
         uncertain: The Constants and Functions whose own values mean nothing.
         tagged: The mesh, with the tags for a measure that has none.
     """
@@ -42,12 +46,16 @@ class BoundaryTerm:
         uncertain: Collection[fem.Constant | fem.Function],
         tagged: TaggedMesh,
     ) -> None:
-        self._integral, self._mesh, self._uncertain = integral, space.mesh, uncertain
+        self._integral = integral
+        self._mesh = space.mesh
+        self._uncertain = uncertain
         self._shape = ufl.TestFunction(space).ufl_shape
         self._comm = lasting(space.mesh.comm)
-        self._tags, self._names = integral.subdomain_data(), {}
+        self._tags = integral.subdomain_data()
+        self._names = {}
         if not isinstance(self._tags, MeshTags) or self._tags is tagged.facet_tags:
-            self._tags, self._names = tagged.facet_tags, dict(tagged.facet_names)
+            self._tags = tagged.facet_tags
+            self._names = dict(tagged.facet_names)
         #: Whether it is over some tags only.
         self.is_tagged = integral.subdomain_id() != "everywhere"
         #: Whether its integrand may be zero on some of its facets and not on others.
@@ -66,7 +74,7 @@ class BoundaryTerm:
     @cached_property
     def _is_in_measure(self) -> Mask:
         if not self.is_tagged:
-            return self._is_exterior[self._is_exterior]
+            return np.ones(np.count_nonzero(self._is_exterior), dtype=bool)
         dim = self._mesh.topology.dim - 1
         values = tag_values(self._mesh, self._comm, self._tags, dim, "the measure's tags")
         present = set(self._comm.allreduce(np.unique(values).tolist()))
@@ -77,7 +85,10 @@ class BoundaryTerm:
 
     @cached_property
     def _is_nonzero(self) -> Mask:
-        """At the facets' centres, (facets, components); nowhere if DOLFINx cannot evaluate it."""
+        """Whether the integrand is not zero at the facets' centres: (facets, components).
+
+        All is false if DOLFINx cannot evaluate it.
+        """
         facets = np.argwhere(self._is_exterior)
         try:
             return compat.at_facet_centres(self._mesh, self._tested(), facets) != 0
@@ -99,6 +110,7 @@ class BoundaryTerm:
 
 
 def _filled(shape: tuple[int, ...], value: float) -> ufl.core.expr.Expr:
+    """A constant scalar, or a vector whose entries are irrational multiples of `value`."""
     if not shape:
         return ufl.as_ufl(value)
     return ufl.as_vector([value * np.sqrt(1 + entry) for entry in range(shape[0])])

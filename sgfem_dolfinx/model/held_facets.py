@@ -23,10 +23,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from .. import fitted
 from ..arrays import Floats, Ints, Mask
 from .boundary_terms import BoundaryTerm
-
-_SHARP = 0.6  # in radians; a polygon of 11 sides or more is one curve
 
 
 class Facets(NamedTuple):
@@ -34,11 +33,11 @@ class Facets(NamedTuple):
 
     #: The global numbers of their nodes, the vertices first.
     nodes: Ints
-    #: Which of those the condition fixes.
+    #: Which of those nodes the condition fixes.
     is_fixed: Mask
     #: Outward, of length 1: (facets, dim).
     normals: Floats
-    #: (facets, any): the rows of one side are equal.
+    #: Their tags and the like, (facets, labels). Facets of one side have equal rows.
     labels: Ints
 
 
@@ -46,7 +45,7 @@ class Decision(NamedTuple):
     """Masks over the facets."""
 
     is_held: Mask
-    #: Those of the former that may as well be meant to be free.
+    #: The held facets that may as well be meant to be free.
     is_doubtful: Mask
 
 
@@ -55,12 +54,18 @@ def decide(
 ) -> Decision:
     """The rule above for this rank's boundary facets, whatever the partition. Collective.
 
-    `held_inside` has the nodes of facets inside the domain that the condition holds.
+    Args:
+        comm: The mesh's communicator.
+        facets: This rank's boundary facets.
+        held_inside: The nodes of the facets inside the domain that the condition holds.
+        terms: The forms' integrals over ds.
+        component: The component of the solution that the condition fixes.
     """
+    # Every rank decides for all facets of the mesh that have a fixed node: the *near* ones.
     is_near = facets.is_fixed.any(axis=1)
-    parts = comm.allgather([array[is_near] for array in facets])
-    near = Facets(*map(np.concatenate, zip(*parts, strict=True)))
-    owners = np.repeat(np.arange(comm.size), [len(part[0]) for part in parts])
+    near_by_rank = comm.allgather(Facets(*(array[is_near] for array in facets)))
+    near = Facets(*map(np.concatenate, zip(*near_by_rank, strict=True)))
+    owners = np.repeat(np.arange(comm.size), [len(of_rank.nodes) for of_rank in near_by_rank])
     held_inside = np.concatenate(comm.allgather(held_inside))
 
     is_covered = near.is_fixed.all(axis=1)
@@ -73,7 +78,8 @@ def decide(
     is_needed = whole_patches(_has_unshared_node(near.nodes, patches, is_covered, held_inside))
     is_spare = is_covered & ~is_needed
     is_free = is_spare & whole_patches(neighbours @ ~is_covered)
-    for term in terms if (is_spare & ~is_free).any() else ():
+    deciding_terms = terms if (is_spare & ~is_free).any() else ()  # asking one may compile it
+    for term in deciding_terms:
         acts_here = term.acts(component)
         acts = np.concatenate(comm.allgather(acts_here[is_near]))
         # A term that is a formula may have reached the patch on its way to some free facets.
@@ -100,7 +106,8 @@ def _neighbours_on_a_side(facets: Facets) -> sparse.csr_array:
     order = np.lexsort(ridges.T)
     is_repeated = (ridges[order[1:]] == ridges[order[:-1]]).all(axis=1)
     first, second = order[:-1][is_repeated] // dim, order[1:][is_repeated] // dim
-    is_smooth = np.sum(facets.normals[first] * facets.normals[second], axis=1) > np.cos(_SHARP)
+    cosines = np.sum(facets.normals[first] * facets.normals[second], axis=1)
+    is_smooth = cosines > np.cos(fitted.SHARP_ANGLE)
     is_alike = (facets.labels[first] == facets.labels[second]).all(axis=1)
     first, second = first[is_smooth & is_alike], second[is_smooth & is_alike]
     pairs = (np.append(first, second), np.append(second, first))

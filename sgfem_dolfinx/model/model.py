@@ -1,9 +1,20 @@
-"""A problem's data, checked against its starting grid and compiled."""
+"""A problem's data, checked against its starting grid and compiled.
+
+The words used here:
+
+- The *parameters* y_1, y_2, ... are independent random variables. A series, such as a
+  Karhunen-Loève expansion, can have infinitely many, so a level works with the first few: those
+  *in view*.
+- An *input* is a scalar function of space and parameters that forms can hold, such as the
+  coefficient. Inputs are numbered by k = 0, 1, ..., and each form is affine in each of them.
+- A *term* is a monomial in the centred parameters, written as the tuple of their numbers: (2, 5) is
+  (y_2 - E y_2) (y_5 - E y_5), and () is 1.
+- A *load* is a right-hand side: the source for the primal problem, or a goal for its dual problem.
+"""
 
 import functools
 import itertools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import ufl
 
@@ -13,206 +24,377 @@ from ..assembly.forms import Multiaffine
 from ..assembly.loads import Load
 from ..assembly.principal_part import PrincipalPart
 from ..assembly.scheme import Scheme
-from ..data.boundary import monomials_of
+from ..data.boundary import BoundaryPart, FixedValues, monomials_of
 from ..data.functional import Term, terms_of
+from ..data.uncertain import Named
 from ..errors import InputError, LimitError, not_affine
 from ..fields.coefficient import Coefficient
-from ..fields.log_coefficient import LogCoefficient
-from ..fields.lognormal import LogNormalField
+from ..fields.kinds import coefficient_of
+from ..fields.parameters import Parameters
 from ..fields.spectrum import Spectra
 from ..mesh.corners import GAPS, gaps
-from ..mesh.grid import starting_grid
+from ..mesh.grid import Grid, starting_grid
 from ..mesh.readings import Readings
 from ..parallel import announce
 from ..stochastic.distributions import Distribution
 from ..stochastic.indices import MAX_PARAMETERS
 from ..stochastic.monomials import Monomial, last, merged
-from .checks import check_inputs, check_lognormal_use, check_ranks, check_traces
+from .checks import check_endless_series, check_ranks, check_traces
 from .conditions import Conditions
-from .parts import goals_of, named_of, parameters_of, robin_inputs
-from .statement import Statement
+from .implied import goals_of, named_of, parameters_of, robin_inputs
+from .lognormal_checks import check_lognormal_in_bilinear_form, check_lognormal_inputs
+from .statement import Input, Statement
 
+#: The most terms that one form may have. Each term of the bilinear form costs a matrix.
 _MAX_TERMS = 5_000
 
 
-def _diffusion(a: Any, u: Any, v: Any) -> ufl.Form:
+def _diffusion(a: ufl.core.expr.Expr, u: ufl.Argument, v: ufl.Argument) -> ufl.Form:
     return a * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
 
 
 class Model:
-    """All that is the same on every level. Making one is collective."""
+    """All that is the same on every level of a run. Making one is collective.
+
+    Args:
+        statement: The problem as the user gave it.
+        readings: Keeps the values of the user's Constants and Functions as they are read.
+    """
+
+    # --- The space
+    #: The starting grid.
+    grid: Grid
+    #: The degree of the Lagrange elements.
+    degree: int
+    #: The shape of the solution's values: () or (n,).
+    shape: tuple[int, ...]
+    #: Degree -> the `Scheme` for elements of that degree. Collective on first use.
+    scheme: Callable[[int], Scheme]
+
+    # --- The parameters
+    #: The numbering of all parameters.
+    parameters: Parameters
+    #: m -> the distribution of y_m.
+    law: Callable[[int], Distribution]
+    #: The parameters that the user named, which formulas and other data may hold.
+    named: Named
+    #: How the variance of the inputs that are series is spread over the parameters.
+    spectrum: Spectra
+
+    # --- The inputs. The attributes after the first hold positions k in that list.
+    #: The statement's inputs, and then the coefficients of its Robin conditions.
+    inputs: list[Coefficient]
+    #: The input that the user gave as the coefficient; None for a script.
+    coefficient: int | None
+    #: The input that is a log-normal field; None if there is none.
+    lognormal_input: int | None
+    #: The inputs that are one named parameter each, and so are constant in space.
+    numbers: set[int]
+    #: The inputs that are coefficients of Robin conditions, each with its part of the boundary.
+    robin: dict[int, BoundaryPart]
+    #: The inputs that the form of some load holds.
+    in_loads: set[int]
+    #: The inputs that the form of some load holds in an integral over facets.
+    on_facets: set[int]
+    #: The inputs that any form holds, in rising order. Assembly needs their values on each cell.
+    sampled: list[int]
+
+    # --- The equation
+    #: The bilinear form, with the terms of the Robin conditions.
+    form: Multiaffine
+    #: The part with both gradients of a form that the user wrote; None for diffusion.
+    principal_part: PrincipalPart | None
+    #: The Dirichlet conditions.
+    fixed: list[FixedValues]
+    #: The load of the primal problem, with what Neumann and Robin conditions add to it.
+    source: Load
+    #: The names of the goals.
+    goals: list[str]
+    #: The load of each goal's dual problem, in the order of `goals`.
+    goal_loads: list[Load]
+    #: The `source` and then the `goal_loads`, for code that treats all of them alike.
+    loads: list[Load]
 
     def __init__(self, statement: Statement, readings: Readings) -> None:
-        self.degree, self.shape = statement.degree, statement.shape
-        self.grid = grid = starting_grid(statement.mesh)
-        grid.readings = readings
-        stated = [*statement.inputs, *robin_inputs(statement)]
-        names = [each.name for each in stated]
-        #: The inputs that are mere numbers.
-        self.numbers = {k for k, own in enumerate(stated) if own.is_number}
-        reader = FormReader(grid, self.degree, self.shape, names, statement.uncertain, self.numbers)
-        source, goals = terms_of(statement.source), goals_of(statement.goal, reader)
-        self.parameters = parameters_of(statement, stated, [source, *goals.values()])
-        #: m -> the distribution of y_m.
-        self.law = functools.cache(self.parameters.law)
-        self.named = named = named_of(statement, self.law, readings)
-        #: The scalar functions of space and parameters that the forms hold.
-        self.inputs: list[Coefficient] = []
-        for k, own in enumerate(stated):
-            # A field may use the values of the very Function that it stands for, as its mean.
-            readings.uncertain = {key for key, j in (statement.uncertain or {}).items() if j != k}
-            shared = (own.name, grid, self.parameters, k, named)
-            is_log = isinstance(field := own.field, LogNormalField)
-            self.inputs.append((LogCoefficient if is_log else Coefficient)(field, *shared))  # type: ignore[arg-type]
-        readings.uncertain = set(statement.uncertain or ())
-        #: The one that is log-normal, and the one that the user called the coefficient; or None.
-        self.lognormal_input = next((k for k, a in enumerate(self.inputs) if a.is_relative), None)
-        self.coefficient = 0 if statement.uncertain is None else None
-        conditions = Conditions(statement, grid, named, self.inputs)
-        self.fixed = conditions.fixed
-        #: The goals' names.
-        self.goals = list(goals)
-        #: The source, and then the goals.
-        self.loads = self._loads([*source, *conditions.fluxes], goals, conditions, reader)
-        robin = list(enumerate((part for _, part in conditions.robin), len(statement.inputs)))
-        #: For the coefficient of each Robin condition, where that holds.
-        self.robin = dict(robin)
-        self.form = reader.bilinear(_diffusion if statement.form is None else statement.form, robin)
-        self._last_in_loads = max(part.last for load in self.loads for part in load.parts)
-        self.spectrum = Spectra(self.inputs, self.parameters, grid)
-        self.distributions(0)  # a missing one is reported now
-        #: The inputs that some load's form holds.
-        self.in_loads = {k for form in self.forms[1:] for k in form.inputs}
-        #: Those of the former that a load has on facets.
-        self.on_facets = {k for form in self.forms[1:] for k, _ in form.on_facets()}
-        #: The inputs that any form holds.
-        self.sampled = sorted({k for form in self.forms for k in form.inputs})
-        kind = "custom" if statement.form is not None else "Robin" if robin else "diffusion"
-        #: That of a user's form; None for diffusion.
-        self.principal_part = None if statement.form is None else PrincipalPart(self.form, grid)
-        needs_elements = (
-            self.lognormal_input is not None or len(self.forms) > 1 or bool(grid.curvature)
-        )
-        #: Degree -> its `Scheme`. Collective on first use.
-        self.scheme = functools.cache(
-            lambda degree: Scheme(grid, degree, self.shape, self.form, kind, needs_elements)
-        )
-        self._check(statement)
-        if self.goals and (found := gaps(grid)) is not None:
-            grid.data[GAPS] = found
+        self.degree = statement.degree
+        self.shape = statement.shape
+        self.grid = starting_grid(statement.mesh)
+        self.grid.readings = readings
 
-    def _loads(
+        stated_inputs = [*statement.inputs, *robin_inputs(statement)]
+        self.numbers = {k for k, stated in enumerate(stated_inputs) if stated.is_number}
+        input_names = [stated.name for stated in stated_inputs]
+        reader = FormReader(
+            self.grid, self.degree, self.shape, input_names, statement.uncertain, self.numbers
+        )
+        stated_source = terms_of(statement.source)
+        stated_goals = goals_of(statement.goal, reader)
+
+        self._number_parameters(statement, stated_inputs, [stated_source, *stated_goals.values()])
+        self._read_inputs(statement, stated_inputs)
+        conditions = Conditions(statement, self.grid, self.named, self.inputs)
+        self.fixed = conditions.fixed
+        self._read_loads(stated_source, stated_goals, conditions, reader)
+        self._read_bilinear_form(statement, conditions, reader)
+        self.spectrum = Spectra(self.inputs, self.parameters, self.grid)
+        self.distributions(0)  # a missing one is reported now
+        self._find_inputs_in_forms()
+        self._prepare_schemes(statement)
+        self._check(statement)
+        self._measure_gaps_to_curved_boundary()
+
+    # --- The steps of `__init__`, in their order
+
+    def _number_parameters(
+        self, statement: Statement, inputs: Sequence[Input], loads: Sequence[Sequence[Term]]
+    ) -> None:
+        self.parameters = parameters_of(statement, inputs, loads)
+        self.law = functools.cache(self.parameters.law)
+        self.named = named_of(statement, self.law, self.grid.readings)
+
+    def _read_inputs(self, statement: Statement, stated_inputs: Sequence[Input]) -> None:
+        """Check each input's field against the grid."""
+        readings = self.grid.readings
+        input_of_symbol = {} if statement.uncertain is None else statement.uncertain
+        self.inputs = []
+        for k, stated in enumerate(stated_inputs):
+            # The values of an uncertain Function mean nothing, except to the very field that it
+            # stands for, which may use them as its mean.
+            readings.uncertain = {symbol for symbol, j in input_of_symbol.items() if j != k}
+            coefficient = coefficient_of(
+                stated.field,
+                name=stated.name,
+                grid=self.grid,
+                parameters=self.parameters,
+                number=k,
+                named=self.named,
+            )
+            self.inputs.append(coefficient)
+        readings.uncertain = set(input_of_symbol)
+        self.coefficient = None if statement.is_script else 0
+        lognormal = [k for k, field in enumerate(self.inputs) if field.is_relative]
+        self.lognormal_input = min(lognormal, default=None)
+
+    def _read_loads(
         self,
-        source: list[Term],
-        goals: Mapping[str, Any],
+        source: Sequence[Term],
+        goals: Mapping[str, Sequence[Term]],
         conditions: Conditions,
         reader: FormReader,
-    ) -> list[Load]:
-        def number(mode: int) -> int:
+    ) -> None:
+        """Make the loads from the summands of the source and of each goal."""
+
+        def parameter_of_mode(mode: int) -> int:
+            # The modes of `Functional.affine` go with the modes of the coefficient, input 0.
             return self.parameters.number(0, mode)
 
-        if any(term.kind == "outflow" for term in source):
+        def load_of(summands: Sequence[Term], name: str, fixed: Sequence[FixedValues]) -> Load:
+            return Load(summands, name, reader, self.named, parameter_of_mode, fixed)
+
+        if any(summand.kind == "outflow" for summand in source):
             raise InputError("an outflow can be a goal, but no source")
-        loads = [Load(source, "the source", reader, self.named, number, self.fixed)]
-        if loads[0].offset is not None:
+        self.source = load_of([*source, *conditions.fluxes], "the source", self.fixed)
+        if self.source.offset is not None:
             raise InputError("the source is not linear in its test function")
-        for name, terms in goals.items():
+
+        self.goals = list(goals)
+        self.goal_loads = []
+        for name, summands in goals.items():
             label = "the goal" if len(goals) == 1 else f"the goal '{name}'"
-            terms, fixed = conditions.resolved(terms, label)
-            loads.append(Load(terms, label, reader, self.named, number, fixed))
-        return loads
+            dual = conditions.dual_problem(summands, label)
+            self.goal_loads.append(load_of(dual.summands, label, dual.fixed))
+
+        self.loads = [self.source, *self.goal_loads]
+        self._last_in_loads = max(part.last for load in self.loads for part in load.parts)
+
+    def _read_bilinear_form(
+        self, statement: Statement, conditions: Conditions, reader: FormReader
+    ) -> None:
+        robin_parts = [robin.part for robin in conditions.robin]
+        self.robin = dict(enumerate(robin_parts, start=len(statement.inputs)))
+        stated_form = _diffusion if statement.form is None else statement.form
+        self.form = reader.bilinear(stated_form, list(self.robin.items()))
+
+    def _find_inputs_in_forms(self) -> None:
+        self.in_loads = set()
+        self.on_facets = set()
+        for form in self.load_forms:
+            self.in_loads.update(form.inputs)
+            self.on_facets.update(k for k, _ in form.on_facets())
+        self.sampled = sorted(self.in_loads.union(self.form.inputs))
+
+    def _prepare_schemes(self, statement: Statement) -> None:
+        """Decide what kind of `Scheme` the forms need; each is made when it is first asked for."""
+        if statement.form is None:
+            kind = "Robin" if self.robin else "diffusion"
+            self.principal_part = None
+        else:
+            kind = "custom"
+            self.principal_part = PrincipalPart(self.form, self.grid)
+        # The paper's detail functions for P1 diffusion are no finite element space. These cases
+        # need one.
+        needs_elements = (
+            self.lognormal_input is not None
+            or len(self.load_forms) > 0
+            or self.grid.curvature is not None
+        )
+
+        def scheme(degree: int) -> Scheme:
+            return Scheme(self.grid, degree, self.shape, self.form, kind, needs_elements)
+
+        self.scheme = functools.cache(scheme)
 
     def _check(self, statement: Statement) -> None:
-        scheme, a = self.scheme(self.degree), self.coefficient
+        """Refuse what the method cannot solve, and warn of likely mistakes."""
+        scheme = self.scheme(self.degree)
         if statement.form is not None:
             scheme.check_form()
-        if a is not None and a not in self.form.inputs and self.inputs[a].terms(MAX_PARAMETERS)[1:]:
-            raise InputError("the form does not use the random coefficient, its first argument")
-        check_inputs(self.inputs, self.forms, self.fixed, self.spectrum)
+        self._check_coefficient_is_used()
+        check_lognormal_inputs(self.inputs, self.forms, self.fixed)
+        check_endless_series(self.inputs, self.forms, self.fixed, self.spectrum)
         check_traces(self.inputs, self.forms, self.grid, self.parameters.listed)
-        if self.lognormal_input in self.form.inputs:
-            check_lognormal_use(self.form, self.lognormal_input)
+        check_lognormal_in_bilinear_form(self.form, self.lognormal_input)
         for form in self.forms:
+            # This raises if a form is not affine in a listed parameter, or in the next one.
             self.expansions(form.products, range(self.parameters.listed + 2))
         for name in self.named.unused:
             announce(self.grid.comm, f"no formula uses the parameter {name}", self.grid.warnings)
         check_ranks(self.distributions(0), self.grid)
 
+    def _check_coefficient_is_used(self) -> None:
+        if self.coefficient is None or self.coefficient in self.form.inputs:
+            return
+        terms = self.inputs[self.coefficient].terms(MAX_PARAMETERS)
+        if any(term != () for term in terms):
+            raise InputError("the form does not use the random coefficient, its first argument")
+
+    def _measure_gaps_to_curved_boundary(self) -> None:
+        """If the boundary is a polygon that stands for a curve, keep the distance between them.
+
+        A run warns of what that distance does to the goals.
+        """
+        if not self.goals:
+            return
+        distances = gaps(self.grid)
+        if distances is not None:
+            self.grid.data[GAPS] = distances
+
+    # --- What follows from the attributes
+
+    @property
+    def load_forms(self) -> list[Multiaffine]:
+        """The UFL forms in all loads and their offsets."""
+        forms: list[Multiaffine] = []
+        for load in self.loads:
+            for part in load.parts:
+                forms.extend(summand.form for summand in part.forms)
+        return forms
+
     @property
     def forms(self) -> list[Multiaffine]:
-        """The bilinear one, and those of the loads."""
-        terms = (term for load in self.loads for part in load.parts for term in part.forms)
-        return [self.form, *(term.form for term in terms)]
+        """The bilinear form, and then the `load_forms`."""
+        return [self.form, *self.load_forms]
+
+    @property
+    def boundary_terms(self) -> list[Monomial]:
+        """The terms of the Dirichlet values."""
+        return monomials_of(self.fixed)
 
     @property
     def log_variance(self) -> float:
-        """The largest variance of the log-normal field's logarithm, or 0."""
-        return (
-            0.0 if self.lognormal_input is None else self.inputs[self.lognormal_input].log_variance
-        )
+        """The largest variance of the log-normal field's logarithm; 0 without such a field."""
+        if self.lognormal_input is None:
+            return 0.0
+        return self.inputs[self.lognormal_input].log_variance
 
     @functools.cached_property
     def wide_parameters(self) -> list[int]:
-        """Those of the bilinear form whose laws are wide."""
+        """The listed parameters of the bilinear form that have a wide log-normal distribution."""
         terms = self.expansions(self.form.products, range(self.parameters.listed + 1))
-        return sorted({m for term in terms for m in term if self.law(m).is_wide})
+        in_form = set(itertools.chain.from_iterable(terms))
+        return [m for m in sorted(in_form) if self.law(m).is_wide]
 
     def width(self, k: int, scheme: Scheme) -> int:
-        """The number of samples of an input on each cell."""
-        return 1 if k in self.numbers else scheme.projection.shape[1]
+        """How many values represent input k on each cell: its number of samples."""
+        if k in self.numbers:
+            return 1
+        return scheme.projection.shape[1]
 
     def in_view(self, parameters: int) -> int:
-        """`parameters`, widened to all that come in a list and cut to those that exist."""
-        own = self.parameters
-        return max(
-            min(parameters, own.last) if own.is_finite else parameters,
-            own.listed,
-            self._last_in_loads,
-        )
+        """How many parameters a level works with, if it asks for the first `parameters`.
+
+        No more than exist; but at least all that are listed, and all that the loads' data holds.
+        """
+        if self.parameters.is_finite:
+            parameters = min(parameters, self.parameters.last)
+        return max(parameters, self.parameters.listed, self._last_in_loads)
 
     def distributions(self, parameters: int) -> list[Distribution]:
-        """Those of the parameters `in_view`."""
+        """The distributions of y_1, ..., y_M, with M = `in_view(parameters)`."""
         return [self.law(m) for m in range(1, self.in_view(parameters) + 1)]
 
     def names(self, parameters: int) -> list[str]:
-        """Those of the parameters `in_view`."""
+        """The names of y_1, ..., y_M, with M = `in_view(parameters)`."""
         return [self.parameters.name(m) for m in range(1, self.in_view(parameters) + 1)]
 
     def expansions(
         self, products: Products, parameters: range
     ) -> dict[Monomial, list[dict[int, Monomial]]]:
-        """A form's monomials other than `()` whose last parameter is among these, in its order.
+        """Multiply a form out into terms. Not collective.
 
-        Each is the sum of some derivatives of the form: for each, the inputs' terms that are its
-        directions. A log-normal input stays at its mean.
+        Input k is the sum of t(y) a_kt(x) over its terms t. The form is affine in each input, so
+        its part with a term s is a sum of mixed derivatives at the inputs' means: one for each way
+        to write s as a product of terms t_k of different inputs k, in the directions a_kt_k.
+
+        Args:
+            products: The sets of inputs that the form multiplies with each other.
+            parameters: Only terms whose last parameter is in this range are wanted.
+
+        Returns:
+            For each such term s other than (), its derivatives, each as the dict {k: t_k}. The
+            terms are sorted by their last parameter. A log-normal input stays at its mean.
         """
-        subsets = {
-            subset
-            for product in products
-            for size in range(1, len(product) + 1)
-            for subset in itertools.combinations(sorted(product - {self.lognormal_input}), size)
-        }
-        found: dict[Monomial, list[dict[int, Monomial]]] = {}
-        for subset in sorted(subsets):
-            terms = [self.inputs[k].terms(parameters.stop - 1)[1:] for k in subset]
-            for picks in itertools.product(*terms):
-                term = merged(picks)
-                if twice := [m for m, n in itertools.pairwise(term) if m == n]:
-                    raise InputError(not_affine("a form", self.parameters.name(twice[0])))
+        derivatives: dict[Monomial, list[dict[int, Monomial]]] = {}
+        for input_numbers in self._subsets_of(products):
+            terms_by_input = [self._random_terms(k, parameters.stop - 1) for k in input_numbers]
+            for factors in itertools.product(*terms_by_input):
+                term = merged(factors)
+                self._check_no_square(term)
                 if last(term) in parameters:
-                    found.setdefault(term, []).append(dict(zip(subset, picks, strict=True)))
-                if len(found) > _MAX_TERMS:
+                    directions = dict(zip(input_numbers, factors, strict=True))
+                    derivatives.setdefault(term, []).append(directions)
+                if len(derivatives) > _MAX_TERMS:
                     raise LimitError(f"a form has more than {_MAX_TERMS:,} products of parameters")
-        return dict(sorted(found.items(), key=lambda item: last(item[0])))
+        return {term: derivatives[term] for term in sorted(derivatives, key=last)}
+
+    def _subsets_of(self, products: Products) -> list[tuple[int, ...]]:
+        """The sets of affine inputs in which a form has a mixed derivative that is not zero."""
+        subsets: set[tuple[int, ...]] = set()
+        for product in products:
+            affine_inputs = sorted(product - {self.lognormal_input})
+            for size in range(1, len(affine_inputs) + 1):
+                subsets.update(itertools.combinations(affine_inputs, size))
+        return sorted(subsets)
+
+    def _random_terms(self, k: int, parameters: int) -> list[Monomial]:
+        """The terms of input k in the first `parameters` parameters, without its mean."""
+        return [term for term in self.inputs[k].terms(parameters) if term != ()]
+
+    def _check_no_square(self, term: Monomial) -> None:
+        for m, following in itertools.pairwise(term):  # a term's parameters are sorted
+            if m == following:
+                raise InputError(not_affine("a form", self.parameters.name(m)))
 
     def monomials(self, load: Load, parameters: int) -> list[Monomial]:
-        """All that a load and its offset have in the first `parameters` parameters."""
-        found = [term for part in load.parts for term in part.monomials]
-        for term in (term for part in load.parts for term in part.forms):
-            found += self.expansions(term.form.products, range(parameters + 1))
-        return list(dict.fromkeys(found))
+        """The terms of a load and its offset, each once.
 
-    @property
-    def boundary_terms(self) -> list[Monomial]:
-        """The monomials of the Dirichlet values."""
-        return monomials_of(self.fixed)
+        They are all terms of its data, and the terms of its forms in the first `parameters`
+        parameters.
+        """
+        terms: list[Monomial] = []
+        for part in load.parts:
+            terms.extend(part.monomials)
+        for part in load.parts:
+            for summand in part.forms:
+                terms.extend(self.expansions(summand.form.products, range(parameters + 1)))
+        return list(dict.fromkeys(terms))

@@ -20,6 +20,7 @@ from ..mesh.readings import Origin, Readings
 from ..parallel import Halo, collective, lasting
 from .boundary_terms import BoundaryTerm
 from .held_facets import Facets, decide
+from .script_inputs import UNNAMED
 
 
 class Held(NamedTuple):
@@ -28,7 +29,7 @@ class Held(NamedTuple):
     name: str
     component: int
     facets: Mask
-    #: Those of them that may as well be meant to be free.
+    #: The held facets that may as well be meant to be free.
     doubtful: Mask
 
 
@@ -36,23 +37,27 @@ class ScriptConditions:
     """Reads `dirichletbc`s on one space. All is collective.
 
     Args:
-        space: That of the script's forms.
-        terms: Their integrals over ds.
+        space: The space of the script's forms.
+        terms: The forms' integrals over ds.
         tags: All facet tags that the script has.
     """
 
     def __init__(
         self, space: fem.FunctionSpace, terms: Sequence[BoundaryTerm], tags: Sequence[MeshTags]
     ) -> None:
-        mesh, dim = space.mesh, space.mesh.topology.dim
-        self._space, self._terms, self._tags = space, terms, tags
+        mesh = space.mesh
+        dim = mesh.topology.dim
+        self._space = space
+        self._terms = terms
+        self._tags = tags
         self._comm = lasting(mesh.comm)
         self._cell_facets = entities_of_cells(mesh, dim - 1)
         self._is_exterior = exterior_facets(mesh, self._comm)
-        layout, cells = space.dofmap.dof_layout, len(self._cell_facets)
+        layout = space.dofmap.dof_layout
+        num_cells = len(self._cell_facets)
         closures = np.array([layout.entity_closure_dofs(dim - 1, side) for side in range(dim + 1)])
-        #: (cells, dim + 1, nodes of a facet)
-        self._facet_nodes = space.dofmap.list[:cells, closures]
+        #: The nodes of each facet of each cell: (cells, dim + 1, nodes of a facet).
+        self._facet_nodes = space.dofmap.list[:num_cells, closures]
         self._node_halo = Halo(self._comm, space.dofmap.index_map)
         self._degree = space.ufl_element().embedded_superdegree
         self._held: list[Held] = []
@@ -60,41 +65,58 @@ class ScriptConditions:
     def read(
         self, bcs: Sequence[object], uncertain: Mapping[object, Data], readings: Readings
     ) -> list[Dirichlet]:
-        """One for each component that each condition fixes.
+        """A `Dirichlet` condition for each component that each `dirichletbc` fixes.
 
-        `uncertain` has the data that some Constants and Functions stand for.
+        Args:
+            bcs: The script's conditions.
+            uncertain: The data that its uncertain Constants and Functions stand for.
+            readings: Takes the conditions' values.
         """
-        space, comm, block = self._space, self._comm, self._space.dofmap.index_map_bs
-        halo, conditions = Halo(comm, space.dofmap.index_map, block), []
+        space = self._space
+        is_vector = bool(space.ufl_element().reference_value_shape)
+        conditions = []
         for position, bc in enumerate(bcs, 1):
             name = f"boundary condition {position}"
             if not (isinstance(bc, fem.DirichletBC) and compat.contains(space, bc.function_space)):
                 raise InputError(
                     f"{name} must be a dirichletbc on the forms' space or a component of it"
                 )
-            marks = np.zeros(halo.size)
-            marks[bc.dof_indices()[0]] = 1
-            values = readings.read(bc, functools.partial(_values, bc, halo.size))
-            with collective(comm):
-                values = real_values(values, f"the value of {name}")
-            counts, sums = halo.summed(np.array([marks, marks * values])).reshape(2, -1, block)
-            if not comm.allreduce(np.count_nonzero(counts)):
-                raise InputError(f"{name} fixes no unknown")
-            random = next((v for key, v in uncertain.items() if compat.is_value_of(bc, key)), None)
-            for component, is_fixed in enumerate(counts.T > 0):
-                if not comm.allreduce(np.count_nonzero(is_fixed)):
+            fixed_by_component, values_by_component = self._nodal_values(bc, name, readings)
+            stand_in = _stand_in(bc, uncertain)
+            for component, is_fixed in enumerate(fixed_by_component):
+                if not self._comm.allreduce(np.count_nonzero(is_fixed)):
                     continue
-                value = random[component] if isinstance(random, list) else random
+                value = stand_in[component] if isinstance(stand_in, list) else stand_in
                 if value is None:
-                    means = sums[:, component] / np.maximum(counts[:, component], 1)
-                    value = self._certain_value(bc, component, is_fixed, means, readings)
-                self._held.append(self._held_facets(is_fixed, component, name))
-                facets = self._cell_facets[self._held[-1].facets]
-                is_vector = bool(space.ufl_element().reference_value_shape)
+                    values = values_by_component[component]
+                    value = self._certain_value(bc, component, is_fixed, values, readings)
+                held = self._held_facets(is_fixed, component, name)
+                self._held.append(held)
+                facets = self._cell_facets[held.facets]
                 conditions.append(
                     Dirichlet(value, on=facets, component=component if is_vector else None)
                 )
         return conditions
+
+    def _nodal_values(
+        self, bc: fem.DirichletBC, name: str, readings: Readings
+    ) -> tuple[Mask, Floats]:
+        """Which unknowns a condition fixes on any rank, and their values: (components, nodes)."""
+        dofmap = self._space.dofmap
+        num_components = dofmap.index_map_bs
+        halo = Halo(self._comm, dofmap.index_map, num_components)
+        fixed_unknowns, _ = bc.dof_indices()
+        marks = np.zeros(halo.size)
+        marks[fixed_unknowns] = 1
+        values = readings.read(bc, functools.partial(_values, bc, halo.size))
+        with collective(self._comm):
+            values = real_values(values, f"the value of {name}")
+        # A node may be fixed on only some of the ranks that have it, so take the mean over those.
+        counts, sums = halo.summed(np.array([marks, marks * values])).reshape(2, -1, num_components)
+        if not self._comm.allreduce(np.count_nonzero(counts)):
+            raise InputError(f"{name} fixes no unknown")
+        means = sums / np.maximum(counts, 1)
+        return counts.T > 0, means.T
 
     def warnings(self) -> list[str]:
         """For each condition that was read, one about facets which it may not mean."""
@@ -107,11 +129,11 @@ class ScriptConditions:
             centres = self._comm.allreduce(self._corners(doubtful).mean(axis=1).tolist())
             if centres:
                 where = place(min(centres), np.abs(centres).max())
-                others = f" and {len(centres) - 1} more" if len(centres) > 1 else ""
+                further = f" and {len(centres) - 1} more" if len(centres) > 1 else ""
                 messages[held.name] = (
-                    f"{held.name} is taken to hold the facet at {where}{others}, but would fix the "
-                    "same nodes if that were free. To say which you mean, give each side that is "
-                    "held a dirichletbc of its own, or use a finer mesh there"
+                    f"{held.name} is taken to hold the facet at {where}{further}, but would fix "
+                    "the same nodes if that were free. To say which you mean, give each side that "
+                    "is held a dirichletbc of its own, or use a finer mesh there"
                 )
         return list(messages.values())
 
@@ -125,10 +147,11 @@ class ScriptConditions:
     ) -> Data:
         """The callable that a condition's Function interpolates, if known; else its `values`."""
         function = next((f for f in readings.origins if compat.is_value_of(bc, f)), None)
-        origin = Origin("f")  # DOLFINx calls every Function so
+        origin = Origin(UNNAMED)
         if function is not None:
             origin = readings.origin(function)
-            if (evaluate := origin.evaluate) is not None:
+            evaluate = origin.evaluate
+            if evaluate is not None:
                 row = component if function.ufl_shape else 0
                 return lambda x: evaluate(x)[row]
         data = self._data(is_fixed, values)
@@ -144,18 +167,23 @@ class ScriptConditions:
         if not np.ptp(ends) > 1e-15 * np.abs(ends).max():
             return float(np.max(ends))
         # The script's own element, as the unknowns of a Bernstein basis are no values at nodes.
-        mesh, element = self._space.mesh, self._space.ufl_element()
-        scalar_space = fem.functionspace(mesh, (element.sub_elements or [element])[0])
+        mesh = self._space.mesh
+        element = self._space.ufl_element()
+        scalar_element = element.sub_elements[0] if element.sub_elements else element
+        scalar_space = fem.functionspace(mesh, scalar_element)
         function = fem.Function(scalar_space, dtype=mesh.geometry.x.dtype)
         function.x.array[scalar_space.dofmap.list] = values[self._space.dofmap.list]
         return function
 
     def _held_facets(self, is_fixed: Mask, component: int, name: str) -> Held:
-        """Those of the facets whose nodes are all fixed; no other node may be.
+        """The facets that a condition means, among the *covered* ones, whose nodes are all fixed.
 
-        Inside the domain only those count that have a node which the boundary's do not explain.
+        A facet inside the domain counts only if it has a node on no covered facet of the boundary.
+        A fixed node on no covered facet at all is refused.
         """
-        nodes, is_exterior, numbers = self._facet_nodes, self._is_exterior, self._node_halo.numbers
+        nodes = self._facet_nodes
+        is_exterior = self._is_exterior
+        numbers = self._node_halo.numbers
         is_covered = is_fixed[nodes].all(axis=2)
         is_unexplained = is_fixed & ~self._nodes_of(is_covered & is_exterior)
         is_inner = is_covered & is_unexplained[nodes].any(axis=2)
@@ -169,7 +197,8 @@ class ScriptConditions:
         )
         held_inside = numbers[nodes[is_inner]].ravel()
         decision = decide(self._comm, boundary, held_inside, self._terms, component)
-        facets, doubtful = is_inner.copy(), np.zeros_like(is_inner)
+        facets = is_inner.copy()
+        doubtful = np.zeros_like(is_inner)
         facets[is_exterior] = decision.is_held
         doubtful[is_exterior] = decision.is_doubtful
         return Held(name, component, facets, doubtful)
@@ -181,7 +210,8 @@ class ScriptConditions:
 
     def _labels(self, component: int) -> Ints:
         """For each boundary facet, its tags and whether each piecewise term acts on it."""
-        mesh, dim = self._space.mesh, self._space.mesh.topology.dim
+        mesh = self._space.mesh
+        dim = mesh.topology.dim
         columns = [np.zeros(np.count_nonzero(self._is_exterior), dtype=np.int32)]
         for tags in self._tags:
             values = tag_values(mesh, self._comm, tags, dim - 1, "facet_tags")
@@ -191,18 +221,19 @@ class ScriptConditions:
         return np.column_stack(columns)
 
     def _vertices(self, cells: Ints) -> Floats:
-        """(cells, dim + 1, dim)"""
-        mesh, dim = self._space.mesh, self._space.mesh.topology.dim
+        """The vertices of these cells: (cells, dim + 1, dim)."""
+        mesh = self._space.mesh
+        dim = mesh.topology.dim
         return mesh.geometry.x[compat.geometry_dofmap(mesh)[cells, : dim + 1], :dim]
 
     def _corners(self, facets: Mask) -> Floats:
-        """(facets, dim, dim)"""
+        """The vertices of the facets of a mask: (facets, dim, dim)."""
         cells, sides = np.nonzero(facets)
         return simplex.facet_corners(self._space.mesh.topology.dim)[sides] @ self._vertices(cells)
 
     @functools.cached_property
     def _normals(self) -> Floats:
-        """Those of the boundary facets, outward and of length 1."""
+        """The outward unit normals of the boundary facets: (facets, dim)."""
         cells, sides = np.nonzero(self._is_exterior)
         with np.errstate(all="ignore"):  # a degenerate cell is reported with the grid
             gradients = simplex.inverse_jacobians(self._vertices(cells))
@@ -239,7 +270,16 @@ class ScriptConditions:
                 )
 
 
+def _stand_in(bc: fem.DirichletBC, uncertain: Mapping[object, Data]) -> Data:
+    """What a condition's value stands for, if that is uncertain; else None."""
+    for symbol, data in uncertain.items():
+        if compat.is_value_of(bc, symbol):
+            return data
+    return None
+
+
 def _values(bc: fem.DirichletBC, size: int) -> Floats:
+    """A vector of all local unknowns with a condition's values, and 0 where it fixes none."""
     values = np.zeros(size, dtype=compat.array_of(bc).dtype)
     bc.set(values)
     return values

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .. import compat
+from .. import compat, fitted
 from ..arrays import Floats, Ints
 from ..data.fitted import MAX_DEGREE
 from ..data.functions import called
@@ -16,16 +16,17 @@ from ..mesh import simplex
 from ..mesh.grid import bounding_box, exterior_facets
 from ..mesh.readings import Origin, Readings
 from ..parallel import collective, largest, lasting
+from .script_forms import UflData, integrals_of, symbols_in
 
 OfSpace = Callable[[Floats], Floats]
 
 
 class ScriptData:
-    """That argument, checked. All is collective.
+    """The argument `data` of `Problem.from_forms`, checked. All is collective.
 
     Args:
         data: For some Functions a callable of x; or None, if the Function is meant as it is.
-        space: That of the script's solution.
+        space: The space of the script's solution.
         label: What messages call a Function.
     """
 
@@ -34,10 +35,11 @@ class ScriptData:
     ) -> None:
         if not isinstance(data, Mapping):
             raise InputError("data must be a dict of callables of x by Function")
-        self._mesh, self._comm = space.mesh, lasting(space.mesh.comm)
+        self._mesh = space.mesh
+        self._comm = lasting(space.mesh.comm)
         self._degree = space.ufl_element().embedded_superdegree
         self._box = bounding_box(self._comm, self._mesh.geometry.x)
-        #: The keys.
+        #: The Functions that `data` lists.
         self.functions = list(data)
         self._names: dict[fem.Function, str] = {}
         self._callables: dict[fem.Function, OfSpace | None] = {}
@@ -46,7 +48,8 @@ class ScriptData:
                 raise InputError(
                     f"the keys of data must be the script's whole Functions, not {function!r:.60}"
                 )
-            name = self._names[function] = label(function)
+            name = label(function)
+            self._names[function] = name
             if not compat.same_mesh(function.function_space.mesh, self._mesh):
                 raise InputError(f"{name} is in data, but lives on another mesh than the forms")
             if isinstance(given, ufl.core.expr.Expr) or not (given is None or callable(given)):
@@ -67,16 +70,13 @@ class ScriptData:
         except InputError as error:
             raise InputError(f"the data of {self._names[function]}: {error}") from None
 
-    def register(self, readings: Readings, forms: Sequence[object], bcs: Sequence[object]) -> None:
+    def register(self, readings: Readings, forms: Sequence[UflData], bcs: Sequence[object]) -> None:
         """Check the callables against their Functions' present values, and note them for a run."""
-        in_forms = {f for form in forms for f in ufl.algorithms.extract_coefficients(form)}
-        on_facets = {
-            function
-            for form in forms
-            if isinstance(form, ufl.Form)
-            for integral in form.integrals_by_type("exterior_facet")
-            for function in ufl.algorithms.extract_coefficients(integral)
-        }
+        in_forms = symbols_in(forms)
+        on_facets = set()
+        for integral in integrals_of(forms):
+            if integral.integral_type() == "exterior_facet":
+                on_facets.update(ufl.algorithms.extract_coefficients(integral))
         for function, evaluate in self._callables.items():
             degree = max(function.ufl_element().embedded_superdegree, self._degree) + 1
             readings.origins[function] = Origin(
@@ -99,8 +99,12 @@ class ScriptData:
         bcs: Sequence[fem.DirichletBC],
         readings: Readings,
     ) -> None:
-        """Compare all unknowns; or, given conditions, those that they fix."""
-        space, name = function.function_space, self._names[function]
+        """Refuse a Function that differs from the interpolant of its callable.
+
+        All unknowns are compared; or, if there are `bcs`, only the unknowns that those read.
+        """
+        space = function.function_space
+        name = self._names[function]
         scratch = fem.Function(space, dtype=function.x.array.dtype)
 
         def interpolated() -> Floats:
@@ -109,7 +113,7 @@ class ScriptData:
 
         owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
         with collective(self._comm):
-            # With both as readings, a change of either between two runs is checked again.
+            # With both in `readings`, a change of either between two runs is checked again.
             expected = readings.read((function, "data"), interpolated)
             present = readings.read(function, lambda: function.x.array)
             unknowns = np.arange(owned)
@@ -128,23 +132,25 @@ class ScriptData:
 
     def _check_trace(self, function: fem.Function, evaluate: OfSpace) -> None:
         """Refuse values that hold on the boundary alone, as a fit sees a cell from inside."""
-        mesh, dim = self._mesh, self._mesh.topology.dim
+        mesh = self._mesh
+        dim = mesh.topology.dim
         cells, sides = np.nonzero(exterior_facets(mesh, self._comm))
         vertices = mesh.geometry.x[compat.geometry_dofmap(mesh)[cells, : dim + 1]]
         centres = (simplex.facet_corners(dim)[sides] @ vertices).mean(axis=1)
         inward = vertices[np.arange(len(cells)), sides] - centres
-        # This is past the tolerance of np.isclose, with which such values are written.
-        steps = np.minimum(1e-4 * np.abs(self._box).max() / np.linalg.norm(inward, axis=1), 0.02)
+        depth = fitted.TRACE_PROBE_DEPTH * np.abs(self._box).max()
+        steps = np.minimum(depth / np.linalg.norm(inward, axis=1), fitted.TRACE_PROBE_DEPTH_IN_CELL)
         with collective(self._comm):
             outer = evaluate(centres.T)
             inner = evaluate((centres + steps[:, None] * inward).T)
         scale = max(largest(self._comm, outer), largest(self._comm, function.x.array))
-        is_apart = (np.abs(outer - inner) > 0.2 * scale).any(axis=0)
-        if places := self._comm.allreduce(sorted(centres[is_apart, :dim].tolist())[:1]):
+        is_apart = (np.abs(outer - inner) > fitted.TRACE_JUMP * scale).any(axis=0)
+        first_of_each_rank = self._comm.allreduce(sorted(centres[is_apart, :dim].tolist())[:1])
+        if first_of_each_rank:
             raise InputError(
                 f"the data of {self._names[function]} has another value on the boundary at "
-                f"{place(min(places))} than just inside, and forms see only that. Let it go on "
-                "into the domain, and choose the facets with a tag of ds"
+                f"{place(min(first_of_each_rank))} than just inside, and forms see only that. "
+                "Let it go on into the domain, and choose the facets with a tag of ds"
             )
 
 
@@ -153,8 +159,11 @@ def _unknowns_read(bc: fem.DirichletBC, function: fem.Function) -> Ints:
 
     On a subspace they are not the ones that it fixes, and DOLFINx shows only those.
     """
-    fixed, values = bc.dof_indices()[0], function.x.array
-    kept, numbers = values.copy(), np.zeros(fixed.max(initial=0) + 1, dtype=values.dtype)
+    fixed, _ = bc.dof_indices()
+    values = function.x.array
+    kept = values.copy()
+    # For a moment each unknown holds its number, so the condition writes the numbers that it reads.
+    numbers = np.zeros(fixed.max(initial=0) + 1, dtype=values.dtype)
     try:
         values[:] = np.arange(len(values))
         bc.set(numbers)

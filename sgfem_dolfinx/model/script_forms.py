@@ -1,6 +1,9 @@
-"""A script's forms in one style: not compiled, and with MeshTags in their measures."""
+"""A script's forms in one style: not compiled, and with MeshTags in their measures.
 
-from collections.abc import Iterable
+The helpers that list what such forms hold are here too.
+"""
+
+from collections.abc import Iterable, Sequence
 
 from mpi4py import MPI
 
@@ -11,15 +14,41 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from .. import compat
 from ..arrays import Floats, Ints
+from ..data.functional import Term
 from ..errors import InputError
 from ..mesh.grid import entities_of_cells, exterior_facets
 from ..parallel import collective, lasting
+from .statement import Symbol
 
+#: What a script writes in UFL: a form, or an expression such as that of an average.
+UflData = ufl.Form | ufl.core.expr.Expr
 #: DOLFINx's other kind of `subdomain_data`: each number with its integration entities.
 EntityLists = list[tuple[int, Ints]]
 
 #: An entity is a cell; a cell and its local facet; or two such pairs.
 _ENTITY_WIDTHS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4}
+
+
+def ufl_data_of(summands: Sequence[Term]) -> list[UflData]:
+    """The UFL forms and expressions in the summands of a source or a goal."""
+    return [summand.data for summand in summands if isinstance(summand.data, UflData)]
+
+
+def integrals_of(forms: Sequence[UflData]) -> list[ufl.Integral]:
+    """The integrals of all these forms; a bare expression has none."""
+    integrals = []
+    for form in forms:
+        if isinstance(form, ufl.Form):
+            integrals += form.integrals()
+    return integrals
+
+
+def symbols_in(forms: Sequence[UflData]) -> set[Symbol]:
+    """The Constants and Functions in these forms and expressions."""
+    symbols = set()
+    for form in forms:
+        symbols |= ufl.algorithms.extract_type(form, (ufl.Constant, ufl.Coefficient))
+    return symbols
 
 
 def uncompiled(given: object, variables: Iterable[object], name: str) -> object:
@@ -33,9 +62,12 @@ def uncompiled(given: object, variables: Iterable[object], name: str) -> object:
         if not (isinstance(form, ufl.Form) and compat.may_be_source_of(form, given)):
             continue
         # A signature tells nothing of the measures' tags, nor of the compiler's options.
-        expected, assembled = _entries(given), _entries(fem.form(form, dtype=given.dtype))
+        expected = _entries(given)
+        assembled = _entries(fem.form(form, dtype=given.dtype))
         rounding = 100 * np.finfo(given.dtype).eps * np.abs(expected).max(initial=0)
-        agrees = expected.shape == assembled.shape and np.allclose(assembled, expected, 0, rounding)
+        agrees = expected.shape == assembled.shape and np.allclose(
+            assembled, expected, rtol=0, atol=rounding
+        )
         if given.mesh.comm.allreduce(agrees, op=MPI.LAND):
             return form
     raise InputError(
@@ -45,7 +77,7 @@ def uncompiled(given: object, variables: Iterable[object], name: str) -> object:
 
 
 def _entries(form: fem.Form) -> Floats:
-    """This rank's share of its number, vector or matrix."""
+    """This rank's contribution to the form's number, vector or matrix."""
     if form.rank == 0:
         return np.array([fem.assemble_scalar(form)])
     if form.rank == 1:
@@ -57,7 +89,9 @@ class ListedSubdomains:
     """Turns `EntityLists` into MeshTags, once for all forms of a mesh. All is collective."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self._mesh, self._comm = mesh, lasting(mesh.comm)
+        self._mesh = mesh
+        self._comm = lasting(mesh.comm)
+        #: By the `id` of the lists and the type of integral, the MeshTags for each number.
         self._tags: dict[tuple[int, str], dict[int, MeshTags]] = {}
 
     def tagged(self, form: object, name: str) -> object:
@@ -69,7 +103,8 @@ class ListedSubdomains:
         return ufl.Form([self._tagged_integral(integral, name) for integral in form.integrals()])
 
     def _tagged_integral(self, integral: ufl.Integral, name: str) -> ufl.Integral:
-        lists, kind = integral.subdomain_data(), integral.integral_type()
+        lists = integral.subdomain_data()
+        kind = integral.integral_type()
         if not isinstance(lists, list) or kind not in _ENTITY_WIDTHS:
             return integral
         if (id(lists), kind) not in self._tags:
@@ -115,12 +150,11 @@ class ListedSubdomains:
         return entities
 
     def _meshtags(self, entities: dict[int, Ints], kind: str) -> MeshTags:
+        """MeshTags that give each number to its cells or facets."""
         dim = self._mesh.topology.dim
+        entity_dim = dim if kind == "cell" else dim - 1
         indices = np.concatenate(list(entities.values()))
-        values = np.repeat(list(entities), [len(part) for part in entities.values()]).astype(
-            np.int32
-        )
+        counts = [len(listed) for listed in entities.values()]
+        values = np.repeat(list(entities), counts).astype(np.int32)
         order = np.argsort(indices)
-        return meshtags(
-            self._mesh, dim if kind == "cell" else dim - 1, indices[order], values[order]
-        )
+        return meshtags(self._mesh, entity_dim, indices[order], values[order])

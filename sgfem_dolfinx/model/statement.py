@@ -1,14 +1,32 @@
-"""The one statement of a problem that arguments, scripts and files all become."""
+"""The one statement of a problem that arguments, scripts and files all become.
 
-from collections.abc import Mapping, Sequence
+A `Statement` only collects what the user gave. `Model` checks it against the mesh.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import dolfinx
+import ufl
+from dolfinx import fem
+
+from ..data.boundary import Dirichlet, Neumann, Robin
+from ..data.functional import Functional
+from ..data.functions import Data
 from ..errors import InputError, LimitError
-from ..fields.base import AffineField, affine
-from ..fields.lognormal import LogNormalField
+from ..fields.kinds import RandomField
+from ..mesh.tags import TaggedMesh
 from ..stochastic.distributions import Distribution
 from ..stochastic.indices import MAX_PARAMETERS
+
+#: What stands for a value in a script's forms.
+Symbol = fem.Constant | fem.Function
+#: For each uncertain Constant and Function of a script, the number of the input that it is. A
+#: vector Constant has a list, with a number for each uncertain component and None for the rest.
+InputNumbers = Mapping[Symbol, int | list[int | None]]
+#: Makes the bilinear form from the coefficient a, the trial function u and the test function v.
+FormOfCoefficient = Callable[[ufl.core.expr.Expr, ufl.Argument, ufl.Argument], ufl.Form]
 
 
 class Input(NamedTuple):
@@ -16,27 +34,49 @@ class Input(NamedTuple):
 
     #: What messages call it.
     name: str
-    field: AffineField | LogNormalField
-    #: The start of the names of the field's own parameters.
+    field: RandomField
+    #: The start of the names of the parameters of the field's modes: "y_" gives y_1, y_2, ...
     prefix: str = "y_"
-    #: Whether it is one parameter and nothing else.
+    #: Whether it is one named parameter and nothing else, and so is constant in space.
     is_number: bool = False
-
-    @property
-    def expansion(self) -> AffineField:
-        """The field, or its logarithm."""
-        return self.field.exponent if isinstance(self.field, LogNormalField) else self.field
 
 
 class ValueOf(NamedTuple):
-    """A Dirichlet value: the input of this number."""
+    """A Dirichlet value that is one of the inputs."""
 
+    #: The input's position in `Statement.inputs`.
     input: int
 
 
-def as_field(given: Any) -> AffineField | LogNormalField:
-    """A field, or a function of space as one without modes."""
-    return given if isinstance(given, AffineField | LogNormalField) else affine(given, [])
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """A problem as the user gave it, not yet checked against its mesh."""
+
+    mesh: dolfinx.mesh.Mesh | TaggedMesh
+    #: The degree of the Lagrange elements.
+    degree: int
+    #: The shape of the solution's values: () or (n,).
+    shape: tuple[int, ...]
+    #: The named parameters that are uncertain, with their distributions.
+    parameters: Mapping[str, Distribution]
+    #: For a script, one for each of the `parameters`, in their order, and then its random fields.
+    #: For any other problem, the coefficient alone.
+    inputs: Sequence[Input]
+    #: The bilinear form; None for diffusion.
+    form: ufl.Form | FormOfCoefficient | None
+    source: Functional | Data
+    #: One goal, a dict of goals by name, a list of goals, or None.
+    goal: Functional | Mapping[str, Functional] | Data
+    boundary: Sequence[Dirichlet | Neumann | Robin]
+    #: Which of a script's Constants and Functions are inputs; None if the problem is no script's.
+    uncertain: InputNumbers | None = None
+    #: The named parameters that have one value.
+    constants: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def is_script(self) -> bool:
+        """Whether it comes from `Problem.from_forms`."""
+        return self.uncertain is not None
 
 
 def check_listed(parameters: int) -> None:
@@ -45,30 +85,9 @@ def check_listed(parameters: int) -> None:
         raise LimitError(f"a problem may have at most {MAX_PARAMETERS:,} listed parameters")
 
 
-def law_of(name: str, given: Any) -> Distribution:
-    """The distribution of a named parameter."""
+def law_of(name: str, given: object) -> Distribution:
+    """The distribution that the user gave for a named parameter; an error names the parameter."""
     try:
         return Distribution.of(given)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-
-
-@dataclass(frozen=True, eq=False)
-class Statement:
-    """`Problem` explains what it does not."""
-
-    mesh: Any
-    degree: int
-    shape: tuple[int, ...]
-    parameters: Mapping[str, Distribution]
-    inputs: Sequence[Input]
-    #: A bilinear UFL form, a callable of (a, u, v), or None for diffusion.
-    form: Any
-    source: Any
-    goal: Any
-    boundary: Sequence[Any]
-    #: For a script, see `FormReader`; its first inputs are then the `parameters`, in their order.
-    #: None if input 0 is the coefficient.
-    uncertain: Mapping[Any, Any] | None = None
-    #: The named parameters that have one value.
-    constants: Mapping[str, float] = field(default_factory=dict)
