@@ -29,6 +29,76 @@ TRACE_JUMP = 0.2
 #: Wrong if: a polygon that is meant as one gets the warning about curves, or a circle gets none.
 SHARP_ANGLE = 0.6
 
+#: The most nodes of the lattice on which the modes of a stationary kernel are computed, by FFT.
+#: Found: by judgement.
+#: Wrong if: a finer lattice moves a goal by more than its tolerance.
+KL_FFT_NODES = 33_000
+
+#: The most nodes of that lattice for any other kernel, whose matrix is stored.
+#: Found: by judgement.
+#: Wrong if: a stationary kernel gives other modes as a callable than by its name.
+KL_DENSE_NODES = 3_000
+
+#: The fewest intervals along an axis of that lattice, however thin the domain is.
+#: Found: by judgement.
+#: Wrong if: the modes of a thin domain miss the variation across it.
+LATTICE_LEAST_INTERVALS = 8
+
+#: The fewest intervals of that lattice in a correlation length; shorter lengths are refused.
+#: Found: by judgement.
+#: Wrong if: a field that is accepted has a plainly wrong variance between the nodes.
+LATTICE_INTERVALS_PER_LENGTH = 2
+
+#: How many Karhunen-Loève modes are computed at first, and accurately, unless the user says.
+#: Found: by judgement.
+#: Wrong if: runs need more modes because the later, approximate ones are poorly ordered.
+KL_FIRST_MODES = 30
+
+#: How many further eigenvalues are sought, so that a multiple one at the cut is found whole.
+#: Found: by judgement.
+#: Wrong if: the last modes of a cut field differ between machines.
+KL_SPARE_EIGENVALUES = 6
+
+#: The relative gap up to which two eigenvalues of a covariance count as one multiple eigenvalue.
+#: Found: by judgement.
+#: Wrong if: the modes on a symmetric domain differ between machines or numbers of ranks.
+KL_EIGENVALUE_TIE = 1e-4
+
+#: How many more random vectors than modes the randomised method for later modes takes.
+#: Found: by judgement.
+#: Wrong if: the later modes hold clearly less variance than as many exact ones.
+KL_OVERSAMPLING = 20
+
+#: The number of power steps of that randomised method.
+#: Found: by judgement.
+#: Wrong if: the later modes hold clearly less variance than as many exact ones.
+KL_POWER_STEPS = 2
+
+#: Without a covariance, how many times more modes of a series are measured than are asked about.
+#: Found: by judgement.
+#: Wrong if: the extrapolated variance is far off for a series that decays like a power.
+SPECTRUM_LOOK_AHEAD = 4
+
+#: The fewest modes of such a series that are measured.
+#: Found: by judgement.
+#: Wrong if: the first levels misjudge a series whose decay sets in late.
+SPECTRUM_LEAST_MODES = 32
+
+#: The largest factor by which the variance of modes n to 2n is taken to change when n doubles.
+#: Found: by judgement.
+#: Wrong if: the estimate falls short of the error for a series that decays more slowly.
+SPECTRUM_SLOWEST_DECAY = 0.9
+
+#: The factor that is assumed when the earlier modes are all zero, and so show no trend.
+#: Found: by judgement.
+#: Wrong if: the estimate falls short of the error for a series that starts with many zero modes.
+SPECTRUM_DEFAULT_DECAY = 0.5
+
+#: The mode whose distribution stands for all later ones in that measurement; making one takes time.
+#: Found: by judgement.
+#: Wrong if: a series whose decay lies in its distributions gets far too large an estimate.
+SPECTRUM_LAST_LAW = 32
+
 
 # --- Coercivity -----------------------------------------------------------------------------------
 

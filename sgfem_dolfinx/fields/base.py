@@ -1,8 +1,11 @@
-"""What all affine fields share, and fields made of modes that the user gives."""
+"""Affine fields: what all have in common, and those made of modes that the user gives.
+
+An affine field is a(x, y) = a_0(x) + y_1 a_1(x) + y_2 a_2(x) + ... The functions of space a_m are
+its *modes*, and the independent random variables y_m are its *parameters*.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,47 +15,81 @@ from ..errors import InputError, LimitError, integer, number
 from ..stochastic.distributions import Distribution
 from ..stochastic.indices import MAX_PARAMETERS
 
+#: What a user may give for a field's parameters: anything that `Distribution.of` takes, for all of
+#: them; a list with one for each; or a callable of m.
+GivenDistributions = object
+#: One correlation length, or one for each axis.
+GivenLengths = float | Sequence[float] | Floats
+
+#: The range of correlation lengths whose squares and reciprocals are far from overflow.
+_SHORTEST_LENGTH = 1e-30
+_LONGEST_LENGTH = 1e30
+
 
 class AffineField(ABC):
     """A random coefficient. The functions of `sgfem_dolfinx.fields` make them."""
 
-    def __init__(self, mean: Data, num_modes: int | None, distribution: Any) -> None:
+    def __init__(self, mean: Data, num_modes: int | None, distribution: GivenDistributions) -> None:
         #: The term a_0 that no parameter multiplies.
         self.mean = mean
-        #: The number of modes; None for infinitely many. See `covariance` for when it grows.
+        #: The number of modes; None for infinitely many. For a field from `covariance` that is not
+        #: cut, it grows as runs need further modes.
         self.num_modes = num_modes
+        #: The distributions that have been made so far, by m.
         self._laws: dict[int, Distribution] = {}
-        self._law_of: Callable[[int], Any]
+        #: m -> what describes the distribution of y_m, for those that have not.
+        self._law_of: Callable[[int], object]
         if isinstance(distribution, list | tuple):
             if num_modes is None or len(distribution) < num_modes:
+                needed = "infinitely many" if num_modes is None else num_modes
                 raise InputError(
-                    f"{len(distribution)} distributions are given for "
-                    f"{num_modes or 'infinitely many'} modes; give one for each, or one for all"
+                    f"{len(distribution)} distributions are given for {needed} modes; "
+                    "give one for each, or one for all"
                 )
             self._laws = {m: Distribution.of(law) for m, law in enumerate(distribution, 1)}
             self._law_of = _no_distribution
-        elif callable(distribution) and not hasattr(distribution, "cdf"):
+        elif callable(distribution) and not hasattr(distribution, "cdf"):  # SciPy's are callable
             self._law_of = distribution
         else:
-            common = Distribution.of(distribution)
-            self._law_of = lambda m: common
+            common_law = Distribution.of(distribution)
+            self._law_of = lambda m: common_law
 
     def distribution(self, m: int) -> Distribution:
-        """The distribution of y_m, for m = 1, 2, ..."""
+        """The distribution of y_m.
+
+        Args:
+            m: The parameter's number: 1, 2, ...
+        """
         if m not in self._laws:
             self._laws[m] = Distribution.of(self._law_of(m))
         return self._laws[m]
 
     def mode(self, m: int) -> Data:
-        """The function of space a_m, for m = 1, 2, ..."""
-        return self._mode(integer("m", m, 1, np.inf if self.num_modes is None else self.num_modes))
+        """The function of space a_m.
+
+        Args:
+            m: The mode's number: 1, 2, ..., `num_modes`.
+        """
+        highest = np.inf if self.num_modes is None else self.num_modes
+        return self._mode(integer("m", m, 1, highest))
 
     @abstractmethod
-    def _mode(self, m: int) -> Data: ...
+    def _mode(self, m: int) -> Data:
+        """The function of space a_m, for an m that has been checked."""
 
     def variance_share(self, modes: int | None = None) -> float:
-        """For a Karhunen-Loève expansion, the share of the variance in its first `modes` modes."""
+        """For a Karhunen-Loève expansion, the fraction of the variance that its first modes hold.
+
+        Args:
+            modes: How many modes to count. The default is `num_modes`.
+        """
         raise InputError("only Karhunen-Loève expansions know the variance that they leave out")
+
+    def __repr__(self) -> str:
+        mean = f"mean={self.mean:.4g}" if isinstance(self.mean, int | float) else "mean varies"
+        if self.num_modes is None:
+            return f"AffineField({mean}, infinitely many modes)"
+        return f"AffineField({mean}, num_modes={self.num_modes})"
 
 
 def _no_distribution(m: int) -> None:
@@ -60,16 +97,26 @@ def _no_distribution(m: int) -> None:
 
 
 class GivenModes(AffineField):
-    """See `affine`."""
+    """A field whose modes the user gives: as a list, or endlessly as a callable of m."""
 
-    def __init__(self, mean: Data, modes: Any, distribution: Any) -> None:
-        if not callable(modes):
+    def __init__(
+        self,
+        mean: Data,
+        modes: Sequence[Data] | Callable[[int], Data],
+        distribution: GivenDistributions,
+    ) -> None:
+        self._modes: tuple[Data, ...] | Callable[[int], Data]
+        if callable(modes):
+            self._modes = modes
+            num_modes = None
+        else:
             if not isinstance(modes, list | tuple | np.ndarray):
                 raise InputError(f"modes must be a list or a callable of m, not {modes!r:.60}")
             if len(modes) > MAX_PARAMETERS:
                 raise LimitError(f"a field may have at most {MAX_PARAMETERS:,} listed modes")
-        self._modes = modes if callable(modes) else tuple(modes)
-        super().__init__(mean, None if callable(modes) else len(modes), distribution)
+            self._modes = tuple(modes)
+            num_modes = len(modes)
+        super().__init__(mean, num_modes, distribution)
 
     def _mode(self, m: int) -> Data:
         if not callable(self._modes):
@@ -92,8 +139,10 @@ class Series(AffineField):
     is_cut = False
 
     def left_out(self, modes: int) -> Floats | None:
-        """The mean over the domain of the variance past the first 0, 1, ..., `modes` modes, if the
-        covariance is known."""
+        """The variance past the first 0, 1, ..., `modes` modes, as a mean over the domain.
+
+        None if the field does not know its covariance.
+        """
         return None
 
     @abstractmethod
@@ -105,7 +154,10 @@ class Series(AffineField):
 
 
 def affine(
-    mean: Data, modes: Sequence[Data] | Callable[[int], Data], *, distribution: Any = "uniform"
+    mean: Data,
+    modes: Sequence[Data] | Callable[[int], Data],
+    *,
+    distribution: GivenDistributions = "uniform",
 ) -> AffineField:
     """a(x, y) = mean(x) + y_1 modes[0](x) + y_2 modes[1](x) + ...
 
@@ -120,11 +172,18 @@ def affine(
     return GivenModes(mean, modes, distribution)
 
 
-def lengths_of(correlation_length: Any, dim: int) -> Floats:
+def lengths_of(correlation_length: GivenLengths, dim: int) -> Floats:
     """One positive correlation length for each axis."""
-    given = [correlation_length] * dim
+    lengths: list[object]
     if isinstance(correlation_length, list | tuple | np.ndarray):
-        given = list(correlation_length)
-    if len(given) != dim:
-        raise InputError(f"correlation_length must be one number or {dim}, not {len(given)}")
-    return np.array([number("correlation_length", length, 1e-30, 1e30) for length in given])
+        lengths = list(correlation_length)
+    else:
+        lengths = [correlation_length] * dim
+    if len(lengths) != dim:
+        raise InputError(f"correlation_length must be one number or {dim}, not {len(lengths)}")
+    return np.array(
+        [
+            number("correlation_length", length, _SHORTEST_LENGTH, _LONGEST_LENGTH)
+            for length in lengths
+        ]
+    )

@@ -1,52 +1,91 @@
-"""Karhunen-Loève expansions computed on any domain, by Nyström's method on a lattice."""
+"""Karhunen-Loève expansions computed on any domain, by Nyström's method on a lattice.
+
+With the eigenpairs (lambda_m, phi_m) of the kernel on the domain, the field is
+
+    a = mean + std * the sum over m of (y_m - E y_m) / sqrt(Var y_m) * sqrt(lambda_m) phi_m(x).
+
+The phi_m are computed at the nodes of a `Lattice`, and interpolated between those.
+"""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
+import dolfinx
 import numpy as np
 
+from .. import fitted
 from ..arrays import Floats
 from ..data.functions import Data
 from ..errors import InputError, choice, integer, number
-from ..mesh.grid import starting_grid
+from ..mesh.grid import Grid, starting_grid
+from ..mesh.tags import TaggedMesh
 from ..parallel import on_root, one_thread_per_rank
-from .base import AffineField, Series, lengths_of
-from .eigenmodes import Modes, further_modes, leading_modes
-from .gstools_models import is_model, lattice_of_model
+from .base import AffineField, GivenDistributions, GivenLengths, Series, lengths_of
+from .eigenmodes import CovarianceMatrix, Modes, further_modes, leading_modes
+from .gstools_models import CovarianceModel, is_model, lattice_of_model
+from .kernels import KERNELS, Kernel, dense_matrix, named_correlation, stationary_matrix
 from .lattice import Lattice
 
-KERNELS = ("exponential", "separable-exponential", "gaussian", "matern")
-MAX_MODES, _FIRST_MODES = 300, 30
-_FFT_NODES, _DENSE_NODES = 33_000, 3_000
+#: The most modes that are computed. Each is kept at all nodes of the lattice.
+MAX_MODES = 300
 
 
 class ComputedSeries(Series):
-    """Modes past the first ones are computed in rounds, on each rank as it needs them.
+    """A Karhunen-Loève expansion on a lattice. No method is collective.
 
-    `kernel()` gives the product with the covariance matrix, and its diagonal.
+    Modes past the first ones are computed in rounds that double their number, on each rank as it
+    needs them.
+
+    Args:
+        mean: A function of space.
+        std: The factor of all modes.
+        distribution: The distributions of the parameters.
+        lattice: The nodes at which the modes are known.
+        make_matrix: Builds the kernel's matrix on those nodes, which is too large to keep.
+        first_modes: The modes that have been computed already.
     """
 
     def __init__(
-        self, mean: Data, std: float, law: Any, lattice: Lattice, kernel: Any, first: Modes
+        self,
+        *,
+        mean: Data,
+        std: float,
+        distribution: GivenDistributions,
+        lattice: Lattice,
+        make_matrix: Callable[[], CovarianceMatrix],
+        first_modes: Modes,
     ) -> None:
-        super().__init__(mean, len(first.table), law)
-        self._std, self._lattice, self._kernel, self._modes = std, lattice, kernel, first
-        self.limit = self._asked = len(first.table)
+        num_modes = len(first_modes.table)
+        super().__init__(mean, num_modes, distribution)
+        self._std = std
+        self._lattice = lattice
+        self._make_matrix = make_matrix
+        self._modes = first_modes
+        #: How many modes the last round sought. If it got fewer, the rest is rounding.
+        self._num_sought = num_modes
+        self.limit: int = num_modes
 
     def _compute(self, modes: int) -> None:
-        while self._asked < min(modes, self.limit or 0) and self._asked == len(self._modes.table):
-            self._asked = min(2 * self._asked, MAX_MODES)
-            weights = self._lattice.weights
-            self._modes = further_modes(self._kernel()[0], weights, self._modes, self._asked)
-            self.num_modes = min(len(self._modes.table), self.limit or 0)
+        """Make sure of the first `modes` modes, as far as the field has them."""
+        while self._num_sought < min(modes, self.limit):
+            if len(self._modes.table) < self._num_sought:
+                return
+            self._num_sought = min(2 * self._num_sought, MAX_MODES)
+            self._modes = further_modes(
+                self._make_matrix(), self._lattice.weights, self._modes, self._num_sought
+            )
+            self.num_modes = min(len(self._modes.table), self.limit)
 
     def values(self, x: Floats, modes: Sequence[int]) -> Iterator[Floats]:
         self._compute(max(modes, default=0))
-        hats, table = self._lattice.hats(x.reshape(3, -1)), self._modes.table
+        hats = self._lattice.hats(x.reshape(3, -1))
+        table = self._modes.table
         for m in modes:
-            scale = self._std / self.distribution(m).std() * (m <= len(table))  # else rounding
-            yield scale * (hats @ table[min(m, len(table)) - 1]).reshape(x.shape[1:])
+            scale = self._std / self.distribution(m).std()
+            if m <= len(table):
+                yield scale * (hats @ table[m - 1]).reshape(x.shape[1:])
+            else:  # its eigenvalue is rounding
+                yield np.zeros(x.shape[1:])
 
     @property
     def uniform_diagonal(self) -> float | None:
@@ -55,33 +94,38 @@ class ComputedSeries(Series):
         return diagonal if isinstance(diagonal, float) else None
 
     def diagonal(self, x: Floats) -> Floats:
-        """kernel(x, x) at points (3, ...), between the lattice's nodes as the modes are."""
+        """kernel(x, x) at points (3, ...), interpolated between the lattice's nodes."""
         if self.uniform_diagonal is not None:
             return np.full(x.shape[1:], self.uniform_diagonal)
         values = self._lattice.hats(x.reshape(3, -1)) @ self._modes.diagonal
         return np.maximum(values, 0).reshape(x.shape[1:])
 
     def variance_share(self, modes: int | None = None) -> float:
-        self._compute(modes or 0)
-        return float(self._modes.values[: self.num_modes][:modes].sum() / self._modes.trace)
+        if modes is not None:
+            self._compute(modes)
+        eigenvalues = self._modes.eigenvalues[: self.num_modes]
+        return float(eigenvalues[:modes].sum() / self._modes.trace)
 
     def left_out(self, modes: int) -> Floats:
+        """std^2 (trace - lambda_1 - ... - lambda_M) / |domain|, for M = 0, 1, ..., `modes`."""
         self._compute(modes)
-        held = np.cumsum(np.pad(self._modes.values, (1, modes))[: modes + 1])
-        return self._std**2 * np.maximum(self._modes.trace - held, 0) / self._lattice.weights.sum()
+        # A zero in front for M = 0, and zeros behind for the modes that the field lacks.
+        eigenvalues = np.pad(self._modes.eigenvalues, (1, modes))[: modes + 1]
+        remaining = np.maximum(self._modes.trace - np.cumsum(eigenvalues), 0)
+        return self._std**2 * remaining / self._lattice.weights.sum()
 
 
 @one_thread_per_rank()
 def covariance(
-    mesh: Any,
+    mesh: dolfinx.mesh.Mesh | TaggedMesh,
     mean: Data,
     std: float,
-    correlation_length: Any = 1.0,
+    correlation_length: GivenLengths = 1.0,
     *,
-    kernel: str | Callable[[Floats, Floats], Floats] | Any = "exponential",
+    kernel: str | Kernel | CovarianceModel = "exponential",
     smoothness: float = 1.5,
     num_modes: int | None = None,
-    distribution: Any = "uniform",
+    distribution: GivenDistributions = "uniform",
 ) -> AffineField:
     """The leading Karhunen-Loève modes of the covariance std^2 kernel(x, x'). Collective.
 
@@ -101,85 +145,52 @@ def covariance(
         num_modes: How many modes to keep, at most; modes at rounding level are dropped. The field
             so cut is then the problem. By default it is the whole field: 30 modes are computed at
             first, and up to 300 as a run needs them, and the estimate counts the rest.
-        distribution: As in `affine`.
+        distribution: Anything that `Distribution.of` takes, for all parameters; a list with one
+            for each; or a callable of m.
     """
     std = number("std", std, 0)
-    count = _FIRST_MODES if num_modes is None else integer("num_modes", num_modes, 1, MAX_MODES)
+    if num_modes is None:
+        count = fitted.KL_FIRST_MODES
+    else:
+        count = integer("num_modes", num_modes, 1, MAX_MODES)
     smoothness = number("smoothness", smoothness, 0.1, 50)
     grid = starting_grid(mesh)
-    stationary: Callable[[Floats], Floats] | None = None
     lengths = lengths_of(correlation_length, grid.dim)
-    if is_model(kernel):
-        if np.any(lengths != 1):
-            raise InputError("a GSTools model has its own len_scale; leave correlation_length out")
-        stationary, lattice = kernel.cor_spatial, lattice_of_model(kernel, grid, _FFT_NODES)
-    elif is_model(getattr(kernel, "model", None)):
-        raise InputError("the kernel is a GSTools field; pass its covariance model, `.model`")
-    elif callable(kernel):
-        lattice = Lattice(grid, lengths, _DENSE_NODES)
-    else:
-        name = choice("kernel", str(kernel).replace("é", "e"), KERNELS)
-        stationary = functools.partial(_named, name, smoothness, lengths)
-        lattice = Lattice(grid, lengths, _FFT_NODES)
-        lattice.check_resolves(lengths, "correlation_length")
-
-    def matrix() -> tuple[Callable, Floats | float]:
-        if stationary:
-            return _convolution(stationary, lattice), 1.0
-        dense = _dense(kernel, lattice)
-        return dense.dot, _diagonal(dense)
-
-    first = on_root(grid.comm, lambda: leading_modes(*matrix(), lattice.weights, count))
-    field = ComputedSeries(mean, std, distribution, lattice, matrix, first)
+    lattice, make_matrix = _discretised(kernel, grid, lengths, smoothness)
+    first_modes = on_root(grid.comm, lambda: leading_modes(make_matrix(), lattice.weights, count))
+    field = ComputedSeries(
+        mean=mean,
+        std=std,
+        distribution=distribution,
+        lattice=lattice,
+        make_matrix=make_matrix,
+        first_modes=first_modes,
+    )
     field.is_cut = num_modes is not None
-    if not field.is_cut and len(first.table) == count:
-        is_list = isinstance(distribution, list | tuple)
-        field.limit = min(len(distribution), MAX_MODES) if is_list else MAX_MODES
+    may_have_further_modes = len(first_modes.table) == count
+    if may_have_further_modes and not field.is_cut:
+        field.limit = MAX_MODES
+        if isinstance(distribution, list | tuple):
+            field.limit = min(len(distribution), MAX_MODES)
     return field
 
 
-def _named(name: str, nu: float, lengths: Floats, gaps: Floats) -> Floats:
-    from scipy import special
-
-    r = np.linalg.norm(gaps / lengths[:, None], 1 if name == "separable-exponential" else 2, axis=0)
-    if name != "matern":
-        return np.exp(-(r**2) if name == "gaussian" else -r)
-    s = np.sqrt(2 * nu) * r
-    with np.errstate(all="ignore"):
-        values = 2 ** (1 - nu) / special.gamma(nu) * s**nu * special.kv(nu, s)
-    return np.where(np.isfinite(values), values, 1)  # at and next to r = 0
-
-
-def _convolution(correlation: Callable[[Floats], Floats], lattice: Lattice) -> Callable:
-    """The product with a stationary kernel's matrix, by FFT on a lattice of twice the size."""
-    from scipy import fft
-
-    padded = [fft.next_fast_len(2 * n - 1, real=True) for n in lattice.shape]
-    steps = [(np.arange(n) + n // 2) % n - n // 2 for n in padded]
-    gaps = np.array(np.meshgrid(*map(np.multiply, steps, lattice.spacing), indexing="ij"))
-    spectrum = fft.rfftn(np.reshape(correlation(gaps.reshape(len(padded), -1)), padded))
-    window = tuple(map(slice, lattice.shape))
-
-    def product(v: Floats) -> Floats:
-        whole = fft.irfftn(spectrum * fft.rfftn(v.reshape(lattice.shape), padded), padded)
-        return whole[window].ravel()
-
-    return product
-
-
-def _dense(kernel: Any, lattice: Lattice) -> Floats:
-    x = lattice.nodes()
-    n = x.shape[1]
-    rows = [kernel(np.repeat(x[:, [i]], n, axis=1), x) for i in range(n)]
-    matrix = np.array(rows, dtype=np.float64)
-    if matrix.shape != (n, n) or not np.isfinite(matrix).all():
-        raise InputError("the kernel must return n finite numbers for two arrays of shape (3, n)")
-    if not np.allclose(matrix, matrix.T, rtol=0, atol=1e-10 * np.abs(matrix).max()):
-        raise InputError("the kernel is not symmetric, so it is no covariance")
-    return matrix
-
-
-def _diagonal(matrix: Floats) -> Floats | float:
-    """See `Modes.diagonal`."""
-    values = matrix.diagonal().copy()  # a view would keep the whole matrix
-    return float(values[0]) if np.ptp(values) <= 1e-12 * abs(values[0]) else values
+def _discretised(
+    kernel: str | Kernel | CovarianceModel, grid: Grid, lengths: Floats, smoothness: float
+) -> tuple[Lattice, Callable[[], CovarianceMatrix]]:
+    """A lattice that suits the kernel, and what builds the kernel's matrix on it. Collective."""
+    if is_model(kernel):
+        if np.any(lengths != 1):
+            raise InputError("a GSTools model has its own len_scale; leave correlation_length out")
+        lattice = lattice_of_model(kernel, grid, fitted.KL_FFT_NODES)
+        return lattice, functools.partial(stationary_matrix, kernel.cor_spatial, lattice)
+    if is_model(getattr(kernel, "model", None)):
+        raise InputError("the kernel is a GSTools field; pass its covariance model, `.model`")
+    if callable(kernel):
+        lattice = Lattice(grid, lengths, fitted.KL_DENSE_NODES)
+        return lattice, functools.partial(dense_matrix, kernel, lattice)
+    name = choice("kernel", str(kernel).replace("é", "e"), KERNELS)
+    correlation = functools.partial(named_correlation, name, smoothness, lengths)
+    lattice = Lattice(grid, lengths, fitted.KL_FFT_NODES)
+    lattice.check_resolves(lengths, "correlation_length")
+    return lattice, functools.partial(stationary_matrix, correlation, lattice)

@@ -1,83 +1,123 @@
-"""Log-normal fields: the exponential of a Gaussian one."""
+"""Log-normal fields: the exponential of a Gaussian one.
+
+A user states one by a pair of functions of space: the `mean` and `std` of the field a itself, or
+the `log_mean` and `log_std` of log a. With listed modes, `mean` or `log_mean` stands alone.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
+import dolfinx
 import numpy as np
 
 from ..arrays import Floats
 from ..data.functions import Data
 from ..errors import InputError, number, positive
+from ..mesh.tags import TaggedMesh
 from ..stochastic.distributions import Distribution
-from .base import AffineField, affine
-from .gstools_models import is_model
+from .base import AffineField, GivenLengths, affine
+from .gstools_models import CovarianceModel, is_model
 from .karhunen_loeve import ComputedSeries, covariance
+from .kernels import Kernel
 
+#: The largest `log_std` that is accepted.
 MAX_LOG_STD = 5
+#: The largest size of `log_mean` that is accepted, so that squares of the field do not overflow.
+_MAX_LOG_MEAN = 200
+
+#: One number, or an array of values at points.
+NumberOrValues = Any
 
 
 class LogNormalField:
     """a = exp(log_mean + sum of y_m t_m), with standard normal y_m. `lognormal` makes one."""
 
     def __init__(self, stated: dict[str, Data], exponent: AffineField) -> None:
-        #: Those of `mean`, `std`, `log_mean` and `log_std` that were given.
+        #: By name, whichever of `mean`, `std`, `log_mean` and `log_std` were given.
         self.stated = stated
-        #: log a - log_mean: over `log_std` for a kernel, and as it is for listed modes.
+        #: The Gaussian field: (log a - log_mean) / log_std for a kernel, and log a - log_mean for
+        #: listed modes.
         self.exponent = exponent
 
     @property
     def num_modes(self) -> int | None:
-        """The number of modes. See `covariance` for when it grows."""
+        """The number of modes. Unless they are listed or cut, it grows as runs need more."""
         return self.exponent.num_modes
 
     def distribution(self, m: int) -> Distribution:
-        """The distribution of y_m, which is standard normal."""
+        """The distribution of y_m, which is standard normal.
+
+        Args:
+            m: The parameter's number: 1, 2, ...
+        """
         return self.exponent.distribution(m)
 
     def variance_share(self, modes: int | None = None) -> float:
-        """The share of the variance of log a in its first `modes` modes."""
+        """The fraction of the variance of log a that its first modes hold.
+
+        Args:
+            modes: How many modes to count. The default is `num_modes`.
+        """
         return self.exponent.variance_share(modes)
 
     def __repr__(self) -> str:
-        values, modes = self.stated, f"{self.num_modes} listed modes"
-        if len(values) == 2:
-            modes = f"{self.num_modes} modes with {self.variance_share():.2%} of the variance"
-        diagonal = None
+        statistics = self.stated
         if isinstance(self.exponent, ComputedSeries):
+            modes = f"{self.num_modes} modes with {self.variance_share():.2%} of the variance"
             diagonal = self.exponent.uniform_diagonal
             if diagonal is None:
                 modes = f"a kernel whose diagonal varies, {modes}"
-        if diagonal is not None and all(isinstance(v, Real) for v in values.values()):
-            centre, spread = logarithmic(values, diagonal)
-            spread *= math.sqrt(diagonal)
-            mean = math.exp(centre + spread**2 / 2)
-            std = mean * math.expm1(spread**2) ** 0.5
-            values = {"mean": mean, "std": std, "log_mean": centre, "log_std": spread}
-        shown = (
-            f"{k}={v:.4g}" if isinstance(v, Real) else f"{k} varies" for k, v in values.items()
-        )
-        return f"LogNormalField({', '.join(shown)}, {modes})"
+            elif all(isinstance(value, Real) for value in self.stated.values()):
+                statistics = _both_pairs(self.stated, diagonal)
+        else:
+            modes = f"{self.num_modes} listed modes"
+        descriptions = [
+            f"{name}={value:.4g}" if isinstance(value, Real) else f"{name} varies"
+            for name, value in statistics.items()
+        ]
+        return f"LogNormalField({', '.join(descriptions)}, {modes})"
 
 
-def logarithmic(pair: dict[str, Any], diagonal: Floats | float = 1.0) -> tuple[Any, Any]:
-    """log_mean and log_std, from the values of either pair; Var log a = log_std^2 `diagonal`."""
+class LogMoments(NamedTuple):
+    """log a has the mean `log_mean`, and the variance `log_std`^2 kernel(x, x)."""
+
+    log_mean: NumberOrValues
+    log_std: NumberOrValues
+
+
+def logarithmic(pair: Mapping[str, NumberOrValues], diagonal: Floats | float = 1.0) -> LogMoments:
+    """The pair of log a, from the values of either pair by name.
+
+    log_std^2 = log(1 + (std / mean)^2), and log_mean = log(mean) - log_std^2 `diagonal` / 2, where
+    `diagonal` is kernel(x, x).
+    """
     if "log_mean" in pair:
-        return pair["log_mean"], pair["log_std"]
+        return LogMoments(pair["log_mean"], pair["log_std"])
     variance = np.log1p((pair["std"] / pair["mean"]) ** 2)
-    return np.log(pair["mean"]) - variance * diagonal / 2, np.sqrt(variance)
+    log_mean = np.log(pair["mean"]) - variance * diagonal / 2
+    return LogMoments(log_mean, log_std=np.sqrt(variance))
+
+
+def _both_pairs(pair: Mapping[str, float], diagonal: float) -> dict[str, float]:
+    """The means and deviations of a and log a, for a kernel with kernel(x, x) = `diagonal`."""
+    log_mean, log_std = logarithmic(pair, diagonal)
+    log_std *= math.sqrt(diagonal)
+    mean = math.exp(log_mean + log_std**2 / 2)
+    std = mean * math.expm1(log_std**2) ** 0.5
+    return {"mean": mean, "std": std, "log_mean": log_mean, "log_std": log_std}
 
 
 def lognormal(
-    mesh: Any = None,
+    mesh: dolfinx.mesh.Mesh | TaggedMesh | None = None,
     *,
     mean: Data = None,
     std: Data = None,
     log_mean: Data = None,
     log_std: Data = None,
-    correlation_length: Any = None,
-    kernel: str | Callable[[Floats, Floats], Floats] | Any = None,
+    correlation_length: GivenLengths | None = None,
+    kernel: str | Kernel | CovarianceModel | None = None,
     smoothness: float | None = None,
     num_modes: int | None = None,
     modes: Sequence[Data] | None = None,
@@ -92,25 +132,24 @@ def lognormal(
 
     Args:
         mesh: The domain; `modes` need none.
-        mean: That of a at each point.
-        std: Its standard deviation.
-        log_mean: The mean of its natural logarithm.
+        mean: The mean of a at each point.
+        std: The standard deviation of a.
+        log_mean: The mean of the natural logarithm of a.
         log_std: The logarithm's standard deviation.
-        correlation_length: That of log a. This and the next three are as in `covariance`.
-        kernel: With `log_mean` alone, a GSTools model's variance is that of log a.
+        correlation_length: The correlation length of log a: one number, or one for each axis.
+        kernel: The correlation of log a: a name, a callable or a GSTools model, as `covariance`
+            takes them. With `log_mean` alone, a GSTools model's variance is that of log a.
         smoothness: The Matérn kernel's nu.
         num_modes: Where to cut log a; `log_mean` stays as it is.
         modes: In place of a deviation and a kernel, the t_m of log a = log_mean + sum of y_m t_m.
     """
-    given = {"mean": mean, "std": std, "log_mean": log_mean, "log_std": log_std}
-    stated = {name: value for name, value in given.items() if value is not None}
-    options = {
-        "correlation_length": correlation_length,
-        "kernel": kernel,
-        "smoothness": smoothness,
-        "num_modes": num_modes,
-    }
-    options = {name: value for name, value in options.items() if value is not None}
+    stated = _given(mean=mean, std=std, log_mean=log_mean, log_std=log_std)
+    options = _given(
+        correlation_length=correlation_length,
+        kernel=kernel,
+        smoothness=smoothness,
+        num_modes=num_modes,
+    )
     if modes is not None:
         if options or list(stated) not in (["mean"], ["log_mean"]):
             raise InputError("modes go with either mean or log_mean, and with nothing else")
@@ -129,18 +168,31 @@ def lognormal(
     if correlation_length is None and (kernel is None or isinstance(kernel, str)):
         raise InputError("a log-normal field needs a correlation_length")
     stated = _checked(stated)
-    return LogNormalField(stated, covariance(mesh, 0, 1, distribution="normal", **options))
+    exponent = covariance(mesh, mean=0, std=1, distribution="normal", **options)
+    return LogNormalField(stated, exponent)
+
+
+def _given(**arguments: Data) -> dict[str, Data]:
+    """The arguments that are not None, in their order."""
+    return {name: value for name, value in arguments.items() if value is not None}
 
 
 def _checked(stated: dict[str, Data]) -> dict[str, Data]:
-    """Functions of space are checked when they meet a mesh."""
-    limits = {"log_mean": (-200, 200), "log_std": (0, MAX_LOG_STD), "std": (0, math.inf)}
-    result = dict(stated)
+    """The same with its numbers checked. Functions of space are checked when they meet a mesh."""
+    ranges = {
+        "log_mean": (-_MAX_LOG_MEAN, _MAX_LOG_MEAN),
+        "log_std": (0, MAX_LOG_STD),
+        "std": (0, math.inf),
+    }
+    checked = dict(stated)
     for name, value in stated.items():
-        if isinstance(value, Real):
-            result[name] = (
-                number(name, value, *limits[name]) if name in limits else positive(name, value)
-            )
-    if all(isinstance(result.get(name), float) for name in ("mean", "std")):
-        number("std / mean", result["std"] / result["mean"], 0, math.exp(MAX_LOG_STD**2 / 2))
-    return result
+        if not isinstance(value, Real):
+            continue
+        if name == "mean":
+            checked[name] = positive(name, value)
+        else:
+            checked[name] = number(name, value, *ranges[name])
+    if isinstance(checked.get("mean"), float) and isinstance(checked.get("std"), float):
+        largest_ratio = math.exp(MAX_LOG_STD**2 / 2)  # where log_std is about `MAX_LOG_STD`
+        number("std / mean", checked["std"] / checked["mean"], 0, largest_ratio)
+    return checked

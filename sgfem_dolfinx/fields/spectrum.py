@@ -1,4 +1,12 @@
-"""How the variance of fields is spread over their modes."""
+"""How the variance of fields is spread over their modes.
+
+A *series* is a field whose modes decay, and of which a run takes in only the first few. Its *tail*
+past M modes is the variance of all later ones,
+
+    tail(M) = the sum over m > M of Var(y_m) times the mean of a_m^2 over the domain.
+
+The estimate uses it to count what a run leaves out.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +16,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .. import fitted
 from ..arrays import Floats
 from ..data.functions import in_batches
 from ..mesh import simplex
@@ -18,115 +27,186 @@ from .base import Series
 from .coefficient import Coefficient
 from .parameters import Parameters
 
-_SLOWEST = 0.9  # the variance of modes n to 2n is taken to fall at least so when n doubles
+#: Keeps a ratio of variances defined when all of them are zero.
+_TINY = 1e-200
 
 
 class Spectrum:
-    """Variances are means over the starting grid. All is collective.
+    """The tails of one field. All is collective.
 
-    They come from the covariance where that is known. Otherwise four times as many modes as are
+    They come from the covariance where that is known. Otherwise several times as many modes as are
     asked about are measured, and the trend of those is continued.
+
+    Args:
+        coefficient: The field.
+        grid: The starting grid, over which means are taken.
     """
 
     def __init__(self, coefficient: Coefficient, grid: Grid) -> None:
-        self._a, self._grid, field = coefficient, grid, coefficient.field
+        field = coefficient.field
+        self._coefficient = coefficient
+        self._grid = grid
         self._series = field if isinstance(field, Series) else None
+        #: The variances of modes 1, 2, ..., as far as they have been measured.
         self._measured: list[float] = []
         #: Whether the field has modes that a run may leave unseen. A list is always seen whole.
         self.is_series = self._series is not None or field.num_modes is None
         #: The last mode that a run can take in.
         self.last = MAX_PARAMETERS if coefficient.limit is None else coefficient.limit
-        #: The same, or the last one before a mode that is known to fail.
+        #: `last`; or, once a mode of the user's has raised an error, the mode before that.
         self.defined = self.last
-        #: The variance that the user cut off, which is no part of the problem.
-        self.cut = self._past_cut = 0.0
+        #: The variance that the user cut off with `num_modes`, which is no part of the problem.
+        self.cut = 0.0
+        #: The same for the sum of modes, which differs if that is a log-normal field's exponent.
+        self._cut_of_modes = 0.0
         if self._series is not None and self._series.is_cut:
-            self._past_cut = grid.comm.bcast(np.asarray(self._series.left_out(self.last))[-1])
-            self.cut = float(coefficient.variance(np.array(self._past_cut)))
+            left_out = np.asarray(self._series.left_out(self.last))
+            self._cut_of_modes = grid.comm.bcast(left_out[self.last])
+            self.cut = float(coefficient.variance(np.array(self._cut_of_modes)))
 
     def tails(self, modes: int) -> Floats:
-        """The problem's variance past the first 0, 1, ..., `modes` modes."""
+        """tail(0), tail(1), ..., tail(`modes`), without what the user cut off."""
         if not self.is_series:
             return np.zeros(modes + 1)
-        with collective(self._grid.comm):
-            known = self._series.left_out(modes) if self._series else None
-        if known is not None:
-            return self._a.variance(np.maximum(self._grid.comm.bcast(known) - self._past_cut, 0))
-        count = 2 ** math.ceil(math.log2(max(32, min(4 * modes, MAX_PARAMETERS), modes)))
-        variances = self._variances(count)
-        earlier, later = variances[count // 4 : count // 2].sum(), variances[count // 2 :].sum()
-        trend = min(later / earlier, _SLOWEST) if earlier else 0.5
-        rest = later * trend / (1 - trend) * (self.defined == self.last)
-        return np.cumsum([rest, *variances[::-1]])[::-1][: modes + 1]
+        comm = self._grid.comm
+        with collective(comm):
+            from_covariance = None if self._series is None else self._series.left_out(modes)
+        if from_covariance is None:
+            return self._extrapolated_tails(modes)
+        tails_of_modes = np.maximum(comm.bcast(from_covariance) - self._cut_of_modes, 0)
+        return self._coefficient.variance(tails_of_modes)
+
+    def tail(self, modes: int) -> float:
+        """The variance past the first `modes` modes, without what the user cut off."""
+        return self.tails(modes)[modes]
+
+    def _extrapolated_tails(self, modes: int) -> Floats:
+        """The tails from n measured modes, and a geometric series for all later ones.
+
+        If modes n/2 to n hold `ratio` times the variance of modes n/4 to n/2, each further doubling
+        of n is taken to add `ratio` times what the last one did.
+        """
+        wanted = min(fitted.SPECTRUM_LOOK_AHEAD * modes, MAX_PARAMETERS)
+        wanted = max(wanted, modes, fitted.SPECTRUM_LEAST_MODES)
+        n = 2 ** math.ceil(math.log2(wanted))
+        variances = self._variances(n)
+        second_quarter = variances[n // 4 : n // 2].sum()
+        second_half = variances[n // 2 :].sum()
+        if second_quarter:
+            ratio = min(second_half / second_quarter, fitted.SPECTRUM_SLOWEST_DECAY)
+        else:
+            ratio = fitted.SPECTRUM_DEFAULT_DECAY
+        has_ended = self.defined < self.last
+        unmeasured = 0.0 if has_ended else second_half * ratio / (1 - ratio)
+        from_the_end = np.cumsum([unmeasured, *variances[::-1]])
+        return from_the_end[::-1][: modes + 1]
 
     def _variances(self, count: int) -> Floats:
-        grid, modes = self._grid, range(len(self._measured) + 1, count + 1)
-        if modes:
-            reference, weights = simplex.rule(grid.dim, 4)
-            sums, usable = np.zeros(len(modes)), len(modes)
-            for points in in_batches(grid, np.arange(grid.num_cells), reference):
-                values, done = self._a.values(points, [*map(self._a.term, modes[:usable])]), 0
-                # A mode that fails ends the series. If it comes into view, its error is raised.
-                with suppress(Exception):
-                    for mode in values:
-                        sums[done] += weights @ mode**2 @ grid.volumes[points.cells]
-                        done += 1
-                usable = done
-            if (usable := grid.comm.allreduce(usable, op=MPI.MIN)) < len(modes):
-                self.defined = min(self.defined, modes[usable] - 1)
-                sums[usable:] = 0
-            sums = total(grid.comm, sums) / grid.comm.allreduce(grid.volumes.sum())
-            # Making a distribution takes time, so the 32nd stands for all later ones.
-            law = self._a.field.distribution
-            pairs = zip(modes, sums, strict=True)
-            self._measured += [size and size * law(min(m, 32)).std() ** 2 for m, size in pairs]
+        """The variances of the first `count` modes, of which the new ones are measured now."""
+        new_modes = range(len(self._measured) + 1, count + 1)
+        if new_modes:
+            for mode, mean_square in zip(new_modes, self._mean_squares(new_modes), strict=True):
+                if mean_square == 0:  # such a mode need not have a distribution
+                    self._measured.append(0.0)
+                    continue
+                law = self._coefficient.field.distribution(min(mode, fitted.SPECTRUM_LAST_LAW))
+                self._measured.append(mean_square * law.std() ** 2)
         return np.array(self._measured[:count])
+
+    def _mean_squares(self, modes: range) -> Floats:
+        """The mean of a_m^2 over the domain for each mode; 0 from the first that fails onward."""
+        grid = self._grid
+        reference, weights = simplex.rule(grid.dim, 4)
+        integrals = np.zeros(len(modes))
+        num_usable = len(modes)
+        for points in in_batches(grid, np.arange(grid.num_cells), reference):
+            terms = [self._coefficient.term(mode) for mode in modes[:num_usable]]
+            num_usable = 0
+            # A mode that fails ends the series. If it comes into view, its error is raised.
+            with suppress(Exception):
+                for values in self._coefficient.values(points, terms):
+                    integrals[num_usable] += weights @ values**2 @ grid.volumes[points.cells]
+                    num_usable += 1
+        num_usable = grid.comm.allreduce(num_usable, op=MPI.MIN)
+        if num_usable < len(modes):
+            first_failing = modes[num_usable]
+            self.defined = min(self.defined, first_failing - 1)
+            integrals[num_usable:] = 0
+        return total(grid.comm, integrals) / grid.comm.allreduce(grid.volumes.sum())
 
 
 class Spectra:
-    """The `Spectrum` of all series of a problem together, by parameter. All is collective.
+    """The tails of all series of a problem together, by parameter. All is collective.
 
-    Variances are in the units of the first series; each other one is scaled to the same total.
+    The series may have different units. So each is weighted to have the total variance of the
+    first, and their *joint tail* is the weighted sum of their tails.
+
+    Args:
+        inputs: All fields of the problem, which are numbered by k = 0, 1, ...
+        parameters: The numbering of their modes.
+        grid: The starting grid.
     """
 
     def __init__(self, inputs: Sequence[Coefficient], parameters: Parameters, grid: Grid) -> None:
-        self._inputs, self._parameters = inputs, parameters
-        every = {k: Spectrum(a, grid) for k, a in enumerate(inputs)}
-        #: By input, those of the series.
-        self.own = {k: each for k, each in every.items() if each.is_series}
-        self.is_series, self.last = bool(self.own), parameters.last
+        self._inputs = inputs
+        self._parameters = parameters
+        spectra = [Spectrum(coefficient, grid) for coefficient in inputs]
+        #: The `Spectrum` of each input that is a series, by the input's number.
+        self.own = {k: spectrum for k, spectrum in enumerate(spectra) if spectrum.is_series}
+        #: Whether some input is a series.
+        self.is_series = bool(self.own)
+        #: The last parameter that a run can take in.
+        self.last = parameters.last
         #: The number of parameters before the first of any series.
         self.start = min((parameters.number(k, 1) - 1 for k in self.own), default=self.last)
-        self._weights = dict.fromkeys(self.own, 1.0)
-        if len(self.own) > 1:
-            totals = {k: each.tails(0)[0] + each.cut or 1.0 for k, each in self.own.items()}
-            self._weights = {k: totals[min(totals)] / size for k, size in totals.items()}
-        self.cut = sum(self._weights[k] * each.cut for k, each in self.own.items())
+        self._weights = self._equalising_weights()
+        #: The weighted sum of the variances that the user cut off.
+        self.cut = sum(self._weights[k] * series.cut for k, series in self.own.items())
+
+    def _equalising_weights(self) -> dict[int, float]:
+        if len(self.own) <= 1:
+            return dict.fromkeys(self.own, 1.0)
+        totals = {}
+        for k, series in self.own.items():
+            variance = series.tail(0) + series.cut
+            totals[k] = variance if variance != 0 else 1.0
+        first_series = min(totals)
+        return {k: totals[first_series] / variance for k, variance in totals.items()}
 
     @property
     def defined(self) -> int:
         """`last`, or the last parameter before one whose mode is known to fail."""
-        failing = [(k, own.defined + 1) for k, own in self.own.items() if own.defined < own.last]
-        return min([self.last, *(self._parameters.number(*pair) - 1 for pair in failing)])
+        defined = self.last
+        for k, series in self.own.items():
+            if series.defined < series.last:
+                first_failing = self._parameters.number(k, series.defined + 1)
+                defined = min(defined, first_failing - 1)
+        return defined
 
     def tails(self, parameters: int) -> Floats:
-        """The variance past the first 0, 1, ..., `parameters` parameters."""
-        result = np.zeros(parameters + 1)
-        for k, own in self.own.items():
-            counts = [self._inputs[k].modes(m) for m in range(parameters + 1)]
-            result += self._weights[k] * own.tails(counts[-1])[counts]
-        return result
+        """The joint tail past the first 0, 1, ..., `parameters` parameters."""
+        joint_tails = np.zeros(parameters + 1)
+        for k, series in self.own.items():
+            mode_counts = [self._inputs[k].modes(m) for m in range(parameters + 1)]
+            joint_tails += self._weights[k] * series.tails(max(mode_counts))[mode_counts]
+        return joint_tails
 
     def left(self, k: int, parameters: int) -> float:
-        """Input k's own variance past so many parameters."""
-        return self.own[k].tails(self._inputs[k].modes(parameters))[-1] if k in self.own else 0.0
+        """The tail of input k past the first `parameters` parameters, in that input's units."""
+        if k not in self.own:
+            return 0.0
+        return self.own[k].tail(self._inputs[k].modes(parameters))
 
     def mixture(self, parameters: int) -> dict[int, float]:
-        """By input, its own variance in one unit of that past so many parameters."""
-        left = {k: self.left(k, parameters) + own.cut + 1e-200 for k, own in self.own.items()}
-        whole = sum(self._weights[k] * size for k, size in left.items())
-        return {k: size / whole for k, size in left.items()}
+        """For each series, its tail over the joint tail, past the first `parameters` parameters.
+
+        Both include what the user cut off.
+        """
+        tails = {k: self.left(k, parameters) + series.cut + _TINY for k, series in self.own.items()}
+        joint_tail = sum(self._weights[k] * tail for k, tail in tails.items())
+        return {k: tail / joint_tail for k, tail in tails.items()}
 
     def later_half(self, parameters: int) -> range:
-        """That of the series' parameters among so many."""
-        return range((min(self.start, parameters) + parameters) // 2 + 1, parameters + 1)
+        """The later half of the series' parameters among the first `parameters`."""
+        middle = (min(self.start, parameters) + parameters) // 2
+        return range(middle + 1, parameters + 1)

@@ -4,6 +4,7 @@ The helpers that list what such forms hold are here too.
 """
 
 from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
 from mpi4py import MPI
 
@@ -21,7 +22,7 @@ from ..parallel import collective, lasting
 from .statement import Symbol
 
 #: What a script writes in UFL: a form, or an expression such as that of an average.
-UflData = ufl.Form | ufl.core.expr.Expr
+UflData: TypeAlias = ufl.Form | ufl.core.expr.Expr
 #: DOLFINx's other kind of `subdomain_data`: each number with its integration entities.
 EntityLists = list[tuple[int, Ints]]
 

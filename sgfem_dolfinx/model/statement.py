@@ -5,7 +5,7 @@ A `Statement` only collects what the user gave. `Model` checks it against the me
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import dolfinx
 import ufl
@@ -21,7 +21,7 @@ from ..stochastic.distributions import Distribution
 from ..stochastic.indices import MAX_PARAMETERS
 
 #: What stands for a value in a script's forms.
-Symbol = fem.Constant | fem.Function
+Symbol: TypeAlias = fem.Constant | fem.Function
 #: For each uncertain Constant and Function of a script, the number of the input that it is. A
 #: vector Constant has a list, with a number for each uncertain component and None for the rest.
 InputNumbers = Mapping[Symbol, int | list[int | None]]

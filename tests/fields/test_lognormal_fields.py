@@ -6,7 +6,7 @@ from helpers import COMM, assert_statistics, moments, rod
 from scipy import stats
 
 import sgfem_dolfinx as sg
-from sgfem_dolfinx.fields import karhunen_loeve
+from sgfem_dolfinx import fitted
 
 pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("ignore:the modes that num_modes")]
 SMOOTH = {"correlation_length": 2, "kernel": "gaussian", "num_modes": 3}
@@ -43,7 +43,7 @@ def test_the_mean_and_the_deviation_may_vary():
 @pytest.mark.parametrize("stated", ["log_mean", "mean"])
 def test_a_kernel_whose_diagonal_is_not_one(stated, slope, num_modes, monkeypatch):
     """log a = centre(x) + y t(x), and the rod's goal is the integral of 1 / a."""
-    monkeypatch.setattr(karhunen_loeve, "_DENSE_NODES", 400)
+    monkeypatch.setattr(fitted, "KL_DENSE_NODES", 400)
 
     def shape(x):
         return slope * x if slope else np.full_like(x, 0.4)
@@ -63,7 +63,7 @@ def test_a_kernel_whose_diagonal_is_not_one(stated, slope, num_modes, monkeypatc
 
 def test_the_scale_may_stand_in_the_kernel_or_in_log_std(monkeypatch):
     """The estimate counts the modes that are not in view, so it must agree too."""
-    monkeypatch.setattr(karhunen_loeve, "_DENSE_NODES", 400)
+    monkeypatch.setattr(fitted, "KL_DENSE_NODES", 400)
 
     def run(log_std, variance):
         def kernel(x, y):
@@ -120,7 +120,7 @@ def layered_model(lengths, angle=0.0, rescale=1.0):
     ],
 )
 def test_a_gstools_model_equals_the_plain_kernel(kernel, lengths, monkeypatch):
-    monkeypatch.setattr(karhunen_loeve, "_FFT_NODES", 600)  # square cells then resolve 0.09
+    monkeypatch.setattr(fitted, "KL_FFT_NODES", 600)  # square cells then resolve 0.09
     field = sg.fields.covariance(square(), 0, 1, kernel=kernel, num_modes=2)
     plain = sg.fields.covariance(square(), 0, 1, lengths, kernel="gaussian", num_modes=2)
     assert field.variance_share() == pytest.approx(plain.variance_share(), rel=1e-6)
