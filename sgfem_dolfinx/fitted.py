@@ -99,6 +99,31 @@ SPECTRUM_DEFAULT_DECAY = 0.5
 #: Wrong if: a series whose decay lies in its distributions gets far too large an estimate.
 SPECTRUM_LAST_LAW = 32
 
+#: The angle in radians up to which two facets of the boundary count as one plane.
+#: Found: by judgement.
+#: Wrong if: a straight side with rounded coordinates gets the warning about curves.
+FLAT_ANGLE = 2e-4
+
+#: A singularity r^lambda where materials meet is a junction if lambda is below this.
+#: Found: by judgement; it is the exponent of the L-shape's corner.
+#: Wrong if: the estimate falls short of the error at a milder singularity.
+JUNCTION_EXPONENT = 2 / 3
+
+#: The contrast of stiffness over the whole mesh below which no junction is sought.
+#: Found: by judgement.
+#: Wrong if: the estimate falls short of the error where materials of less contrast meet.
+JUNCTION_LEAST_CONTRAST = 2
+
+#: The mean of a times the mean of 1 / a round a vertex or edge, up to which it has one material.
+#: Found: by judgement.
+#: Wrong if: a junction is missed, or smooth coefficients on coarse meshes show false ones.
+JUNCTION_EVENNESS = 1.1
+
+#: How many tetrahedra a cell gains for each of its edges that is bisected, on average.
+#: Found: it is exact where all six edges are, which gives eight; otherwise by judgement.
+#: Wrong if: the sizes that are foreseen for the next level in 3D are far from the true ones.
+TETRAHEDRA_PER_BISECTION = 7 / 6
+
 
 # --- Coercivity -----------------------------------------------------------------------------------
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from .. import compat
+from .. import compat, fitted
 from ..arrays import Floats, Ints, Mask
 from ..errors import LimitError, place
 from ..parallel import Exchange, collective, first_row
@@ -16,9 +16,12 @@ from . import simplex
 from .grid import CellSource, Grid
 from .tags import UNTAGGED
 
+#: The mesh is repartitioned if a rank would get more than so many times the mean number of cells.
 _IMBALANCE = 1.1
-_SMALLEST = 1e-12  # of the coordinates; rounding then takes the fourth digit of a cell's size
-_CELLS_WORTH_SHARING = 20  # for each rank
+#: With fewer cells than this for each rank, repartitioning is not worth its cost.
+_CELLS_WORTH_SHARING = 20
+#: The least size of a cell, over the coordinates; rounding then takes the size's fourth digit.
+_SMALLEST = 1e-12
 
 # In 3D DOLFINx settles equal edge lengths by vertex numbers, which depend on the partition.
 # Measured after this slight shear, no two sides of a face are equal.
@@ -26,64 +29,104 @@ _SHEAR = np.eye(3) + 1e-6 * np.sqrt([[2.0, 3.0, 5.0], [0.0, 7.0, 11.0], [0.0, 0.
 
 
 def closure(grid: Grid, marked: Mask) -> Mask:
-    """All owned edges that `refine` bisects: with an edge, its faces' longest ones. Collective."""
-    lengths = simplex.squared_lengths(grid.vertices if grid.dim == 2 else grid.vertices @ _SHEAR)
-    faces = [[0, 1, 2]]
-    if grid.dim == 3:
-        faces = [np.flatnonzero((simplex.edges(3) != v).all(axis=1)).tolist() for v in range(4)]
-    sides = np.concatenate([grid.cell_edges[:, face] for face in faces])
-    longest = np.concatenate([lengths[face].argmax(axis=0) for face in faces])
-    needed = np.repeat(sides[np.arange(len(sides)), longest], 3)
-    sides = sides.ravel()
-    bisected = grid.edges.spread(marked.astype(np.float64)) > 0
+    """The owned edges that `refine` bisects if it is asked for the `marked` ones. Collective.
+
+    To keep the mesh conforming, a triangle with a bisected edge has its longest edge bisected too.
+    In 3D that holds for each face of a tetrahedron.
+    """
+    if grid.dim == 2:
+        lengths = simplex.squared_lengths(grid.vertices)
+        local_faces = [np.arange(3)]
+    else:
+        lengths = simplex.squared_lengths(grid.vertices @ _SHEAR)
+        # The edges of a face are those that lack the opposite vertex.
+        local_faces = [np.flatnonzero((simplex.edges(3) != v).all(axis=1)) for v in range(4)]
+    face_edges = np.concatenate([grid.cell_edges[:, face] for face in local_faces])  # (faces, 3)
+    longest_in_face = np.concatenate([lengths[face].argmax(axis=0) for face in local_faces])
+    longest_edges = face_edges[np.arange(len(face_edges)), longest_in_face]
+    # Bisecting edges[i] entails bisecting entailed_edges[i].
+    edges = face_edges.ravel()
+    entailed_edges = np.repeat(longest_edges, 3)
+
+    is_bisected = grid.edges.spread(marked.astype(np.float64)) > 0
     while True:
-        changed = False
-        while not bisected[found := needed[bisected[sides]]].all():
-            bisected[found] = changed = True
-        if not grid.comm.allreduce(changed, op=MPI.LOR):
-            return bisected[: grid.edges.owned]
-        bisected = grid.edges.summed(bisected) > 0
+        has_grown = _add_entailed(is_bisected, edges, entailed_edges)
+        if not grid.comm.allreduce(has_grown, op=MPI.LOR):
+            return is_bisected[: grid.edges.owned]
+        is_bisected = grid.edges.summed(is_bisected) > 0
+
+
+def _add_entailed(is_bisected: Mask, edges: Ints, entailed_edges: Ints) -> bool:
+    """Mark in place all that the marked edges entail on this rank. Returns whether any was new."""
+    has_grown = False
+    while True:
+        needed = entailed_edges[is_bisected[edges]]
+        if is_bisected[needed].all():
+            return has_grown
+        is_bisected[needed] = True
+        has_grown = True
 
 
 class Lineage:
-    """How the cells of a refined grid descend from those of the coarse one."""
+    """How the cells of a refined grid descend from the coarse cells. Making one is collective.
+
+    Args:
+        parents: Fetches, for each new cell, the row of its parent from the rank that has it.
+        coarse: The vertices of this rank's coarse cells: (cells, dim + 1, dim).
+        fine: The vertices of this rank's new cells.
+    """
 
     def __init__(self, parents: Exchange, coarse: Floats, fine: Floats) -> None:
         #: Turns an array over the coarse cells into one over the new cells. Collective.
         self.inherit = parents.pull
-        outer = self.inherit(coarse)
-        width = fine.shape[1]
+        parent_vertices = self.inherit(coarse)
+        num_cells, num_vertices, _ = fine.shape
         #: The new cells that are only a part of their parent.
-        self.split: Ints = np.flatnonzero((outer != fine).any(axis=(1, 2)))
+        self.split: Ints = np.flatnonzero((parent_vertices != fine).any(axis=(1, 2)))
         #: The new cells' vertices, barycentric in their parents: (cells, dim + 1, dim + 1).
-        self.corners = np.tile(np.eye(width), (len(fine), 1, 1))
-        corners = simplex.coordinates_in(outer[self.split], fine[self.split].T)
-        self.corners[self.split] = np.round(2 * corners.transpose(1, 0, 2)) / 2
+        self.corners = np.tile(np.eye(num_vertices), (num_cells, 1, 1))
+        computed = simplex.coordinates_in(parent_vertices[self.split], fine[self.split].T)
+        # A vertex is one of the parent's, or an edge's midpoint: its coordinates are 0, 1/2 or 1.
+        self.corners[self.split] = np.round(2 * computed.transpose(1, 0, 2)) / 2
 
     def transfer(self, values: Floats) -> Floats:
-        """An array of `Grid.data`, on the new cells. Collective."""
-        result = self.inherit(values)
-        if values.ndim == 1:
-            return result
+        """An array of `Grid.data`, on the new cells. Collective.
+
+        Its number of axes tells whether it has a value for each cell, a value for each facet of
+        each cell, or a polynomial on each cell.
+        """
+        inherited = self.inherit(values)
         if values.ndim == 2:
-            nothing = False if values.dtype == bool else UNTAGGED
-            cells = np.unique(np.flatnonzero(result != nothing) // values.shape[1])
-            corners, outer = self.corners[cells], result[cells]
-            # Facet f of a child lies in facet j of the parent if no other vertex has weight j.
-            cell, facet, parent_facet = np.nonzero(corners == corners.sum(axis=1, keepdims=True))
-            result[cells] = nothing
-            result[cells[cell], facet] = outer[cell, parent_facet]
-        else:
-            basis = simplex.basis_of_size(self.corners.shape[1] - 1, values.shape[1])
-            inner = basis.values(basis.nodes @ self.corners[self.split])
-            result[self.split] = inner @ result[self.split]
-        return result
+            self._restrict_facet_values(inherited)
+        elif values.ndim > 2:
+            self._restrict_polynomials(inherited)
+        return inherited
+
+    def _restrict_facet_values(self, values: Floats) -> None:
+        """Turn in place the parents' tags or masks, (cells, dim + 1), into the children's."""
+        nothing = False if values.dtype == bool else UNTAGGED
+        cells = np.unique(np.flatnonzero(values != nothing) // values.shape[1])
+        corners = self.corners[cells]
+        of_parents = values[cells]
+        # Facet f of a child lies in facet j of the parent if no vertex but f has coordinate j.
+        is_within = corners == corners.sum(axis=1, keepdims=True)
+        row, facet, parent_facet = np.nonzero(is_within)
+        values[cells] = nothing
+        values[cells[row], facet] = of_parents[row, parent_facet]
+
+    def _restrict_polynomials(self, values: Floats) -> None:
+        """Turn in place the parents' Lagrange values, (cells, nodes, any), into the children's."""
+        dim = self.corners.shape[1] - 1
+        basis = simplex.basis_of_size(dim, values.shape[1])
+        nodes_in_parents = basis.nodes @ self.corners[self.split]
+        values[self.split] = basis.values(nodes_in_parents) @ values[self.split]
 
 
 def expected_cells(grid: Grid, bisected: Mask) -> int:
     """About how many cells this rank has after refinement (exactly, in 2D). Collective."""
-    cuts = grid.edges.spread(bisected.astype(np.float64))[grid.cell_edges].sum()
-    return grid.num_cells + int(cuts * (1 if grid.dim == 2 else 7 / 6))
+    bisections = grid.edges.spread(bisected.astype(np.float64))[grid.cell_edges].sum()
+    cells_per_bisection = 1 if grid.dim == 2 else fitted.TETRAHEDRA_PER_BISECTION
+    return grid.num_cells + int(bisections * cells_per_bisection)
 
 
 def least_size(grid: Grid) -> float:
@@ -94,11 +137,14 @@ def least_size(grid: Grid) -> float:
 def check_divisible(grid: Grid, bisected: Mask) -> None:
     """Raise `LimitError` if a cell that is to be split is too small for that. Collective."""
     least = least_size(grid)
-    cut = grid.edges.spread(bisected.astype(np.float64))
+    is_bisected = grid.edges.spread(bisected.astype(np.float64))
     with collective(grid.comm):
-        tiny = np.flatnonzero(grid.volumes < least**grid.dim)
-        if len(tiny := tiny[cut[grid.cell_edges[tiny]].any(axis=1)]):
-            where = place(np.round(grid.vertices[tiny[0], 0] / (1e3 * least)) * 1e3 * least)
+        tiny_cells = np.flatnonzero(grid.volumes < least**grid.dim)
+        is_split = is_bisected[grid.cell_edges[tiny_cells]].any(axis=1)
+        if is_split.any():
+            vertex = grid.vertices[tiny_cells[is_split][0], 0]
+            # Rounded to a thousand such cells, it is the singular point itself.
+            where = place(np.round(vertex / (1e3 * least)) * 1e3 * least)
             raise LimitError(
                 f"the cells at {where} are too small to split. The solution may have infinite "
                 "energy there, as it has where Dirichlet data jumps; or materials of high contrast "
@@ -108,31 +154,28 @@ def check_divisible(grid: Grid, bisected: Mask) -> None:
 
 def refine(grid: Grid, bisected: Mask) -> tuple[Grid, Lineage]:
     """Bisect the given owned edges; repartition if a rank would get too many cells. Collective."""
-    comm, coarse = grid.comm, grid.vertices
-    loads = comm.allgather(expected_cells(grid, bisected))
-    rebalance = np.mean(loads) >= _CELLS_WORTH_SHARING and max(loads) > _IMBALANCE * np.mean(loads)
+    comm = grid.comm
+    partitioner = compat.partitioner() if _would_be_unbalanced(grid, bisected) else None
+    coarse_vertices = grid.vertices
     x = grid.straight.geometry.x
-    exact = x.copy()
+    true_x = x.copy()
     try:
         if grid.dim == 3:
-            x[:] = exact @ _SHEAR
-            coarse = x[compat.geometry_dofmap(grid.straight)]
-        mesh, parents, _ = dolfinx.mesh.refine(
+            x[:] = true_x @ _SHEAR
+            coarse_vertices = x[compat.geometry_dofmap(grid.straight)]
+        mesh, local_parents, _ = dolfinx.mesh.refine(
             grid.straight,
             np.flatnonzero(bisected).astype(np.int32),
-            partitioner=compat.partitioner() if rebalance else None,
+            partitioner=partitioner,
             option=dolfinx.mesh.RefinementOption.parent_cell,
         )
     finally:
-        x[:] = exact
-    # The parents are listed in the order before the new mesh moved and renumbered its cells.
-    parents = np.asarray(parents if parents is not None else [], dtype=np.int64)
-    moved = Exchange(comm, len(parents), mesh.topology.original_cell_index)
-    parents = moved.pull(parents + first_row(comm, grid.num_cells))
-    refined = Grid(mesh, comm, grid.groups, {})
+        x[:] = true_x
+    parents = Exchange(comm, grid.num_cells, _global_parents(grid, mesh, local_parents))
+    refined = Grid(mesh, comm, grid.groups, data={})
     refined.readings = grid.readings
-    lineage = Lineage(Exchange(comm, grid.num_cells, parents), coarse, refined.vertices)
-    if grid.dim == 3:
+    lineage = Lineage(parents, coarse_vertices, refined.vertices)
+    if grid.dim == 3:  # undo the shear, without rounding
         refined.vertices = lineage.corners @ lineage.inherit(grid.vertices)
         mesh.geometry.x[compat.geometry_dofmap(mesh)] = refined.vertices
     refined.data = {key: lineage.transfer(values) for key, values in grid.data.items()}
@@ -143,11 +186,29 @@ def refine(grid: Grid, bisected: Mask) -> tuple[Grid, Lineage]:
     return refined, lineage
 
 
+def _would_be_unbalanced(grid: Grid, bisected: Mask) -> bool:
+    """Whether refinement would leave one rank with too many cells. Collective."""
+    cells_by_rank = grid.comm.allgather(expected_cells(grid, bisected))
+    mean = np.mean(cells_by_rank)
+    return bool(mean >= _CELLS_WORTH_SHARING and max(cells_by_rank) > _IMBALANCE * mean)
+
+
+def _global_parents(coarse: Grid, fine: dolfinx.mesh.Mesh, local_parents: Ints | None) -> Ints:
+    """The global number of the parent of each of this rank's new cells. Collective.
+
+    DOLFINx lists the `local_parents` as they were before the new mesh moved and renumbered cells.
+    """
+    parents = np.asarray([] if local_parents is None else local_parents, dtype=np.int64)
+    to_new_order = Exchange(coarse.comm, len(parents), fine.topology.original_cell_index)
+    return to_new_order.pull(parents + first_row(coarse.comm, coarse.num_cells))
+
+
 @dataclass
 class CellCache:
     """Integrals over cells, which a cell keeps for as long as it is not split."""
 
     num_cells: int
+    #: Each has a row for each cell.
     arrays: dict[Hashable, Floats] = field(default_factory=dict)
     #: For the arrays that a coarser grid handed down, the cells whose rows are out of date.
     stale: dict[Hashable, Ints] = field(default_factory=dict)
@@ -156,19 +217,23 @@ class CellCache:
         self, keys: Sequence[Hashable], compute: Callable[[list, Ints], list[Floats]]
     ) -> list[Floats]:
         """The arrays of `keys`; `compute(keys, cells)` gives the rows that are missing."""
-        if stale := [key for key in keys if key in self.stale]:
-            cells = self.stale[stale[0]]
-            for key, rows in zip(stale, compute(stale, cells), strict=True):
+        stale_keys = [key for key in keys if key in self.stale]
+        if stale_keys:
+            cells = self.stale[stale_keys[0]]  # all lack the same cells, those that were split
+            for key, rows in zip(stale_keys, compute(stale_keys, cells), strict=True):
                 self.arrays[key][cells] = rows
                 del self.stale[key]
-        if new := [key for key in keys if key not in self.arrays]:
-            self.arrays.update(zip(new, compute(new, np.arange(self.num_cells)), strict=True))
+        new_keys = [key for key in keys if key not in self.arrays]
+        if new_keys:
+            new_arrays = compute(new_keys, np.arange(self.num_cells))
+            self.arrays.update(zip(new_keys, new_arrays, strict=True))
         return [self.arrays[key] for key in keys]
 
     def refined(self, lineage: Lineage) -> "CellCache":
         """The cache of the refined grid. Collective."""
-        result = CellCache(len(lineage.corners))
+        cache = CellCache(num_cells=len(lineage.corners))
         for key, values in self.arrays.items():
-            if key not in self.stale:
-                result.arrays[key], result.stale[key] = lineage.inherit(values), lineage.split
-        return result
+            if key not in self.stale:  # an array that this level never asked for is dropped
+                cache.arrays[key] = lineage.inherit(values)
+                cache.stale[key] = lineage.split
+        return cache

@@ -236,9 +236,8 @@ class ScriptConditions:
         """The outward unit normals of the boundary facets: (facets, dim)."""
         cells, sides = np.nonzero(self._is_exterior)
         with np.errstate(all="ignore"):  # a degenerate cell is reported with the grid
-            gradients = simplex.inverse_jacobians(self._vertices(cells))
             # The barycentric coordinate of the opposite vertex grows inward.
-            gradients = np.concatenate([-gradients.sum(axis=0, keepdims=True), gradients])
+            gradients = simplex.barycentric_gradients(self._vertices(cells))
             inward = gradients[sides, :, np.arange(len(cells))]
             return -inward / np.linalg.norm(inward, axis=1, keepdims=True)
 
