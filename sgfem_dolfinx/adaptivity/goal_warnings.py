@@ -24,7 +24,7 @@ def unbounded_goal(goal: GoalEstimate) -> str | None:
     """The explanation, if the goal has derivatives that the energy norm does not bound."""
     if goal.dual is None:
         return None
-    functional = goal.system.model.loads[1 + goal.number]
+    functional = goal.system.model.goal_loads[goal.number]
     if all(term.is_bounded for term in functional.forms):
         return None
     return (

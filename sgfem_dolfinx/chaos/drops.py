@@ -154,7 +154,7 @@ class Drops:
 
     def _ratio(self, odds: int, laws: Ints, sides: Ints, powers: Ints) -> RoundedRatio:
         """The ratio with these rounded odds of its least value. For each strong parameter: its
-        law's position, the end that lowers b (0 if it is left out), and its drop as a power of 2."""
+        law's position, the end that lowers b (0 if it is left out), and log2 of its drop."""
         positions = np.flatnonzero(sides)
         sizes = 2.0 ** powers[positions]
         parts = zip(

@@ -14,7 +14,7 @@ The words used here:
 
 import functools
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import ufl
 
@@ -38,7 +38,7 @@ from ..mesh.readings import Readings
 from ..parallel import announce
 from ..stochastic.distributions import Distribution
 from ..stochastic.indices import MAX_PARAMETERS
-from ..stochastic.monomials import Monomial, last, merged
+from ..stochastic.monomials import Monomial, NotAffineError, last, multiplied_out
 from .checks import check_endless_series, check_ranks, check_traces
 from .conditions import Conditions
 from .implied import goals_of, named_of, parameters_of, robin_inputs
@@ -357,9 +357,7 @@ class Model:
         derivatives: dict[Monomial, list[dict[int, Monomial]]] = {}
         for input_numbers in self._subsets_of(products):
             terms_by_input = [self._random_terms(k, parameters.stop - 1) for k in input_numbers]
-            for factors in itertools.product(*terms_by_input):
-                term = merged(factors)
-                self._check_no_square(term)
+            for term, factors in self._multiplied_out(terms_by_input):
                 if last(term) in parameters:
                     directions = dict(zip(input_numbers, factors, strict=True))
                     derivatives.setdefault(term, []).append(directions)
@@ -380,10 +378,14 @@ class Model:
         """The terms of input k in the first `parameters` parameters, without its mean."""
         return [term for term in self.inputs[k].terms(parameters) if term != ()]
 
-    def _check_no_square(self, term: Monomial) -> None:
-        for m, following in itertools.pairwise(term):  # a term's parameters are sorted
-            if m == following:
-                raise InputError(not_affine("a form", self.parameters.name(m)))
+    def _multiplied_out(
+        self, polynomials: Sequence[Sequence[Monomial]]
+    ) -> Iterator[tuple[Monomial, tuple[Monomial, ...]]]:
+        """Each term of their product, with its factors; an `InputError` if one has a square."""
+        try:
+            yield from multiplied_out(*polynomials)
+        except NotAffineError as error:
+            raise InputError(not_affine("a form", self.parameters.name(error.variable))) from None
 
     def monomials(self, load: Load, parameters: int) -> list[Monomial]:
         """The terms of a load and its offset, each once.

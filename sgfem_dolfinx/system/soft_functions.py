@@ -19,7 +19,6 @@ from ..parallel import total
 from ..stochastic.coupling import Laws
 from ..stochastic.monomials import Monomial
 
-
 #: For each parameter, y_m - E y_m.
 Corner = dict[int, float]
 
