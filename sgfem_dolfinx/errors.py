@@ -1,14 +1,13 @@
-"""The package's exceptions and warnings, and the checks that word most of them."""
+"""The package's exceptions, and the checks of a user's values that word most of them.
+
+A check takes the `name` by which its message calls the value, and raises `InputError`.
+"""
 
 import difflib
 import math
 import re
-import warnings
 from collections.abc import Iterable
 from numbers import Real
-from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
@@ -25,12 +24,6 @@ class LimitError(InputError):
     """A stated size limit is passed. The adaptive loop reports it as a status."""
 
 
-def warn(message: str) -> None:
-    """Warn from the first rank only. Unlike `parallel.announce`, this is not collective."""
-    if MPI.COMM_WORLD.rank == 0:
-        warnings.warn(message, stacklevel=3)
-
-
 def number(
     name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:
@@ -42,13 +35,14 @@ def number(
     if isinstance(value, bool) or not math.isfinite(result):
         raise InputError(f"{name} must be a finite number, not {value!r:.60}")
     if result < low or (above and result == low):
-        raise InputError(f"{name} must be {'above' if above else 'at least'} {low:g}, not {value}")
+        relation = "above" if above else "at least"
+        raise InputError(f"{name} must be {relation} {low:g}, not {value}")
     if result > high:
         raise InputError(f"{name} must be at most {high:.10g}, not {value}")
     return result
 
 
-def numbers(name: str, values: Any) -> np.ndarray:
+def numbers(name: str, values: object) -> np.ndarray:
     """Return `values` as an array of floats."""
     try:
         return np.asarray(values, dtype=np.float64)
@@ -74,20 +68,24 @@ def integer(name: str, value: object, low: float = 0, high: float = math.inf) ->
 def unknown(what: str, given: object, known: Iterable[object]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one that is."""
     names = [str(name) for name in known]
+    # The likeliest first: a slip of the pen, a known name with an ending, a looser likeness.
     nearest = difflib.get_close_matches(str(given), names, n=1, cutoff=0.8)
     nearest += [name for name in names if len(name) > 2 and str(given).startswith(name)]
     nearest += difflib.get_close_matches(str(given), names, n=1, cutoff=0.6)
     hint = f"did you mean '{nearest[0]}'? " if nearest else ""
-    return InputError(f"unknown {what} {given!r:.60}; {hint}known: {', '.join(names) or 'none'}")
+    listing = ", ".join(names)
+    if not listing:
+        listing = "none"
+    return InputError(f"unknown {what} {given!r:.60}; {hint}known: {listing}")
 
 
 def choice(what: str, given: object, known: Iterable[str]) -> str:
     """Return the member of `known` that `given` names, whatever its case or dashes."""
     spellings = {name.replace("_", "-"): name for name in known}
-    found = spellings.get(str(given).strip().lower().replace("_", "-"))
-    if found is None:
+    member = spellings.get(str(given).strip().lower().replace("_", "-"))
+    if member is None:
         raise unknown(what, given, spellings.values())
-    return found
+    return member
 
 
 def place(x: Iterable[float], size: float = 0.0) -> str:

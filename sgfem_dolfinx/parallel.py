@@ -1,4 +1,4 @@
-"""What the package needs from MPI beyond DOLFINx: shared errors and row exchanges."""
+"""What the package needs from MPI beyond DOLFINx: shared errors, warnings and row exchanges."""
 
 import functools
 import os
@@ -6,14 +6,18 @@ import pickle
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
 from .arrays import Floats, Ints, Mask
+
+if TYPE_CHECKING:
+    from dolfinx.common import IndexMap
 
 T = TypeVar("T")
 
@@ -26,13 +30,18 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
-    if first < comm.size:
-        shared = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
-        raise failure if failure is not None and comm.rank == first else shared
+    no_rank = comm.size
+    first_failed = comm.allreduce(no_rank if failure is None else comm.rank, op=MPI.MIN)
+    if first_failed == no_rank:
+        return
+    if failure is not None and comm.rank == first_failed:
+        comm.bcast(_portable(failure), root=first_failed)
+        raise failure  # the original, with its traceback
+    raise comm.bcast(None, root=first_failed)
 
 
-def _portable(error: Exception | None) -> Exception:
+def _portable(error: Exception) -> Exception:
+    """A copy of the error that can be sent to other ranks, or else one with its text."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
@@ -57,18 +66,29 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
     for known in _LASTING:
         if MPI.Comm.Compare(comm, known) in (MPI.IDENT, MPI.CONGRUENT):
             return known
-    _LASTING.append(comm.Dup())
-    return _LASTING[-1]
+    duplicate = comm.Dup()
+    _LASTING.append(duplicate)
+    return duplicate
+
+
+def warn(message: str, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+    """Issue a Python warning, from the first rank of `comm` only. Not collective.
+
+    All of the package's warnings are issued here. They point at the caller's caller.
+    """
+    if comm.rank == 0:
+        warnings.warn(message, stacklevel=3)
 
 
 def announce(comm: MPI.Comm, message: str, kept: list[str]) -> None:
-    """Issue a Python warning once for all ranks, and keep it. Collective."""
-    on_root(comm, lambda: warnings.warn(message, stacklevel=4))  # a filter may make it an error
+    """`warn` where all ranks take part, and add the message to `kept` if it is new. Collective."""
+    with collective(comm):  # a filter may make the warning an error, which all ranks must raise
+        warn(message, comm)
     if message not in kept:
         kept.append(message)
 
 
-def total(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> Floats:
+def total(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
     """Reduce an array entry by entry over the ranks. Collective."""
     result = np.array(values, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op=op)
@@ -82,7 +102,8 @@ def largest(comm: MPI.Comm, values: Floats) -> float:
 
 def first_row(comm: MPI.Comm, rows: int) -> int:
     """The global number of this rank's first row, given its number of rows. Collective."""
-    return comm.exscan(rows) or 0
+    rows_before = comm.exscan(rows)  # None on rank 0
+    return 0 if rows_before is None else rows_before
 
 
 def share(comm: MPI.Comm, count: int) -> Ints:
@@ -105,15 +126,19 @@ class Exchange:
         ends = np.cumsum(comm.allgather(owned))
         owners = np.searchsorted(ends, wanted, side="right")
         self._comm = comm
+        # The order that sorts the wanted rows by their owners.
         self._order = np.argsort(owners, kind="stable")
+        # By rank, how many rows we ask of it, and how many it asks of us.
         self._asked = np.bincount(owners, minlength=comm.size)
         self._served = np.array(comm.alltoall(self._asked.tolist()))
         self._all_local = comm.allreduce(bool(np.all(owners == comm.rank)), op=MPI.LAND)
         requests = np.asarray(wanted, dtype=np.int64)[self._order]
+        first_owned = ends[comm.rank] - owned
         #: The local rows that are asked for, once for each request.
-        self.rows = self._swap(requests, self._asked, self._served) - (ends[comm.rank] - owned)
+        self.rows = self._swap(requests, self._asked, self._served) - first_owned
 
     def _swap(self, rows: Floats, sent: Ints, received: Ints) -> Floats:
+        """Send the next `sent[r]` of the `rows` to each rank r, and return those that arrive."""
         if self._all_local:
             return rows
         result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
@@ -140,14 +165,21 @@ class Halo:
     """The owned and ghost entries of a DOLFINx index map, along the last axis of arrays.
 
     Local arrays list the `owned` entries first and have `size` entries. All is collective.
+
+    Args:
+        comm: The ranks.
+        index_map: The map of the nodes.
+        block: The number of consecutive entries for each node.
     """
 
-    def __init__(self, comm: MPI.Comm, index_map: Any, block: int = 1) -> None:
+    def __init__(self, comm: MPI.Comm, index_map: "IndexMap", block: int = 1) -> None:
         ghosts = (block * index_map.ghosts[:, None] + np.arange(block)).ravel()
         self.comm = comm
         self.owned: int = block * index_map.size_local
         self.size: int = self.owned + len(ghosts)
-        self.numbers = np.append(block * index_map.local_range[0] + np.arange(self.owned), ghosts)
+        first_node, _ = index_map.local_range
+        #: The global number of each local entry.
+        self.numbers = np.append(block * first_node + np.arange(self.owned), ghosts)
         self._exchange = Exchange(comm, self.owned, ghosts)
 
     def shared(self) -> Mask:
@@ -182,8 +214,8 @@ def _thread_pools() -> ThreadpoolController:
 @contextmanager
 def one_thread_per_rank() -> Iterator[None]:
     """Keep ranks from fighting over cores, unless the user has set a thread count."""
-    chosen = {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & set(os.environ)
-    if chosen or MPI.COMM_WORLD.size == 1:
+    user_settings = {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & set(os.environ)
+    if user_settings or MPI.COMM_WORLD.size == 1:
         yield
     else:
         with _thread_pools().limit(limits=1):

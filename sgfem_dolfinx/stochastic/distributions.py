@@ -1,4 +1,4 @@
-"""Distributions of one parameter, and their orthonormal polynomials."""
+"""Distributions of one parameter, and their orthonormal polynomials. A *law* is a distribution."""
 
 import functools
 import hashlib
@@ -9,15 +9,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .. import fitted
 from ..arrays import Floats
 from ..errors import InputError, choice, number, unknown
 from . import recurrences, scipy_laws
 from .recurrences import TERMS
+from .scipy_laws import ScipyDistribution
 
-# Polynomials in a log-normal variable are not dense. Those in its p-th root come within about
-# 1e-10 of 1 / y before they stall, if log_std^2 / p is at most this.
-_TAME_VARIANCE = 0.0625
+#: The widest log-normal law that is accepted.
 MAX_LOG_STD = 2.5
 
 
@@ -34,11 +35,21 @@ class Distribution:
     spec: Mapping[str, Any]
     #: The smallest and the largest value of the parameter.
     support: tuple[float, float]
+    #: The recurrence's diagonal, by degree.
     alpha: Floats = field(repr=False)
+    #: The recurrence's off-diagonal, by degree; zero once a discrete law has no more polynomials.
     beta: Floats = field(repr=False)
 
+    def __repr__(self) -> str:
+        name = self.spec.get("family", self.spec["name"])
+        low, high = self.support
+        return (
+            f"Distribution({name}, mean={self.mean():.6g}, std={self.std():.6g}, "
+            f"support=({low:.6g}, {high:.6g}))"
+        )
+
     @staticmethod
-    def of(given: Any) -> "Distribution":
+    def of(given: object) -> "Distribution":
         """The distribution that `given` describes.
 
         Args:
@@ -75,22 +86,35 @@ class Distribution:
 
     def is_bounded(self) -> bool:
         """Whether the support is finite."""
-        return math.isfinite(self.support[1])
+        _, high = self.support  # no law is bounded above only
+        return math.isfinite(high)
 
-    def reach(self, deviations: float = 6) -> Floats:
-        """The least and the greatest y - E[y]; for a law without bounds, those that are as rare as
-        so many `deviations` of a normal one."""
+    def reach(self, deviations: float = fitted.UNBOUNDED_REACH_DEVIATIONS) -> Floats:
+        """The least and the greatest y - E[y].
+
+        Args:
+            deviations: A law without bounds is taken to end at the values that are as rare as so
+                many standard deviations of a normal law.
+        """
         ends = self.support if self.is_bounded() else self.at_normal([-deviations, deviations])
         return np.subtract(ends, self.mean())
 
-    def at_normal(self, z: Any) -> Floats:
-        """A normal or log-normal y, as a function of a standard normal z."""
+    def at_normal(self, z: ArrayLike) -> Floats:
+        """A normal or log-normal y, as a function of a standard normal variable.
+
+        Args:
+            z: Values of the standard normal variable.
+        """
         if self.spec["name"] == "normal":
             return self.mean() + self.std() * np.asarray(z)
         return self.spec["shift"] + self.spec["median"] * np.exp(self.spec["log_std"] * np.array(z))
 
     def of_root(self, s: Floats) -> Floats:
-        """y as a function of the recurrence's variable."""
+        """y as a function of the recurrence's variable, which for a log-normal law is a root of y.
+
+        Args:
+            s: Values of the recurrence's variable.
+        """
         if self.spec["name"] != "lognormal":
             return s
         return self.spec["shift"] + self.spec["median"] * np.abs(s) ** self.spec["power"]
@@ -100,21 +124,37 @@ class Distribution:
         return {}
 
     def coupled(self, n: int) -> dict[int, float]:
-        """k -> E[(y - E y) P_n P_k], where that is not zero."""
+        """By degree k, those E[(y - E y) P_n P_k] that are not zero.
+
+        Args:
+            n: The degree of the polynomial that is multiplied by y - E y.
+        """
         if n not in self._couplings:
-            row = np.eye(1, TERMS, n)[0]
-            if self.spec["name"] == "lognormal":
-                for _ in range(self.spec["power"]):
-                    row = recurrences.times(row, self.alpha, self.beta)
-                row *= self.spec["median"]
-                row[n] = (row[n] - self.mean() + self.spec["shift"]) * (n > 0)
-            else:
-                row = recurrences.times(row, self.alpha - self.alpha[0], self.beta)
+            row = self._times_centred_y(n)
             self._couplings[n] = {k: float(row[k]) for k in np.flatnonzero(row).tolist()}
         return self._couplings[n]
 
+    def _times_centred_y(self, n: int) -> Floats:
+        """The coefficients of (y - E y) P_n in P_0, P_1, ..."""
+        row = recurrences.single_polynomial(n, TERMS)
+        if self.spec["name"] != "lognormal":
+            return recurrences.times(row, self.alpha - self.mean(), self.beta)
+        for _ in range(self.spec["power"]):  # y = shift + median s^power
+            row = recurrences.times(row, self.alpha, self.beta)
+        row *= self.spec["median"]
+        if n == 0:
+            row[n] = 0  # E[y - E y], without its rounding
+        else:
+            row[n] = row[n] - self.mean() + self.spec["shift"]
+        return row
+
     def polynomials(self, y: Floats, degree: int) -> Floats:
-        """P_0(y), ..., P_degree(y), along a new first axis."""
+        """P_0(y), ..., P_degree(y), along a new first axis.
+
+        Args:
+            y: Values of the parameter, of any shape.
+            degree: The highest degree.
+        """
         spec = self.spec
         if spec["name"] == "lognormal":
             y = np.maximum((y - spec["shift"]) / spec["median"], 0) ** (1 / spec["power"])
@@ -128,7 +168,12 @@ class Distribution:
         return values
 
     def draw(self, size: int, generator: np.random.Generator) -> Floats:
-        """`size` random values of y."""
+        """Random values of y.
+
+        Args:
+            size: The number of values.
+            generator: The source of the random numbers.
+        """
         if self.spec["name"] == "beta":  # far quicker than inverting its distribution function
             return 2 * generator.beta(self.spec["a"], self.spec["b"], size) - 1
         if not self.is_bounded():
@@ -136,7 +181,11 @@ class Distribution:
         return self.quantile(generator.random(size))
 
     def quantile(self, p: Floats) -> Floats:
-        """The inverse of the distribution function."""
+        """The inverse of the distribution function.
+
+        Args:
+            p: An array of probabilities.
+        """
         from scipy import special
 
         spec = self.spec
@@ -153,11 +202,13 @@ class Distribution:
                 law = scipy_laws.family(spec["family"])(*spec["args"], **spec["kwds"])
                 return np.clip(law.ppf(p), *self.support)
             case "atoms":
-                return np.array(spec["values"])[np.searchsorted(spec["cdf"][:-1], p)]
+                steps = spec["cdf"][:-1]  # the last is 1 only up to rounding
+                return np.array(spec["values"])[np.searchsorted(steps, p)]
         return np.interp(p, spec["cdf"], spec["values"])
 
 
 def _named(given: Mapping[str, Any]) -> Distribution:
+    """The law with the "name", and for a beta law the "a" and "b", in `given`."""
     names = ["uniform", "truncated-gaussian", "beta", "normal"]
     name = choice("distribution", given.get("name"), names)
     keys = ["name", "a", "b"] if name == "beta" else ["name"]
@@ -170,7 +221,8 @@ def _named(given: Mapping[str, Any]) -> Distribution:
         return _uniform()
     if name == "normal":
         return _normal(0.0, 1.0)
-    a, b = (number(f"the beta distribution's {key}", given.get(key), 1e-6, 1e6) for key in "ab")
+    a = number("the beta distribution's a", given.get("a"), 1e-6, 1e6)
+    b = number("the beta distribution's b", given.get("b"), 1e-6, 1e6)
     return Distribution({"name": name, "a": a, "b": b}, (-1.0, 1.0), *recurrences.jacobi(a, b))
 
 
@@ -181,14 +233,19 @@ def _uniform() -> Distribution:
 
 @functools.lru_cache(maxsize=256)
 def _normal(mean: float, std: float) -> Distribution:
-    """Its polynomials are Hermite's."""
-    recurrence = (np.full(TERMS, mean), std * np.sqrt(np.arange(1, TERMS + 1)))
-    return Distribution({"name": "normal"}, (-np.inf, np.inf), *recurrence)
+    """The normal law, whose polynomials are Hermite's."""
+    alpha = np.full(TERMS, mean)
+    beta = std * np.sqrt(np.arange(1, TERMS + 1))
+    return Distribution({"name": "normal"}, (-np.inf, np.inf), alpha, beta)
 
 
 def _lognormal(shift: float, median: float, log_std: float) -> Distribution:
+    """The law of shift + median exp(log_std z), for a standard normal z.
+
+    Polynomials in a wide log-normal variable are not dense, so we take those in a root of it.
+    """
     log_std = number("a log-normal law's log_std", float(f"{log_std:.13g}"), 0, MAX_LOG_STD)
-    power = math.ceil(log_std**2 / _TAME_VARIANCE - 1e-6) or 1
+    power = max(math.ceil(log_std**2 / fitted.LOGNORMAL_ROOT_VARIANCE - 1e-6), 1)
     spec = {"shift": shift, "median": median, "log_std": log_std, "power": power}
     recurrence = recurrences.stieltjes_wigert(log_std / power)
     return Distribution({"name": "lognormal", **spec}, (shift, np.inf), *recurrence)
@@ -196,19 +253,25 @@ def _lognormal(shift: float, median: float, log_std: float) -> Distribution:
 
 @functools.cache
 def _truncated_gaussian() -> Distribution:
-    y, weights = recurrences.gauss_panels(-np.cos(np.linspace(0, np.pi, 601)))
+    """The standard normal law cut to [-1, 1], from a fine quadrature of its density."""
+    panel_ends = -np.cos(np.linspace(0, np.pi, 601))
+    y, gauss_weights = recurrences.gauss_panels(panel_ends)
     widths = np.ptp(y, axis=1, keepdims=True)
-    recurrence = recurrences.lanczos(y.ravel(), (widths * weights * np.exp(-(y**2) / 2)).ravel())
-    return Distribution({"name": "truncated-gaussian"}, (-1.0, 1.0), *recurrence)
+    weights = widths * gauss_weights * np.exp(-(y**2) / 2)
+    alpha, beta = recurrences.lanczos(y.ravel(), weights.ravel())
+    return Distribution({"name": "truncated-gaussian"}, (-1.0, 1.0), alpha, beta)
 
 
-def _from_scipy(given: Any) -> Distribution:
+def _from_scipy(given: ScipyDistribution) -> Distribution:
     law = scipy_laws.ScipyLaw(given)
-    if normal := law.as_normal():
-        return _normal(*normal)
-    if lognormal := law.as_lognormal():
-        return _lognormal(*lognormal)
-    return _of_measure(*law.as_bounded())
+    normal = law.as_normal()
+    if normal is not None:
+        return _normal(normal.mean, normal.std)
+    lognormal = law.as_lognormal()
+    if lognormal is not None:
+        return _lognormal(lognormal.shift, lognormal.median, lognormal.log_std)
+    bounded = law.as_bounded()
+    return _of_measure(bounded.spec, bounded.support, bounded.points, bounded.weights)
 
 
 #: The bounded SciPy laws that are in use, by a digest of all that they are made from.
@@ -218,7 +281,7 @@ _BOUNDED: weakref.WeakValueDictionary[bytes, Distribution] = weakref.WeakValueDi
 def _of_measure(
     spec: Mapping[str, Any], support: tuple[float, float], y: Floats, weights: Floats
 ) -> Distribution:
-    """Equal laws share one recurrence, which takes most of the time."""
+    """The law with these `weights` at the points `y`. Equal laws share one costly recurrence."""
     description = repr((spec, support)).encode() + y.tobytes() + weights.tobytes()
     digest = hashlib.sha256(description).digest()
     law = _BOUNDED.get(digest)

@@ -1,7 +1,7 @@
 """The values of a chaos expansion at many points, by Horner's rule on a tree of its indices."""
 
-import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,45 +13,94 @@ from .indices import Factors, Index, factors
 _AT_ONCE = 100_000  # numbers in the work array, so that it stays in the processor's cache
 
 
-class HornerTree:
-    """Each index is a shorter one, its *head*, times one factor P_n(y_m).
+class _Generation(NamedTuple):
+    """All heads with the same number of factors. They are numbered consecutively."""
 
-    A sparse product sums the last factors of all terms with one head. The heads then multiply
-    these sums by their own last factors and hand them on, the longest heads first.
+    #: The number of the first of these heads. All shorter heads come before it.
+    start: int
+    #: For each of these heads, the row of its last factor in the table of polynomials.
+    factor_rows: Ints
+    #: (shorter heads, these heads), with a 1 where dropping the last factor gives the shorter one.
+    to_parents: sparse.csr_array
+
+
+class HornerTree:
+    """Evaluates the sum of c_nu P_nu(y) over fixed indices nu, for any coefficients c.
+
+    Each P_nu is a product of factors P_n(y_m). Its *head* is that product without the last factor.
+    One sparse product sums c_nu times the last factor over all indices with the same head. Each
+    head then multiplies its sum by its own last factor, and adds it to the sum of its own head,
+    the longest heads first. The empty head ends with the whole sum.
+
+    The factors are the rows of one table: the constant 1, then P_1, P_2, ... of y_1, of y_2, ...
+
+    Args:
+        indices: The nu.
+        laws: The distribution of y_1, y_2, ...
     """
 
     def __init__(self, indices: Sequence[Index], laws: Sequence[Distribution]) -> None:
-        terms = [factors(nu) for nu in indices]
-        self._laws, self._degrees = laws, np.zeros(len(laws), dtype=int)
-        for m, n in itertools.chain.from_iterable(terms):
-            self._degrees[m - 1] = max(self._degrees[m - 1], n)
-        starts = np.cumsum([0, *self._degrees])  # row 0 of the table is the constant 1
-        heads = sorted({()} | {term[:k] for term in terms for k in range(len(term))}, key=len)
-        number = {head: i for i, head in enumerate(heads)}
+        products = [factors(nu) for nu in indices]
+        self._laws = laws
+        self._highest_degrees = np.zeros(len(laws), dtype=int)
+        distinct_heads: set[Factors] = {()}
+        for product in products:
+            for m, n in product:
+                self._highest_degrees[m - 1] = max(self._highest_degrees[m - 1], n)
+            distinct_heads.update(product[:length] for length in range(len(product)))
+        heads = sorted(distinct_heads, key=len)
+        head_numbers = {head: number for number, head in enumerate(heads)}
+        rows_before = np.cumsum([0, *self._highest_degrees])
 
-        def split(products: Sequence[Factors]) -> Ints:
-            last = [starts[p[-1][0] - 1] + p[-1][1] if p else 0 for p in products]
-            return np.array([[number[p[:-1]] for p in products], last])
+        def head_of(product: Factors) -> int:
+            return head_numbers[product[:-1]]
 
-        self._places, self._shape = tuple(split(terms)), (len(heads), starts[-1] + 1)
-        self._rounds = []
-        for length in range(len(heads[-1]), 0, -1):
-            own = [head for head in heads if len(head) == length]
-            (parents, last), first = split(own), number[own[0]]
-            entries = (np.ones(len(own)), (parents, np.arange(len(own))))
-            self._rounds.append((first, last, sparse.csr_array(entries, (first, len(own)))))
+        def last_factor_row(product: Factors) -> int:
+            if not product:
+                return 0
+            m, n = product[-1]
+            return rows_before[m - 1] + n
+
+        self._num_heads = len(heads)
+        self._num_factors = 1 + self._highest_degrees.sum()
+        self._index_heads = np.array([head_of(product) for product in products])
+        self._index_factor_rows = np.array([last_factor_row(product) for product in products])
+        self._generations = []
+        for length in range(max(map(len, heads)), 0, -1):
+            members = [head for head in heads if len(head) == length]
+            count = len(members)
+            start = head_numbers[members[0]]
+            parents = np.array([head_of(head) for head in members])
+            factor_rows = np.array([last_factor_row(head) for head in members])
+            to_parents = sparse.csr_array(
+                (np.ones(count), (parents, np.arange(count))), shape=(start, count)
+            )
+            self._generations.append(_Generation(start, factor_rows, to_parents))
 
     def __call__(self, coefficients: Floats, y: Floats) -> Floats:
-        """The sum at `y` of shape (parameters, points)."""
-        weights = sparse.csr_array((coefficients, self._places), self._shape)
-        used = zip(self._laws, y, self._degrees, strict=False)
-        rows = [law.polynomials(values, n)[1:] for law, values, n in used if n]
-        table, result = np.vstack([np.ones(y.shape[1]), *rows]), np.empty(y.shape[1])
-        step = max(_AT_ONCE // sum(self._shape), 64)
-        for start in range(0, len(result), step):
-            part = np.ascontiguousarray(table[:, start : start + step])
-            sums = weights @ part
-            for first, last, gather in self._rounds:
-                sums[:first] += gather @ (sums[first : first + len(last)] * part[last])
-            result[start : start + step] = sums[0]
-        return result
+        """The sum, (points,), for `coefficients` (indices,) and `y` (parameters, points)."""
+        weights = sparse.csr_array(
+            (coefficients, (self._index_heads, self._index_factor_rows)),
+            shape=(self._num_heads, self._num_factors),
+        )
+        table = self._table_of_polynomials(y)
+        num_points = y.shape[1]
+        values = np.empty(num_points)
+        batch_size = max(_AT_ONCE // (self._num_heads + self._num_factors), 64)
+        for first_point in range(0, num_points, batch_size):
+            batch = slice(first_point, first_point + batch_size)
+            polynomials = np.ascontiguousarray(table[:, batch])
+            sums = weights @ polynomials  # (heads, points)
+            for start, factor_rows, to_parents in self._generations:
+                member_sums = sums[start : start + len(factor_rows)]
+                sums[:start] += to_parents @ (member_sums * polynomials[factor_rows])
+            values[batch] = sums[0]  # that of the empty head
+        return values
+
+    def _table_of_polynomials(self, y: Floats) -> Floats:
+        """The value of each factor at each point, (factors, points)."""
+        rows = [np.ones(y.shape[1])]
+        for law, y_m, degree in zip(self._laws, y, self._highest_degrees, strict=False):
+            if degree > 0:
+                rows.append(law.polynomials(y_m, degree)[1:])
+        return np.vstack(rows)

@@ -1,34 +1,56 @@
-"""A scalar polynomial chaos expansion: the quantity of interest as a random variable."""
+"""A scalar polynomial chaos expansion: the quantity of interest as a random variable.
 
+For a multi-index nu, P_nu(y) is the product over m of the orthonormal polynomial of y_m that has
+the degree nu_m.
+"""
+
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Mask
-from ..errors import InputError, integer, number, numbers, unknown, warn
+from ..errors import InputError, integer, number, numbers
+from ..parallel import warn
 from .distributions import Distribution
 from .evaluation import HornerTree
 from .indices import Index, factors
+from .parameter_values import all_names, checked_parameters, number_of
 from .probability import probability_range, unresolved
 
-_BATCH = 16_384
+__all__ = [
+    "ROUNDING",
+    "Expansion",
+    "all_names",
+    "basis_values",
+    "checked_parameters",
+    "number_of",
+    "sobol_members",
+]
+
+#: A NumPy float for one input, and an array for an array of inputs.
+FloatOrArray: TypeAlias = Any
+
+# Both bound the memory that many samples take.
+_POINTS_AT_ONCE = 16_384
 _DRAWS_AT_ONCE = 2**22
-#: A deviation below this share of a solution or of a quantity is rounding.
+#: A deviation below this fraction of a solution or of a quantity is rounding.
 ROUNDING = 1e-12
 
 
 def basis_values(
     indices: Sequence[Index], distributions: Sequence[Distribution], y: Floats
 ) -> Iterator[Floats]:
-    """P_nu(y) for each index in turn; `y` has shape (samples, parameters)."""
-    tables = [
-        law.polynomials(y[:, m], max(nu[m] for nu in indices if len(nu) > m))
-        for m, law in enumerate(distributions[: max(map(len, indices))])
-    ]
+    """P_nu(y), (samples,), for each index in turn; `y` has shape (samples, parameters)."""
+    num_active = max(map(len, indices))
+    tables = []  # for each parameter, its polynomials as (degrees, samples)
+    for position, law in enumerate(distributions[:num_active]):
+        highest_degree = max(nu[position] for nu in indices if len(nu) > position)
+        tables.append(law.polynomials(y[:, position], highest_degree))
     for nu in indices:
         values = np.ones(len(y))
         for table, n in zip(tables, nu, strict=False):
@@ -37,75 +59,14 @@ def basis_values(
         yield values
 
 
-def all_names(names: Sequence[str], count: int) -> tuple[str, ...]:
-    """The names of the first `count` parameters, given those of the first few."""
-    return (*names[:count], *(f"y_{m}" for m in range(len(names) + 1, count + 1)))
-
-
-def number_of(parameter: int | str, names: Sequence[str]) -> int:
-    """The number m = 1, 2, ... of a parameter that is given by it or by its name."""
-    if not isinstance(parameter, str):
-        return integer("m", parameter, 1)
-    if parameter not in names:
-        raise unknown("parameter", parameter, names)
-    return names.index(parameter) + 1
-
-
-def _by_label(y: Any, names: Sequence[str]) -> Any:
-    """A DataFrame, one of its rows or a structured array as a dict; anything else as it is."""
-    if hasattr(y, "columns"):
-        labels = list(y.columns)
-    elif hasattr(y, "keys"):
-        labels = list(y.keys())
-    else:
-        labels = list(getattr(getattr(y, "dtype", None), "names", None) or ())
-    if not any(isinstance(label, str) for label in labels):  # pandas' default is 0, 1, ...
-        return y
-    if not isinstance(y, Mapping) and set(labels).isdisjoint(names):
-        order = ", ".join(names)
-        warn(f"no label of y names a parameter, so its values are taken in order: {order:.200}")
-        return y
-    if len(set(labels)) < len(labels):
-        repeated = next(label for label in labels if labels.count(label) > 1)
-        raise InputError(f"y has the parameter {repeated} twice")
-    return {label: y[label] for label in labels}
-
-
-def checked_parameters(
-    y: Any, laws: Sequence[Distribution], required: int, names: Sequence[str]
-) -> Floats:
-    """`y` as an array (..., parameters) within the supports.
-
-    Past the `required` parameters, those that are missing are set to their means; in a dict by
-    name, or a table with named columns, any may be.
-    """
-    y = _by_label(y, names)
-    if isinstance(y, Mapping):
-        given = {number_of(name, names): numbers(str(name), value) for name, value in y.items()}
-        columns = [given.get(m, law.mean()) for m, law in enumerate(laws, 1)]
-        y = np.stack(np.broadcast_arrays(0.0, *columns), axis=-1)[..., 1:]
-    values = np.atleast_1d(numbers("y", y))
-    if (count := values.shape[-1]) < required:
-        raise InputError(
-            f"the last axis of y must hold at least {required} parameters, "
-            f"but y has shape {values.shape}"
-        )
-    for m, law in enumerate(laws[:count]):
-        low, high = law.support
-        slack, column = 1e-9 * (high - low if law.is_bounded() else 0), values[..., m]
-        outside = ~((column >= low - slack) & (column <= high + slack) & np.isfinite(column))
-        if outside.any():
-            raise InputError(
-                f"{names[m]} = {column[outside][0]:g} is outside its range [{low:g}, {high:g}]"
-            )
-    means = np.tile([law.mean() for law in laws[count:]], (*values.shape[:-1], 1))
-    return np.concatenate([values[..., : len(laws)], means], axis=-1)
-
-
 def sobol_members(indices: Sequence[Index], m: int, total: bool) -> Mask:
     """Which indices count toward the total or first-order Sobol index of y_m."""
     degrees = np.array([nu[m - 1] if len(nu) >= m else 0 for nu in indices])
-    return (degrees > 0) & (total | (degrees == [sum(nu) for nu in indices]))
+    uses_y_m = degrees > 0
+    if total:
+        return uses_y_m
+    uses_no_other = degrees == [sum(nu) for nu in indices]
+    return uses_y_m & uses_no_other
 
 
 class Expansion:
@@ -136,8 +97,10 @@ class Expansion:
         self.names = all_names(names, self.num_parameters)
         #: The estimate of E|Q - this|; None if no dual solution has corrected it.
         self.error_estimate = error_estimate
+        # How many parameters an array y must hold; the modes of a series may be left out.
         self._required = self.num_parameters if required is None else required
-        self._last_samples: tuple[Any, Floats] = (None, np.zeros(0))
+        # The latest sorted samples, after the size, seed and coefficients that gave them.
+        self._last_samples: tuple[object, Floats] = (None, np.zeros(0))
 
     @cached_property
     def _evaluate(self) -> HornerTree:
@@ -156,41 +119,58 @@ class Expansion:
         return self.variance() ** 0.5
 
     def without_rounding(self, rounding: float = 0.0) -> "Expansion":
-        """Q, or the constant E[Q] if the deviation is within `rounding` or the mean's own.
+        """Q, or the constant E[Q] if its deviation is mere rounding.
 
-        Sobol indices are shares, so those of rounding would look like any others.
+        Sobol indices are fractions, so those of rounding errors would look like any others.
+
+        Args:
+            rounding: A deviation up to this counts as rounding, as does one up to 1e-12 of the mean.
         """
         if self.std() > max(rounding, ROUNDING * abs(self.mean())):
             return self
         coefficients = np.zeros_like(self.coefficients)
         coefficients[0] = self.mean()
-        laws, error = self.distributions, self.error_estimate
-        return Expansion(self.indices, coefficients, laws, self._required, error, self.names)
+        return self._with_coefficients(coefficients, self.error_estimate)
+
+    def _with_coefficients(self, coefficients: Floats, error_estimate: float | None) -> "Expansion":
+        """Another expansion in the same polynomials."""
+        return Expansion(
+            indices=self.indices,
+            coefficients=coefficients,
+            distributions=self.distributions,
+            required=self._required,
+            error_estimate=error_estimate,
+            names=self.names,
+        )
 
     def sobol_first(self) -> Floats:
-        """For each parameter, the share of Var Q that it causes alone; 0 if Var Q = 0."""
+        """For each parameter, the fraction of Var Q that it causes alone; 0 if Var Q = 0."""
         return self._sobol(total=False)
 
     def sobol_total(self) -> Floats:
-        """For each parameter, the share of Var Q in which it takes part; 0 if Var Q = 0."""
+        """For each parameter, the fraction of Var Q in which it takes part; 0 if Var Q = 0."""
         return self._sobol(total=True)
 
     def _sobol(self, total: bool) -> Floats:
-        parts = np.zeros(self.num_parameters)
-        for used, c in zip(map(factors, self.indices), self.coefficients, strict=True):
-            if total or len(used) == 1:
-                parts[[m - 1 for m, _ in used]] += c**2
-        return parts / (self.variance() or 1.0)
+        """For each y_m, the sum of c_nu^2 / Var Q over the nu that use it: at all, or alone."""
+        variances = np.zeros(self.num_parameters)
+        for nu, coefficient in zip(self.indices, self.coefficients, strict=True):
+            positions = [m - 1 for m, _ in factors(nu)]
+            if total or len(positions) == 1:
+                variances[positions] += coefficient**2
+        if self.variance() == 0:
+            return variances
+        return variances / self.variance()
 
     def _mapped(self, factor: object, shift: object) -> "Expansion":
+        """factor * Q + shift, or `NotImplemented` unless both are numbers."""
         if not isinstance(factor, Real) or not isinstance(shift, Real):
             return NotImplemented
-        scale, error = number("the factor", factor), self.error_estimate
+        scale = number("the factor", factor)
         coefficients = scale * self.coefficients
         coefficients[0] += number("the shift", shift)
-        error = None if error is None else abs(scale) * error
-        laws, required = self.distributions, self._required
-        return Expansion(self.indices, coefficients, laws, required, error, self.names)
+        error = None if self.error_estimate is None else abs(scale) * self.error_estimate
+        return self._with_coefficients(coefficients, error)
 
     def __add__(self, shift: float) -> "Expansion":
         return self._mapped(1, shift)
@@ -198,7 +178,8 @@ class Expansion:
     def __mul__(self, factor: float) -> "Expansion":
         return self._mapped(factor, 0)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __neg__(self) -> "Expansion":
         return self._mapped(-1, 0)
@@ -212,63 +193,106 @@ class Expansion:
     def __truediv__(self, divisor: float) -> "Expansion":
         return self._mapped(1 / divisor, 0) if isinstance(divisor, Real) else NotImplemented
 
-    def __call__(self, y: ArrayLike | Mapping[str, ArrayLike]) -> Any:
-        """Q at `y` of shape (..., parameters), or a dict or DataFrame by name; the result is (...).
+    def __call__(self, y: ArrayLike | Mapping[str, ArrayLike]) -> FloatOrArray:
+        """Q at given values of the parameters.
 
-        Parameters past `num_parameters` have no effect. Those of a series may be left out, from
-        the end, and by name any may: they are then at their means.
+        Args:
+            y: An array of shape (..., parameters), or a dict or DataFrame by name. Parameters past
+                `num_parameters` have no effect. Those of a series may be left out, from the end,
+                and by name any may: they are then at their means.
+
+        Returns:
+            The values, of shape (...).
         """
         points = checked_parameters(y, self.distributions, self._required, self.names)
-        flat = points.reshape(int(np.prod(points.shape[:-1])), points.shape[-1])
-        return self._at(flat.T).reshape(points.shape[:-1])[()]
+        shape = points.shape[:-1]
+        rows = points.reshape(math.prod(shape), self.num_parameters)
+        values = self._at(rows.T).reshape(shape)
+        return values[()]  # an array without axes becomes a number
 
     def _at(self, y: Floats) -> Floats:
-        parts = np.array_split(y, y.shape[1] // _BATCH + 1, axis=1)
-        return np.concatenate([self._evaluate(self.coefficients, part) for part in parts])
+        """Q, (points,), at unchecked `y` of shape (parameters, points)."""
+        batches = np.array_split(y, y.shape[1] // _POINTS_AT_ONCE + 1, axis=1)
+        return np.concatenate([self._evaluate(self.coefficients, batch) for batch in batches])
 
     def sample(self, size: int, *, seed: int = 0) -> Floats:
-        """Q at `size` random parameter values; a seed gives the same ones on every rank."""
-        result = np.empty(integer("size", size, 1))
+        """Q at random values of the parameters.
+
+        Args:
+            size: The number of samples.
+            seed: The seed of the random numbers. It gives the same samples on every rank.
+        """
+        values = np.empty(integer("size", size, 1))
         if isinstance(seed, int | float):
             integer("seed", seed)
         generator = np.random.default_rng(seed)
-        most = _DRAWS_AT_ONCE // max(self.num_parameters, 64)
-        for part in np.array_split(result, -(-len(result) // most)):
-            draws = [law.draw(len(part), generator) for law in self.distributions]
-            part[:] = self._at(np.reshape(draws, (len(draws), len(part))))
-        return result
+        batch_size = _DRAWS_AT_ONCE // max(self.num_parameters, 64)
+        for batch in np.array_split(values, math.ceil(len(values) / batch_size)):
+            draws = [law.draw(len(batch), generator) for law in self.distributions]
+            batch[:] = self._at(np.reshape(draws, (len(draws), len(batch))))
+        return values
 
     def _sorted_samples(self, size: int, seed: int) -> Floats:
-        if self._last_samples[0] != (key := (size, seed, self.coefficients.tobytes())):
-            self._last_samples = (key, np.sort(self.sample(size, seed=seed)))
-        return self._last_samples[1]
+        """Samples in rising order. The latest are kept, as several statistics often need them."""
+        key = (size, seed, self.coefficients.tobytes())
+        last_key, values = self._last_samples
+        if key != last_key:
+            values = np.sort(self.sample(size, seed=seed))
+            self._last_samples = (key, values)
+        return values
 
-    def quantile(self, p: ArrayLike, *, samples: int = 1_000_000, seed: int = 0) -> Any:
-        """The value that Q stays below with probability `p`, estimated from samples."""
+    def quantile(self, p: ArrayLike, *, samples: int = 1_000_000, seed: int = 0) -> FloatOrArray:
+        """The value that Q stays below with probability `p`, estimated from samples.
+
+        Args:
+            p: A probability, or an array of them.
+            samples: The number of samples.
+            seed: The seed of the random numbers.
+        """
         levels = numbers("p", p)
         for level in levels.ravel():
             number("p", level, 0, 1)
         return np.quantile(self._sorted_samples(samples, seed), levels)
 
-    def exceedance(self, threshold: ArrayLike, *, samples: int = 1_000_000, seed: int = 0) -> Any:
-        """P(Q > threshold), from samples. If none of them exceeds it, a warning says how large the
-        probability may still be. `exceedance_range` has the error."""
-        values, limits = self._sorted_samples(samples, seed), _thresholds(threshold)
-        for limit in limits[limits >= values[-1]].ravel().tolist():
+    def exceedance(
+        self, threshold: ArrayLike, *, samples: int = 1_000_000, seed: int = 0
+    ) -> FloatOrArray:
+        """P(Q > threshold), estimated from samples. `exceedance_range` has the error.
+
+        If no sample exceeds a threshold, a warning says how large the probability may still be.
+
+        Args:
+            threshold: A value of Q, or an array of them.
+            samples: The number of samples.
+            seed: The seed of the random numbers.
+        """
+        values = self._sorted_samples(samples, seed)
+        limits = _thresholds(threshold)
+        largest_sample = values[-1]
+        for limit in limits[limits >= largest_sample].ravel().tolist():
             warn(unresolved(values, limit, self.error_estimate))
         return (len(values) - np.searchsorted(values, limits, side="right")) / len(values)
 
     def exceedance_range(
         self, threshold: ArrayLike, *, samples: int = 1_000_000, seed: int = 0
     ) -> Floats:
-        """The least and the greatest P(Q > threshold) that `error_estimate` and the sampling allow,
-        along a new last axis."""
+        """The least and the greatest P(Q > threshold) that `error_estimate` and the sampling allow.
+
+        Args:
+            threshold: A value of Q, or an array of them.
+            samples: The number of samples.
+            seed: The seed of the random numbers.
+
+        Returns:
+            The two probabilities, along a new last axis.
+        """
         if self.error_estimate is None:
             raise InputError(
                 "no dual solution has corrected this quantity, so it has no error estimate; "
                 "make it the goal of a run"
             )
-        values, limits = self._sorted_samples(samples, seed), _thresholds(threshold)
+        values = self._sorted_samples(samples, seed)
+        limits = _thresholds(threshold)
         ranges = [probability_range(values, t, self.error_estimate) for t in limits.ravel()]
         return np.reshape(ranges, (*limits.shape, 2))
 

@@ -1,4 +1,8 @@
-"""Sets of multi-indices in any number of parameters."""
+"""Sets of multi-indices in any number of parameters.
+
+An index nu is a tuple of degrees in y_1, y_2, ..., without trailing zeros. e_m is the index with
+degree 1 in y_m alone, and the *predecessors* of nu are the nu - e_m.
+"""
 
 import itertools
 import math
@@ -13,6 +17,7 @@ from ..errors import InputError, LimitError, integer
 from .index_table import Index, IndexTable
 from .recurrences import MAX_DEGREE
 
+#: An index as pairs (m, degree), for the parameters that it uses.
 Factors = tuple[tuple[int, int], ...]
 
 MAX_INDICES = 5_000  # a MatNest stores one pointer for every pair of indices
@@ -22,18 +27,20 @@ MAX_NEIGHBOURS = 500_000
 
 def trimmed(index: Sequence[int]) -> Index:
     """The index without its trailing zeros."""
-    if not len(index) or index[-1]:
+    if len(index) == 0 or index[-1] != 0:
         return tuple(index)
-    return tuple(index[: max(itertools.compress(itertools.count(1), index), default=0)])
+    used_parameters = itertools.compress(itertools.count(1), index)
+    return tuple(index[: max(used_parameters, default=0)])
 
 
 def factors(index: Index) -> Factors:
     """The parameters that the index uses, counted from 1, each with its degree."""
-    return tuple((m, index[m - 1]) for m in itertools.compress(itertools.count(1), index))
+    used_parameters = itertools.compress(itertools.count(1), index)  # quick on long runs of zeros
+    return tuple((m, index[m - 1]) for m in used_parameters)
 
 
 def from_factors(used: Iterable[Sequence[int]]) -> Index:
-    """The inverse of `factors`."""
+    """The index with these pairs (m, degree); the inverse of `factors`."""
     index: Index = ()
     for m, n in used:
         index = shifted(index, m, n)
@@ -53,20 +60,27 @@ class IndexList(tuple[Index, ...]):
 
     @cached_property
     def table(self) -> IndexTable:
-        """See `IndexTable`."""
+        """The indices as arrays, made on first use."""
         return IndexTable(self)
 
 
 def table_of(indices: Sequence[Index]) -> IndexTable:
-    """Their table, which is made only once for a set or an `IndexList`."""
-    own = indices._indices if isinstance(indices, IndexSet) else indices  # noqa: SLF001
-    return own.table if isinstance(own, IndexList) else IndexTable(own)
+    """The indices as arrays, which are made only once for an `IndexSet` or an `IndexList`."""
+    if isinstance(indices, IndexSet):
+        return indices._indices.table  # noqa: SLF001
+    if isinstance(indices, IndexList):
+        return indices.table
+    return IndexTable(indices)
 
 
 class IndexSet(Sequence[Index]):
     """An ordered set of multi-indices: tuples without trailing zeros, `()` first.
 
     `IndexSet([(1,), (0, 2)])` spans 1, P_1(y_1) and P_2(y_2); the zero index is always there.
+    `index_set | indices` is a new set, with further indices at its end.
+
+    Args:
+        indices: For each index, its degrees in y_1, y_2, ... Repeats are dropped.
     """
 
     def __init__(self, indices: Iterable[Sequence[int]] = ()) -> None:
@@ -82,27 +96,34 @@ class IndexSet(Sequence[Index]):
 
     @staticmethod
     def total_degree(parameters: int, degree: int) -> "IndexSet":
-        """All indices in the first `parameters` parameters whose sum is at most `degree`."""
+        """All indices up to a total degree, the lowest first.
+
+        Args:
+            parameters: The indices use y_1, ..., y_parameters.
+            degree: The greatest sum of an index's degrees.
+        """
         parameters = integer("parameters", parameters, 0, MAX_PARAMETERS)
         degree = integer("total_degree", degree, 0, MAX_DEGREE)
-        if (size := math.comb(parameters + degree, degree)) > MAX_INDICES:
+        size = math.comb(parameters + degree, degree)
+        if size > MAX_INDICES:
             raise LimitError(
                 f"total degree {degree} in {parameters} parameters makes {size:.3g} indices; "
                 f"the limit is {MAX_INDICES:,}"
             )
-        return IndexSet(
-            [used.count(m) for m in range(used[-1] + 1)]
-            for order in range(1, degree + 1)
-            for used in itertools.combinations_with_replacement(range(parameters), order)
-        )
+        indices = []
+        for total in range(1, degree + 1):
+            # Each unit of the total degree goes to one of the parameters.
+            for receivers in itertools.combinations_with_replacement(range(parameters), total):
+                indices.append([receivers.count(m) for m in range(max(receivers) + 1)])
+        return IndexSet(indices)
 
     @property
     def num_parameters(self) -> int:
         """The number of the last active parameter."""
         return max(map(len, self._indices))
 
-    def __or__(self, more: Iterable[Sequence[int]]) -> "IndexSet":
-        return IndexSet(itertools.chain(self, more))
+    def __or__(self, further: Iterable[Sequence[int]]) -> "IndexSet":
+        return IndexSet(itertools.chain(self, further))
 
     @overload
     def __getitem__(self, position: int) -> Index: ...
@@ -148,32 +169,43 @@ def neighbours(indices: IndexSet, parameters: int | Sequence[Sequence[int]]) -> 
         parameters = [range(1, parameters + 1)] * len(indices)
     if sum(map(len, parameters)) > MAX_NEIGHBOURS:
         check_product(len(indices), max(map(len, parameters)))
-    found = {shifted(nu, m, 1) for nu, own in zip(indices, parameters, strict=True) for m in own}
-    found.update(_missing_predecessors(indices, table := table_of(indices), table.keys))
-    return sorted(found - set(indices), key=lambda nu: (sum(nu), len(nu), nu))
+    adjacent: set[Index] = set()
+    for nu, raised_parameters in zip(indices, parameters, strict=True):
+        adjacent.update(shifted(nu, m, 1) for m in raised_parameters)
+    table = table_of(indices)
+    adjacent.update(_missing_predecessors(indices, table, table.keys))
+    return sorted(adjacent - set(indices), key=lambda nu: (sum(nu), len(nu), nu))
 
 
-def with_predecessors(known: Sequence[Index], more: Iterable[Index]) -> IndexList:
-    """`known`, which holds all nu - e_m of its members; `more`; and those that `more` needs."""
-    result = dict.fromkeys(known)
-    layer = [k for k in dict.fromkeys(more) if k not in result]
+def with_predecessors(known: Sequence[Index], added: Iterable[Index]) -> IndexList:
+    """The `known` indices, the `added` ones, and then all predecessors that are still missing.
+
+    The `known` indices must hold their own predecessors already.
+    """
+    ordered_set = dict.fromkeys(known)
     keys = table_of(known).keys
-    while layer:
-        result.update(dict.fromkeys(layer))
-        keys = np.append(keys, (table := IndexTable(layer)).keys)
-        layer = _missing_predecessors(layer, table, keys)
-    return IndexList(result)
+    newcomers = [nu for nu in dict.fromkeys(added) if nu not in ordered_set]
+    while newcomers:
+        ordered_set.update(dict.fromkeys(newcomers))
+        table = IndexTable(newcomers)
+        keys = np.append(keys, table.keys)
+        newcomers = _missing_predecessors(newcomers, table, keys)
+    return IndexList(ordered_set)
 
 
 def _missing_predecessors(indices: Sequence[Index], table: IndexTable, keys: Ints) -> list[Index]:
-    lowered = table.lowered
-    absent = np.flatnonzero(~np.isin(lowered, keys))
-    firsts = np.sort(absent[np.unique(lowered[absent], return_index=True)[1]])
-    pairs = zip(table.rows[firsts].tolist(), table.parameters[firsts].tolist(), strict=True)
-    return [shifted(indices[i], m, -1) for i, m in pairs]
+    """Each predecessor of the `indices`, whose `table` this is, that has none of these `keys`."""
+    predecessor_keys = table.lowered
+    missing = np.flatnonzero(~np.isin(predecessor_keys, keys))
+    _, first_occurrences = np.unique(predecessor_keys[missing], return_index=True)
+    entries = np.sort(missing[first_occurrences])
+    rows = table.rows[entries].tolist()
+    parameters = table.parameters[entries].tolist()
+    return [shifted(indices[row], m, -1) for row, m in zip(rows, parameters, strict=True)]
 
 
 def _checked(index: Sequence[int]) -> Index:
+    """A user's list of degrees as an index within the limits."""
     result = trimmed([integer("a degree in an index", n) if n else 0 for n in index])
     if len(result) > MAX_PARAMETERS or max(result, default=0) > MAX_DEGREE:
         raise LimitError(

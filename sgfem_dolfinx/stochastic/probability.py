@@ -15,13 +15,21 @@ def probability_range(values: Floats, threshold: float, error: float) -> tuple[f
     At worst, the whole error goes into moving the nearest samples across the threshold. Wilson's
     interval for the sampling widens each end.
     """
-    count, below = len(values), int(np.searchsorted(values, threshold, side="right"))
-    gaps = (values[below:] - threshold, threshold - values[:below][::-1])
-    down, up = (int(np.searchsorted(np.cumsum(gap), error * count)) for gap in gaps)
-    return _wilson(count - below - down, count, -1), _wilson(count - below + up, count, 1)
+    count = len(values)
+    num_below = int(np.searchsorted(values, threshold, side="right"))
+    num_above = count - num_below
+    # The samples' distances from the threshold, the nearest first.
+    distances_above = values[num_below:] - threshold
+    distances_below = threshold - np.flip(values[:num_below])
+    num_moved_down = int(np.searchsorted(np.cumsum(distances_above), error * count))
+    num_moved_up = int(np.searchsorted(np.cumsum(distances_below), error * count))
+    least = _wilson(num_above - num_moved_down, count, side=-1)
+    greatest = _wilson(num_above + num_moved_up, count, side=1)
+    return least, greatest
 
 
 def _wilson(hits: float, count: int, side: int) -> float:
+    """The lower (`side` = -1) or upper (1) end of Wilson's interval, for `hits` in `count` trials."""
     z = _STANDARD_ERRORS
     spread = z * math.sqrt(hits * (count - hits) / count + z**2 / 4)
     return float((hits + z**2 / 2 + side * spread) / (count + z**2))
@@ -29,7 +37,7 @@ def _wilson(hits: float, count: int, side: int) -> float:
 
 def unresolved(values: Floats, threshold: float, error: float | None) -> str:
     """The warning for a threshold that none of the sorted samples exceeds."""
-    most = probability_range(values, threshold, error or 0.0)[1]
+    _, most = probability_range(values, threshold, 0.0 if error is None else error)
     caveat = " for the surrogate, whose error is unknown" if error is None else ""
     return (
         f"P(Q > {threshold:g}) is too small to resolve, and need not be 0: none of "

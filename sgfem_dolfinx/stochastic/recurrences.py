@@ -1,4 +1,9 @@
-"""The three-term recurrences (alpha, beta) of orthonormal polynomials."""
+"""The three-term recurrences of orthonormal polynomials, as two arrays of length `TERMS`:
+
+y P_n = beta[n] P_(n+1) + alpha[n] P_n + beta[n-1] P_(n-1),    P_0 = 1.
+"""
+
+from collections import deque
 
 import numpy as np
 
@@ -9,8 +14,13 @@ MAX_DEGREE = 200
 TERMS = 2 * MAX_DEGREE + 2
 
 
+def single_polynomial(degree: int, size: int) -> Floats:
+    """The first `size` coefficients of P_degree itself: a unit vector."""
+    return np.eye(1, size, degree).ravel()
+
+
 def times(coefficients: Floats, alpha: Floats, beta: Floats) -> Floats:
-    """The coefficients of a polynomial after multiplying it by its variable."""
+    """The coefficients of y p(y) in P_0, P_1, ..., given those of the polynomial p."""
     result = alpha * coefficients
     result[1:] += beta[:-1] * coefficients[:-1]
     result[:-1] += beta[:-1] * coefficients[1:]
@@ -29,33 +39,45 @@ def jacobi(a: float, b: float) -> tuple[Floats, Floats]:
 
 def stieltjes_wigert(log_std: float) -> tuple[Floats, Floats]:
     """The recurrence of the log-normal law with the median 1."""
-    n, v = np.arange(TERMS), log_std**2
+    n = np.arange(TERMS)
+    v = log_std**2
     alpha = np.exp(v * (n - 0.5)) * (np.exp(v * (n + 1)) + np.expm1(v * n))
     return alpha, np.exp(v * (3 * n + 1) / 2) * np.sqrt(np.expm1(v * (n + 1)))
 
 
 def lanczos(y: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The recurrence of a discrete measure."""
-    centre, radius = (y.max() + y.min()) / 2, np.ptp(y) / 2
-    t = y - centre
+    """The recurrence of the discrete measure with these `weights` at the points `y`.
+
+    This is Lanczos's method for the matrix diag(y), whose vectors are sqrt(weights) P_n(y). If the
+    points run out, the remaining beta are zero.
+    """
+    centre = (y.max() + y.min()) / 2
+    rounding = 1e-12 * (np.ptp(y) / 2)
+    centred = y - centre
     # Only a measure with few points loses its orthogonality within these terms.
-    memory = TERMS if len(y) < 5 * TERMS else 2
-    basis = [np.sqrt(weights / weights.sum())]
-    alpha, beta = np.full(TERMS, t @ basis[0] ** 2), np.zeros(TERMS)
+    num_remembered = TERMS if len(y) < 5 * TERMS else 2
+    current = np.sqrt(weights / weights.sum())
+    remembered = deque([current], maxlen=num_remembered)
+    alpha = np.full(TERMS, centred @ current**2)
+    beta = np.zeros(TERMS)
     for n in range(TERMS):
-        vector, earlier = t * basis[-1], np.array(basis)
-        alpha[n] = vector @ basis[-1]
-        for _ in range(2):
-            vector -= (earlier @ vector) @ earlier
-        if (length := np.linalg.norm(vector)) <= 1e-12 * radius:
+        following = centred * current
+        alpha[n] = following @ current
+        earlier = np.array(remembered)
+        for _ in range(2):  # Gram-Schmidt twice, against rounding
+            following -= (earlier @ following) @ earlier
+        length = np.linalg.norm(following)
+        if length <= rounding:
             break
-        beta[n], basis = length, [*basis, vector / length][-memory:]
+        beta[n] = length
+        current = following / length
+        remembered.append(current)
     # Rounding must not give a symmetric law diagonal entries, each of which costs a matrix.
-    alpha[np.abs(alpha) < 1e-12 * radius] = 0
+    alpha[np.abs(alpha) < rounding] = 0
     return alpha + centre, beta
 
 
 def gauss_panels(edges: Floats) -> tuple[Floats, Floats]:
-    """Gauss nodes (panels, 12), and the weights on a panel of length 2."""
+    """Gauss nodes (panels, 12) between consecutive `edges`, and the weights for a length of 2."""
     t, weights = np.polynomial.legendre.leggauss(12)
     return edges[:-1, None] + np.diff(edges)[:, None] * (t + 1) / 2, weights

@@ -1,6 +1,6 @@
 """What the package needs to know of a `scipy.stats` distribution, of the old or the new style."""
 
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -8,28 +8,63 @@ from ..arrays import Floats
 from ..errors import InputError
 from .recurrences import gauss_panels
 
-_MAX_ATOMS = 100_000
+#: A `scipy.stats` distribution or family. The old style (`stats.norm(0, 1)`, with `ppf`) and the new
+#: one (`stats.Normal()`, with `icdf`) have no common type.
+ScipyDistribution: TypeAlias = Any
+
+_MAX_ATOMS = 100_000  # values of a discrete law
+#: The values z of a standard normal variable at whose probabilities a law's quantiles are probed.
 _Z = np.arange(-4.0, 5.0)
 _FAR = 1e-15  # the chance past which the open end of a truncated normal law is cut
 
 
-def family(name: str) -> Any:
+class Normal(NamedTuple):
+    """The law of mean + std z, for a standard normal z."""
+
+    mean: float
+    std: float
+
+
+class LogNormal(NamedTuple):
+    """The law of shift + median exp(log_std z), for a standard normal z."""
+
+    shift: float
+    median: float
+    log_std: float
+
+
+class Bounded(NamedTuple):
+    """A bounded law, with a discrete measure that integrates polynomials as it does."""
+
+    #: Plain data that describes the law, for `Distribution.spec`.
+    spec: dict[str, Any]
+    support: tuple[float, float]
+    points: Floats
+    weights: Floats
+
+
+def family(name: str) -> ScipyDistribution:
     """The continuous old-style family of this name, or None."""
     from scipy import stats
 
-    found = getattr(stats, name, None)
-    return found if isinstance(found, stats.rv_continuous) else None
+    candidate = getattr(stats, name, None)
+    return candidate if isinstance(candidate, stats.rv_continuous) else None
 
 
 def _is_straight(values: Floats) -> bool:
+    """Whether values at equally spaced points lie on a line, up to rounding."""
     bends = np.abs(np.diff(values, 2)).max()
     return bool(bends <= 1e-9 * np.ptp(values) + 1e-14 * np.abs(values).max())
 
 
 class ScipyLaw:
-    """Normal and log-normal laws are told by their quantiles, whatever they are called."""
+    """Tells whether a SciPy law is normal, log-normal or bounded, whatever it is called.
 
-    def __init__(self, law: Any) -> None:
+    The quantiles of a normal law are affine in those of the standard one, z. So are the logarithms
+    of a log-normal law's quantiles, measured from its lower end.
+    """
+
+    def __init__(self, law: ScipyDistribution) -> None:
         from scipy import special
 
         try:
@@ -42,50 +77,62 @@ class ScipyLaw:
             raise InputError("a distribution's parameters must be numbers, not arrays")
         if np.isnan(ends).any():
             raise InputError("the scipy.stats distribution has invalid parameters")
-        self._law, (self._low, self._high) = law, ends.tolist()
-        self._family, self._is_old = getattr(law, "dist", law), hasattr(law, "ppf")
-        self._quantile = law.ppf if self._is_old else law.icdf
-        self._on_z = self._quantile(special.ndtr(_Z))
+        self._law = law
+        self._low, self._high = ends.tolist()
+        self._family = getattr(law, "dist", law)
+        self._is_old_style = hasattr(law, "ppf")
+        self._quantile = law.ppf if self._is_old_style else law.icdf
+        self._quantiles_at_z = self._quantile(special.ndtr(_Z))
         # The new style gives a discrete law a density too, which is infinite on its atoms.
-        self._is_discrete = not hasattr(self._family, "pdf") or np.isinf(law.pdf(self._on_z)).all()
+        self._is_discrete = (
+            not hasattr(self._family, "pdf") or np.isinf(law.pdf(self._quantiles_at_z)).all()
+        )
 
-    def as_normal(self) -> tuple[float, float] | None:
+    def as_normal(self) -> Normal | None:
         """The mean and the deviation, if the law is normal."""
-        if self._low > -np.inf or self._high < np.inf or not _is_straight(self._on_z):
+        if self._low > -np.inf or self._high < np.inf or not _is_straight(self._quantiles_at_z):
             return None
-        deviation = self._law.std if self._is_old else self._law.standard_deviation
-        return float(self._law.mean()), float(deviation())
+        deviation = self._law.std if self._is_old_style else self._law.standard_deviation
+        return Normal(mean=float(self._law.mean()), std=float(deviation()))
 
-    def as_lognormal(self) -> tuple[float, float, float] | None:
+    def as_lognormal(self) -> LogNormal | None:
         """The shift, the median above it and the logarithm's deviation, if it is log-normal."""
-        above = self._on_z - self._low
+        above = self._quantiles_at_z - self._low
         if self._low == -np.inf or self._high < np.inf or not np.all(above > 0):
             return None
         logs = np.log(above)
-        return (self._low, above[4], (logs[6] - logs[2]) / 4) if _is_straight(logs) else None
+        if not _is_straight(logs):
+            return None
+        position = {z: i for i, z in enumerate(_Z.tolist())}
+        slope = (logs[position[2]] - logs[position[-2]]) / 4
+        return LogNormal(shift=self._low, median=above[position[0]], log_std=slope)
 
-    def as_bounded(self) -> tuple[dict[str, Any], tuple[float, float], Floats, Floats]:
-        """Plain data for it, its support, and the points and weights of a discrete measure."""
-        law, own, (low, high) = self._law, self._family, self._bounds()
+    def as_bounded(self) -> Bounded:
+        """The law as a bounded one. Raises `InputError` if it is not."""
+        law = self._law
+        low, high = self._bounds()
         if low == high:
             raise InputError("the distribution has only one value; add it to the mean instead")
         spec: dict[str, Any]
         if self._is_discrete:
             y, weights = self._atoms()
             spec = {"name": "atoms", "values": y.tolist(), "cdf": np.cumsum(weights).tolist()}
-            return spec, (low, high), y, weights
-        edges, y, weights = self._panels(low, high)
-        if type(own) is type(family(getattr(own, "name", ""))):
+            return Bounded(spec, support=(low, high), points=y, weights=weights)
+        edges = self._panel_ends(low, high)
+        y, weights = self._composite_rule(edges)
+        family_name = getattr(self._family, "name", "")
+        can_be_made_by_name = type(self._family) is type(family(family_name))
+        if can_be_made_by_name:
             args = [float(value) for value in getattr(law, "args", ())]
             kwds = {key: float(value) for key, value in getattr(law, "kwds", {}).items()}
-            spec = {"name": "scipy", "family": own.name, "args": args, "kwds": kwds}
+            spec = {"name": "scipy", "family": family_name, "args": args, "kwds": kwds}
         else:
             spec = {"name": "table", "values": edges.tolist(), "cdf": law.cdf(edges).tolist()}
-        return spec, (low, high), y, weights
+        return Bounded(spec, support=(low, high), points=y, weights=weights)
 
     def _atoms(self) -> tuple[Floats, Floats]:
         """The values of a bounded discrete law, and their probabilities."""
-        if hasattr(self._family, "xk"):
+        if hasattr(self._family, "xk"):  # it lists its values xk and their probabilities pk
             return self._low + (self._family.xk - self._family.xk[0]), self._family.pk
         width = round(self._high - self._low)
         if width > _MAX_ATOMS:
@@ -93,7 +140,8 @@ class ScipyLaw:
         steps = np.arange(width + 1.0)
         # SciPy takes loc off again, and finds no mass unless that gives a whole number exactly.
         unshifted = self._unshifted()
-        weights = unshifted.pmf(unshifted.support()[0] + steps)
+        lowest_value, _ = unshifted.support()
+        weights = unshifted.pmf(lowest_value + steps)
         if not abs(weights.sum() - 1) < 1e-6:
             raise InputError(
                 f"the discrete distribution has the probability {weights.sum():.6g} on the steps "
@@ -102,7 +150,7 @@ class ScipyLaw:
             )
         return self._low + steps, weights
 
-    def _unshifted(self) -> Any:
+    def _unshifted(self) -> ScipyDistribution:
         """The same discrete law with loc = 0. Only frozen ones of the old style have a loc."""
         if self._family is self._law:
             return self._law
@@ -111,34 +159,51 @@ class ScipyLaw:
         return self._family(*shapes, **named_shapes)
 
     def _bounds(self) -> tuple[float, float]:
-        law, low, high = self._law, self._low, self._high
+        """The ends of the support. A normal law that is truncated on one side is cut far out."""
+        low, high = self._low, self._high
         if np.isfinite([low, high]).all():
             return low, high
-        if not self._is_discrete and np.isfinite([low, high]).any():
-            logs = law.logpdf(np.linspace(self._on_z[1], self._on_z[-2], 9))
-            if _is_straight(slopes := np.diff(logs)) and slopes[0] - slopes[-1] > 1e-6:
-                top = (law.isf if self._is_old else law.iccdf)(_FAR)
-                return (low, float(top)) if high == np.inf else (float(self._quantile(_FAR)), high)
+        has_one_end = np.isfinite([low, high]).any()
+        if has_one_end and not self._is_discrete and self._has_gaussian_density():
+            if high < np.inf:
+                return float(self._quantile(_FAR)), high
+            upper_quantile = self._law.isf if self._is_old_style else self._law.iccdf
+            return low, float(upper_quantile(_FAR))
         raise InputError(
             f"the distribution is unbounded, on ({low:g}, {high:g}), and neither normal nor "
             "log-normal. Truncate it, as scipy.stats.truncate does"
-            + (" once scipy.stats.make_distribution has converted it" if self._is_old else "")
+            + (" once scipy.stats.make_distribution has converted it" if self._is_old_style else "")
         )
 
-    def _panels(self, low: float, high: float) -> tuple[Floats, Floats, Floats]:
-        """Panel ends, nodes and weights of a composite Gauss rule for a density.
+    def _has_gaussian_density(self) -> bool:
+        """Whether the density's logarithm is a parabola that opens downward, in the law's bulk."""
+        start, stop = self._quantiles_at_z[np.abs(_Z) == 3]
+        slopes = np.diff(self._law.logpdf(np.linspace(start, stop, 9)))
+        return _is_straight(slopes) and slopes[0] - slopes[-1] > 1e-6
+
+    def _panel_ends(self, low: float, high: float) -> Floats:
+        """The rising ends of the panels of a composite rule on [low, high].
 
         Panels shrink toward the ends, where densities can be singular, and follow the quantiles,
-        which finds narrow peaks. Each panel gets its exact mass.
+        which finds narrow peaks.
         """
-        law, width = self._law, high - low
-        graded = np.append(np.sin(np.linspace(0, np.pi / 4, 300)) ** 2, 0.5 ** np.arange(2, 44))
-        quantiles = self._quantile(np.linspace(0, 1, 201)[1:-1])
-        edges = np.unique(np.concatenate([low + width * graded, high - width * graded, quantiles]))
-        y, gauss = gauss_panels(edges)
-        weights = np.nan_to_num(gauss * law.pdf(y), posinf=1.0)
-        below, upper = law.cdf(edges), getattr(law, "sf", getattr(law, "ccdf", None))
-        above = upper(edges) if upper else 1 - below
-        mass = np.maximum(np.where(below[1:] < 0.5, np.diff(below), -np.diff(above)), 0)
+        chebyshev = np.sin(np.linspace(0, np.pi / 4, 300)) ** 2
+        halvings = 0.5 ** np.arange(2, 44)
+        distances = (high - low) * np.append(chebyshev, halvings)
+        inner_probabilities = np.linspace(0, 1, 201)[1:-1]
+        quantiles = self._quantile(inner_probabilities)
+        return np.unique(np.concatenate([low + distances, high - distances, quantiles]))
+
+    def _composite_rule(self, edges: Floats) -> tuple[Floats, Floats]:
+        """Gauss nodes between the `edges`, and weights that give each panel its exact mass."""
+        law = self._law
+        y, gauss_weights = gauss_panels(edges)
+        weights = np.nan_to_num(gauss_weights * law.pdf(y), posinf=1.0)
+        below = law.cdf(edges)
+        survival = getattr(law, "sf", getattr(law, "ccdf", None))
+        above = 1 - below if survival is None else survival(edges)
+        # Take differences of the smaller probability, in which less cancels.
+        is_in_lower_half = below[1:] < 0.5
+        mass = np.maximum(np.where(is_in_lower_half, np.diff(below), -np.diff(above)), 0)
         weights *= (mass / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
-        return edges, y.ravel(), weights.ravel()
+        return y.ravel(), weights.ravel()
