@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 try:
     from mpi4py import MPI
@@ -11,7 +11,12 @@ try:
     import dolfinx
     import numpy as np
     import ufl
+    from dolfinx.common import IndexMap
+    from dolfinx.fem import Constant, DirichletBC, Form, Function, FunctionSpace
+    from dolfinx.mesh import Mesh
     from petsc4py import PETSc
+
+    from .arrays import Floats, Ints
 except ImportError as error:
     raise ImportError(
         f"sgfem-dolfinx needs DOLFINx with petsc4py, and importing it failed: {error}. Use the "
@@ -26,57 +31,65 @@ if np.dtype(PETSc.ScalarType) != np.float64:
     )
 
 
-def geometry_dofmap(mesh: Any) -> Any:
-    """The geometry nodes of each cell."""
+#: An object of DOLFINx's C++ layer, whose Python type differs between the releases.
+CppObject: TypeAlias = Any
+
+#: Graph partitioners can fail with fewer cells for each rank than this.
+_LEAST_CELLS_TO_PARTITION = 4
+
+
+def geometry_dofmap(mesh: Mesh) -> Ints:
+    """The geometry nodes of each cell, (cells, nodes)."""
     geometry = mesh.geometry
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
 
 
-def same_mesh(first: Any, second: Any) -> bool:
+def same_mesh(first: Mesh, second: Mesh) -> bool:
     """Whether two Python wrappers stand for one mesh."""
     return first._cpp_object is second._cpp_object
 
 
-def contains(space: Any, other: Any) -> bool:
-    """Whether a function space is this one or a part of it."""
+def contains(space: FunctionSpace, other: "FunctionSpace | CppObject") -> bool:
+    """Whether the `other` function space is `space` itself or a subspace of it."""
     return space._cpp_object.contains(getattr(other, "_cpp_object", other))
 
 
-def is_value_of(bc: Any, given: Any) -> bool:
+def is_value_of(bc: DirichletBC, given: "Constant | Function") -> bool:
     """Whether a Dirichlet condition has this Constant or Function as its value."""
     value = getattr(bc, "g", None)
     return getattr(value, "_cpp_object", value) is given._cpp_object
 
 
-def array_of(bc: Any) -> Any:
+def array_of(bc: DirichletBC) -> Floats:
     """The numbers in the Constant or Function of a Dirichlet condition."""
     return bc.g.value if hasattr(bc.g, "value") else bc.g.x.array
 
 
-def may_be_source_of(form: ufl.Form, compiled: Any) -> bool:
+def may_be_source_of(form: ufl.Form, compiled: Form) -> bool:
     """Whether a compiled form has this one's signature, spaces, Constants and Functions.
 
     False where DOLFINx does not tell.
     """
-    inner = compiled._cpp_object
-    if compiled.module is None or not hasattr(inner, "constants"):
+    cpp_object = compiled._cpp_object
+    if compiled.module is None or not hasattr(cpp_object, "constants"):
         return False
     if compiled.module.ffi.string(compiled.ufcx_form.signature).decode() != form.signature():
         return False
-    kept = compiled.ufcx_form.original_coefficient_positions
-    functions = [form.coefficients()[kept[i]] for i in range(len(inner.coefficients))]
+    positions = compiled.ufcx_form.original_coefficient_positions
+    functions = [form.coefficients()[positions[i]] for i in range(len(cpp_object.coefficients))]
     spaces = [argument.ufl_function_space() for argument in form.arguments()]
     pairs = zip(
         [*spaces, *form.constants(), *functions],
-        [*inner.function_spaces, *inner.constants, *inner.coefficients],
+        [*cpp_object.function_spaces, *cpp_object.constants, *cpp_object.coefficients],
         strict=True,
     )
     return all(getattr(symbol, "_cpp_object", None) is held for symbol, held in pairs)
 
 
-def at_facet_centres(mesh: Any, scalars: list[Any], facets: Any) -> Any:
+def at_facet_centres(mesh: Mesh, scalars: "list[ufl.core.expr.Expr]", facets: Ints) -> Floats:
     """UFL scalars on these rows of (cell, local facet), as (facets, scalars). Collective."""
-    dim, dtype = mesh.topology.dim, mesh.geometry.x.dtype
+    dim = mesh.topology.dim
+    dtype = mesh.geometry.x.dtype
     # With a coordinate in it, an expression of mere numbers knows its mesh too.
     vector = ufl.as_vector([ufl.SpatialCoordinate(mesh)[0], *scalars])
     centre = np.full((1, dim - 1), 1 / dim)
@@ -85,10 +98,11 @@ def at_facet_centres(mesh: Any, scalars: list[Any], facets: Any) -> Any:
     entities = np.ascontiguousarray(facets, dtype=np.int32)
     if dolfinx.__version__.startswith("0.9"):
         entities = entities.ravel()
-    return expression.eval(mesh, entities).reshape(len(facets), 1 + len(scalars))[:, 1:]
+    values = expression.eval(mesh, entities).reshape(len(facets), 1 + len(scalars))
+    return values[:, 1:]  # without the coordinate
 
 
-def interpolate(target: Any, source: Any) -> None:
+def interpolate(target: Function, source: Function) -> None:
     """Interpolate one Function into another; a symmetric tensor too. Collective."""
     if len(source.ufl_shape) < 2:
         target.interpolate(source)
@@ -98,7 +112,7 @@ def interpolate(target: Any, source: Any) -> None:
     target.interpolate(dolfinx.fem.Expression(source, points, dtype=source.x.array.dtype))
 
 
-def partitioner() -> Any:
+def partitioner() -> CppObject:
     """DOLFINx's default graph partitioner, without ghost cells."""
     mode = dolfinx.mesh.GhostMode.none
     if "max_facet_to_cell_links" in inspect.signature(dolfinx.mesh.create_mesh).parameters:
@@ -106,33 +120,55 @@ def partitioner() -> Any:
     return dolfinx.mesh.create_cell_partitioner(mode)
 
 
-def _stay(comm: MPI.Comm, ranks: int, cell_types: Any, cells: Any) -> Any:
+def _keep_cells_here(
+    comm: MPI.Comm, ranks: int, cell_types: list[CppObject], cells: list[Ints]
+) -> CppObject:
+    """A partitioner that leaves each cell on its rank. The lists have one entry, for simplices."""
     count = len(cells[0]) // dolfinx.cpp.mesh.cell_num_vertices(cell_types[0])
     graph = dolfinx.graph.adjacencylist(np.full((count, 1), comm.rank, dtype=np.int32))
     return getattr(graph, "_cpp_object", graph)
 
 
-def _coordinates(dim: int, degree: int) -> Any:
+def _coordinate_element(dim: int, nodes_per_cell: int) -> "ufl.AbstractFiniteElement":
+    """The element of a simplex mesh's geometry: of degree 1 if all nodes are vertices, else 2."""
     cell = "triangle" if dim == 2 else "tetrahedron"
+    degree = 2 if nodes_per_cell > dim + 1 else 1
     return basix.ufl.element("Lagrange", cell, degree, shape=(dim,))
 
 
-def second_order(mesh: Any, nodes: Any) -> Any:
+def second_order(mesh: Mesh, nodes: Floats) -> Mesh:
     """A mesh of the same topology, with these nodes (cells, nodes, dim). Collective."""
-    element = _coordinates(nodes.shape[2], 2)
-    dofmap = dolfinx.fem.functionspace(mesh, element.sub_elements[0]).dofmap
-    own = dofmap.index_map
-    x = np.zeros((own.size_local + own.num_ghosts, nodes.shape[2]))
+    _, nodes_per_cell, dim = nodes.shape
+    scalar_element = _coordinate_element(dim, nodes_per_cell).sub_elements[0]
+    dofmap = dolfinx.fem.functionspace(mesh, scalar_element).dofmap
+    node_map = dofmap.index_map
+    x = np.zeros((node_map.size_local + node_map.num_ghosts, dim))
     x[dofmap.list] = nodes
-    numbers = np.append(np.arange(*own.local_range), own.ghosts).astype(np.int64)
-    return numbered_mesh(mesh.comm, mesh._cpp_object.topology, own, dofmap.list, x, numbers)
+    global_numbers = np.append(np.arange(*node_map.local_range), node_map.ghosts).astype(np.int64)
+    return numbered_mesh(
+        mesh.comm,
+        mesh._cpp_object.topology,
+        node_map=node_map,
+        cell_nodes=dofmap.list,
+        x=x,
+        input_nodes=global_numbers,
+    )
 
 
 def numbered_topology(
-    comm: MPI.Comm, vertex_map: Any, cell_map: Any, cells: Any, input_cells: Any
-) -> Any:
-    """A C++ topology of simplices with just this numbering; 0.9 cannot take `input_cells`."""
-    cpp, dim = dolfinx.cpp, cells.shape[1] - 1
+    comm: MPI.Comm, vertex_map: IndexMap, cell_map: IndexMap, cells: Ints, input_cells: Ints
+) -> CppObject:
+    """A C++ topology of simplices with just this numbering.
+
+    Args:
+        comm: The ranks.
+        vertex_map: The layout of the vertices over the ranks.
+        cell_map: The layout of the cells.
+        cells: The local vertices of each cell, (cells, dim + 1).
+        input_cells: Each cell's `original_cell_index`, which DOLFINx 0.9 cannot take.
+    """
+    cpp = dolfinx.cpp
+    dim = cells.shape[1] - 1
     cell_type = cpp.mesh.CellType.triangle if dim == 2 else cpp.mesh.CellType.tetrahedron
     cell_vertices = cpp.graph.AdjacencyList_int32(cells)
     if not hasattr(cpp.mesh.Topology, "set_index_map"):
@@ -147,42 +183,64 @@ def numbered_topology(
 
 
 def numbered_mesh(
-    comm: MPI.Comm, topology: Any, node_map: Any, cell_nodes: Any, x: Any, input_nodes: Any
-) -> Any:
-    """A mesh of order 1 or 2 on a C++ topology, with the nodes x (nodes, dim). Collective."""
-    dim = x.shape[1]
-    element = _coordinates(dim, 1 if cell_nodes.shape[1] == dim + 1 else 2)
-    rule = dolfinx.fem.coordinate_element(element.basix_element)._cpp_object
+    comm: MPI.Comm,
+    topology: CppObject,
+    node_map: IndexMap,
+    cell_nodes: Ints,
+    x: Floats,
+    input_nodes: Ints,
+) -> Mesh:
+    """A mesh of order 1 or 2 with just this numbering. Collective.
+
+    Args:
+        comm: The ranks.
+        topology: A C++ topology.
+        node_map: The layout of the geometry's nodes over the ranks.
+        cell_nodes: The local nodes of each cell, (cells, nodes of a cell).
+        x: The positions of the local nodes, (nodes, dim).
+        input_nodes: The nodes' `input_global_indices`.
+    """
+    element = _coordinate_element(dim=x.shape[1], nodes_per_cell=cell_nodes.shape[1])
+    cpp_element = dolfinx.fem.coordinate_element(element.basix_element)._cpp_object
     # Not `create_geometry`, which in 0.9 wants the element both wrapped and unwrapped.
-    geometry = dolfinx.cpp.mesh.Geometry_float64(node_map, cell_nodes, rule, x, input_nodes)
-    inner = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry)
-    return dolfinx.mesh.Mesh(inner, ufl.Mesh(element))
+    geometry = dolfinx.cpp.mesh.Geometry_float64(node_map, cell_nodes, cpp_element, x, input_nodes)
+    cpp_mesh = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry)
+    return Mesh(cpp_mesh, ufl.Mesh(element))
 
 
-def create_mesh(comm: MPI.Comm, cells: Any, points: Any, *, distribute: bool = True) -> Any:
-    """An unghosted simplex mesh of order 1 or 2, from each rank's cells and points. Collective."""
-    dim = points.shape[1]
-    element = _coordinates(dim, 1 + (cells.shape[1] > dim + 1))
-    # Graph partitioners can fail when there are hardly more cells than ranks.
-    distribute = distribute and comm.allreduce(len(cells)) >= 4 * comm.size
-    rule = None if comm.size == 1 else partitioner() if distribute else _stay
-    return dolfinx.mesh.create_mesh(comm, cells, e=ufl.Mesh(element), x=points, partitioner=rule)
+def create_mesh(comm: MPI.Comm, cells: Ints, points: Floats, *, distribute: bool = True) -> Mesh:
+    """An unghosted simplex mesh of order 1 or 2, from each rank's cells and points. Collective.
+
+    Unless `distribute` is set, each cell stays on the rank that gives it.
+    """
+    element = _coordinate_element(dim=points.shape[1], nodes_per_cell=cells.shape[1])
+    if comm.size == 1:
+        chosen = None
+    elif distribute and comm.allreduce(len(cells)) >= _LEAST_CELLS_TO_PARTITION * comm.size:
+        chosen = partitioner()
+    else:
+        chosen = _keep_cells_here
+    return dolfinx.mesh.create_mesh(comm, cells, e=ufl.Mesh(element), x=points, partitioner=chosen)
 
 
-def preallocate(matrix: PETSc.Mat, rows: Any, columns: Any) -> Callable[[PETSc.Mat, Any], None]:
+def preallocate(
+    matrix: PETSc.Mat, rows: Ints, columns: Ints
+) -> Callable[[PETSc.Mat, Floats], None]:
     """Give an AIJ matrix the pattern of these global entries, of which any rank may have any.
 
     Returns `fill(duplicate, values)`, which sums the values into a duplicate. All is collective.
     """
-    rows, columns = rows.astype(PETSc.IntType), columns.astype(PETSc.IntType)
+    rows = rows.astype(PETSc.IntType)
+    columns = columns.astype(PETSc.IntType)
     if hasattr(matrix, "setPreallocationCOO"):
         matrix.setPreallocationCOO(rows, columns)
         return PETSc.Mat.setValuesCOO
+    # An older petsc4py takes the entries as CSR arrays of the distinct rows.
     order = np.argsort(rows, kind="stable")
     distinct, starts = np.unique(rows[order], return_index=True)
     pattern = (np.append(starts, len(rows)).astype(PETSc.IntType), columns[order])
 
-    def fill(target: PETSc.Mat, values: Any) -> None:
+    def fill(target: PETSc.Mat, values: Floats) -> None:
         if len(rows):
             target.setValuesIJV(*pattern, values[order], addv=True, rowmap=distinct)
         target.assemble()

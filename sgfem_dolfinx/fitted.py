@@ -40,6 +40,16 @@ NEGLIGIBLE = 0.03
 #: Wrong if: products that were dropped as small hold a noticeable part of a quantity's variance.
 LARGE_PRODUCT_NORM = 2
 
+#: Where multigrid stands in for a factorisation, CG finds r^T A_0^-1 r to this relative tolerance.
+#: Found: by judgement; the energy is off by about its square.
+#: Wrong if: estimates with multigrid fall short of those with a factorisation.
+MULTIGRID_ENERGY_RTOL = 0.05
+
+#: That tolerance where multigrid may do badly, and wherever A_0^-1 r itself is needed.
+#: Found: by judgement.
+#: Wrong if: estimates on thin cells or nearly incompressible solids change with a tighter one.
+MULTIGRID_CAREFUL_RTOL = 1e-3
+
 
 # --- Log-normal chaos -----------------------------------------------------------------------------
 

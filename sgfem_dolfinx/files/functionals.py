@@ -1,113 +1,140 @@
-"""The tables [source] and [goal] of a problem file."""
+"""The tables [source] and [goal] of a problem file.
 
-from collections.abc import Sequence
-from typing import Any
+A function's `label` is what its messages call the table, such as "[[goal]] number 2".
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import ufl
+from ufl.core.expr import Expr
 
 from ..data.formula import Formula
 from ..data.functional import Functional
 from ..errors import InputError, number
 from ..results.statistics import Requests
-from .tables import checked
+from .tables import Table, TomlValue, as_list, checked
 
 TOLERANCES = ("tol", "rtol", "std_rtol")
 _SOURCE_KEYS = ("density", "flux", "point", "radius", "tag", "where")
 _GOAL_KEYS = (*_SOURCE_KEYS, "outflow", "region", "flux_along")
 
 
-def place(table: dict[str, Any], name: str) -> Any:
-    """The part of the boundary that a table names."""
+class Goals(NamedTuple):
+    """All that the tables [goal] say."""
+
+    #: The goals by name.
+    functionals: dict[str, Functional]
+    #: By name, the statistics that are asked of each goal.
+    requests: dict[str, Requests]
+    #: By the key, such as "rtol", and then by the goal's name, the tolerances that goals have.
+    tolerances: dict[str, Table]
+
+
+def place(table: Table, label: str) -> Formula | TomlValue:
+    """The part of the boundary that a table names: a formula, tags, or None for no choice."""
     if "tag" in table and "where" in table:
-        raise InputError(f"{name} takes 'tag' or 'where', not both")
+        raise InputError(f"{label} takes 'tag' or 'where', not both")
     if "where" in table:
         if not isinstance(table["where"], str):
-            raise InputError(f"{name}: 'where' must be a formula, such as \"x < 1e-9\"")
+            raise InputError(f"{label}: 'where' must be a formula, such as \"x < 1e-9\"")
         return Formula(table["where"])
     return _tags(table.get("tag"))
 
 
-def _tags(tag: Any) -> Any:
+def _tags(tag: TomlValue) -> TomlValue:
+    """A tag or a list of them, with whole floats such as 2.0 as ints."""
     if isinstance(tag, list):
         return list(map(_tags, tag))
     return int(tag) if isinstance(tag, float) and tag.is_integer() else tag
 
 
-def source(given: Any) -> Functional:
-    """That of [source]."""
-    return _functional(
-        checked(given, "[source]", [*_SOURCE_KEYS, "factor"]), "[source]", _SOURCE_KEYS
-    )
+def source(given: object) -> Functional:
+    """The functional that the table [source] describes."""
+    table = checked(given, "[source]", [*_SOURCE_KEYS, "factor"])
+    return _functional(table, "[source]", _SOURCE_KEYS)
 
 
-def goals(given: Any) -> tuple[dict[str, Functional], dict[str, Requests], dict[str, dict]]:
-    """By name, the goals and what is asked of them; and by kind, the tolerances that some have."""
-    tables = given if isinstance(given, list) else [] if given is None else [given]
-    functionals, requests, tolerances = {}, {}, dict[str, dict]()
-    for position, entry in enumerate(tables, 1):
-        label = f"[[goal]] number {position}" if len(tables) > 1 else "[goal]"
-        keys = [*_GOAL_KEYS, "factor", "name", "quantiles", "thresholds", *TOLERANCES]
+def goals(given: object) -> Goals:
+    """The goals of one table [goal], of several tables [[goal]], or of None."""
+    entries = [] if given is None else as_list(given)
+    are_several = len(entries) > 1
+    keys = [*_GOAL_KEYS, "factor", "name", "quantiles", "thresholds", *TOLERANCES]
+    read = Goals(functionals={}, requests={}, tolerances={})
+    for position, entry in enumerate(entries, 1):
+        label = f"[[goal]] number {position}" if are_several else "[goal]"
         table = checked(entry, label, keys)
-        name = str(table.get("name", f"goal{position}" if len(tables) > 1 else "goal")).strip()
-        if not name or name in functionals:
+        default_name = f"goal{position}" if are_several else "goal"
+        name = str(table.get("name", default_name)).strip()
+        if not name or name in read.functionals:
             raise InputError(f"{label} needs a name of its own, not {name!r}")
-        functionals[name] = _functional(table, label, _GOAL_KEYS)
-        levels = _numbers(table.get("quantiles", []), f"each of {label} quantiles", 0, 1)
-        requests[name] = Requests(
-            levels, _numbers(table.get("thresholds", []), f"each of {label} thresholds")
+        read.functionals[name] = _functional(table, label, _GOAL_KEYS)
+        read.requests[name] = Requests(
+            quantiles=_numbers(table.get("quantiles", []), f"each of {label} quantiles", 0, 1),
+            thresholds=_numbers(table.get("thresholds", []), f"each of {label} thresholds"),
         )
         for key in table.keys() & TOLERANCES:
-            tolerances.setdefault(key, {})[name] = table[key]
-    return functionals, requests, tolerances
+            read.tolerances.setdefault(key, {})[name] = table[key]
+    return read
 
 
-def _numbers(given: Any, name: str, *limits: float) -> list[float]:
-    listed = given if isinstance(given, list) else [given]
-    return [number(name, value, *limits) for value in listed]
+def _numbers(
+    given: object, name: str, low: float = -math.inf, high: float = math.inf
+) -> list[float]:
+    """One number or a list of them, each within [low, high]."""
+    return [number(name, value, low, high) for value in as_list(given)]
 
 
-def _functional(table: dict[str, Any], name: str, keys: Sequence[str]) -> Functional:
-    functional = _unscaled({key: table[key] for key in keys if key in table}, name)
-    return number(f"{name} factor", table.get("factor", 1)) * functional
+def _functional(table: Table, label: str, keys: Sequence[str]) -> Functional:
+    """The functional that these `keys` of the table describe, times the table's factor."""
+    functional = _unscaled({key: table[key] for key in keys if key in table}, label)
+    return number(f"{label} factor", table.get("factor", 1)) * functional
 
 
-def _unscaled(table: dict[str, Any], name: str) -> Functional:
+def _unscaled(table: Table, label: str) -> Functional:
+    """The kind of functional follows from the keys that the table has."""
     outflow = str(table.pop("outflow", False)).strip().lower()
     if outflow not in ("true", "false"):
-        raise InputError(f"{name}: outflow must be true or false, not {outflow!r:.40}")
+        raise InputError(f"{label}: outflow must be true or false, not {outflow!r:.40}")
     keys = table.keys()
     if outflow == "true":
         if not keys <= {"tag", "where"}:
-            raise InputError(f"{name} is an outflow, which takes only 'tag' or 'where'")
-        return Functional.outflow(place(table, name))
+            raise InputError(f"{label} is an outflow, which takes only 'tag' or 'where'")
+        return Functional.outflow(place(table, label))
     if keys == {"point", "radius"}:
         return Functional.point_value(table["point"], radius=table["radius"])
     if keys and keys <= {"density", "flux"}:
         return Functional(**table)
     if keys & {"tag", "where"} and keys <= {"tag", "where", "density"}:
-        on = place(table, name)
+        on = place(table, label)
         if "density" in table:
             return Functional.boundary(table["density"], on=on)
         return Functional.boundary_mean(on)
+    # An average is over the whole domain, a region or a ball.
     if keys and keys - {"flux_along"} in (set(), {"region"}, {"point", "radius"}):
-        where = {"over": _tags(table.get("region")), "around": table.get("point")}
         return Functional.average(
-            _averaged(table.get("flux_along"), name), **where, radius=table.get("radius")
+            _averaged(table.get("flux_along"), label),
+            over=_tags(table.get("region")),
+            around=table.get("point"),
+            radius=table.get("radius"),
         )
+    present = ", ".join(keys) if keys else "no key"
     raise InputError(
-        f"{name} needs 'density' or 'flux'; or 'point' and 'radius'; or 'tag' or 'where' for a "
-        f"part of the boundary; a goal may also have 'region'. It has {', '.join(keys) or 'no key'}"
+        f"{label} needs 'density' or 'flux'; or 'point' and 'radius'; or 'tag' or 'where' for a "
+        f"part of the boundary; a goal may also have 'region'. It has {present}"
     )
 
 
-def _averaged(along: Any, name: str) -> Any:
-    if along is None:
+def _averaged(flux_along: object, label: str) -> Callable[..., Expr]:
+    """What an average is of: the solution, or its flux -a grad v along a direction."""
+    if flux_along is None:
         return lambda v: v
-    direction = _numbers(along, f"each of {name} flux_along")
+    direction = _numbers(flux_along, f"each of {label} flux_along")
 
-    def flux(a: Any, v: Any) -> Any:
+    def flux(a: Expr, v: Expr) -> Expr:
         if len(direction) != ufl.grad(v).ufl_shape[0]:
-            raise InputError(f"{name}: flux_along must have a number for each axis of the mesh")
+            raise InputError(f"{label}: flux_along must have a number for each axis of the mesh")
         return -a * ufl.dot(ufl.grad(v), ufl.as_vector(direction))
 
     return flux

@@ -1,52 +1,59 @@
 """The table [parameters] of a problem file."""
 
 import math
-from typing import Any
 
 from ..errors import InputError, choice, number, positive
 from ..fields.lognormal import logarithmic
-from .tables import checked, unquoted
+from ..stochastic.scipy_laws import ScipyDistribution
+from .tables import Keys, all_keys, checked, unquoted
 
-# For each distribution, the keys that it needs and those that it may have.
 _KEYS = {
-    "uniform": (["min", "max"], []),
-    "normal": (["mean", "std"], ["min", "max"]),
-    "lognormal": ([], ["mean", "std", "log_mean", "log_std"]),
-    "log-uniform": (["min", "max"], []),
-    "beta": (["a", "b", "min", "max"], []),
-    "triangular": (["min", "mode", "max"], []),
+    "uniform": Keys(required=["min", "max"]),
+    "normal": Keys(required=["mean", "std"], optional=["min", "max"]),
+    "lognormal": Keys(optional=["mean", "std", "log_mean", "log_std"]),
+    "log-uniform": Keys(required=["min", "max"]),
+    "beta": Keys(required=["a", "b", "min", "max"]),
+    "triangular": Keys(required=["min", "mode", "max"]),
 }
 _SPELLINGS = {"log-normal": "lognormal", "loguniform": "log-uniform", "gaussian": "normal"}
 
 
-def parameters(given: Any) -> dict[str, Any]:
+def parameters(given: object) -> dict[str, ScipyDistribution | float]:
     """By name, a frozen `scipy.stats` distribution or a number."""
     if not isinstance(given, dict):
         raise InputError(f"[parameters] must be a table, not {given!r:.60}")
     return {name: _parameter(entry, f"[parameters] {name}") for name, entry in given.items()}
 
 
-def _parameter(given: Any, name: str) -> Any:
+def _parameter(given: object, name: str) -> ScipyDistribution | float:
+    """One entry of the table, which messages call `name`."""
     if not isinstance(given, dict):
         return number(f"{name}, if it is no table with a distribution,", unquoted(given))
-    every = dict.fromkeys(key for keys in _KEYS.values() for key in (*keys[0], *keys[1]))
-    table = checked(given, name, every, ["distribution"])
-    kind = str(table.pop("distribution"))
-    kind = _SPELLINGS.get(kind.strip().lower().replace("_", "-")) or choice(
-        "distribution", kind, _KEYS
-    )
-    required, optional = _KEYS[kind]
-    checked(table, f"{name}, which is {kind},", optional, required)
+    table = checked(given, name, all_keys(_KEYS.values()), required=["distribution"])
+    kind = _kind(str(table.pop("distribution")))
+    checked(table, f"{name}, which is {kind},", _KEYS[kind].optional, _KEYS[kind].required)
     values = {key: number(f"{name}: {key}", value) for key, value in table.items()}
     for key in values.keys() & {"std", "log_std", "a", "b"}:
         positive(f"{name}: {key}", values[key])
-    low, high = values.get("min", -math.inf), values.get("max", math.inf)
+    low = values.get("min", -math.inf)
+    high = values.get("max", math.inf)
     if not low < high:
         raise InputError(f"{name}: min must be below max, but they are {low:g} and {high:g}")
-    return _law(kind, values, low, high, name)
+    return _law(kind, values, low=low, high=high, name=name)
 
 
-def _law(kind: str, values: dict[str, float], low: float, high: float, name: str) -> Any:
+def _kind(given: str) -> str:
+    """The key of `_KEYS` that a user's name for a distribution stands for."""
+    spelling = given.strip().lower().replace("_", "-")
+    if spelling in _SPELLINGS:
+        return _SPELLINGS[spelling]
+    return choice("distribution", given, _KEYS)
+
+
+def _law(
+    kind: str, values: dict[str, float], low: float, high: float, name: str
+) -> ScipyDistribution:
+    """The distribution of this kind on [low, high]. SciPy takes its shapes, `loc` and `scale`."""
     from scipy import stats
 
     match kind:
@@ -68,5 +75,6 @@ def _law(kind: str, values: dict[str, float], low: float, high: float, name: str
         raise InputError(f"{name}, which is lognormal, needs mean and std, or log_mean and log_std")
     if "mean" in values:
         positive(f"{name}: mean", values["mean"])
-    centre, spread = logarithmic(values)
-    return stats.lognorm(spread, scale=math.exp(number(f"{name}: log_mean", centre, -200, 200)))
+    log_mean, log_std = logarithmic(values)
+    median = math.exp(number(f"{name}: log_mean", log_mean, -200, 200))
+    return stats.lognorm(log_std, scale=median)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..errors import InputError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -21,10 +21,20 @@ def read_bytes(path: Path, what: str) -> bytes:
         raise InputError(f"cannot read the {what} {path}: {error.strerror}") from None
 
 
+def _encoding(content: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero byte of its first character.
+    if content.startswith(b"\0"):
+        return "utf-16-be"
+    if content.startswith(b"\0", 1):
+        return "utf-16-le"
+    return "utf-8"
+
+
 def decode(content: bytes) -> str:
     """Text with Unix line ends. Bytes of an unknown code page become U+FFFD: we do not guess."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 0 in content[:2]:  # UTF-16 without its mark
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    text = content.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
+    text = content.decode(_encoding(content), errors="replace")
+    text = text.lstrip("\ufeff").rstrip("\x1a")  # a byte-order mark, and DOS's end of file
     return text.replace("\r\n", "\n").replace("\r", "\n")

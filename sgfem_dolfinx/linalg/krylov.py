@@ -1,8 +1,12 @@
-"""PETSc's CG for a block operator, and the checks that all Krylov solves share."""
+"""PETSc's CG for a block operator, and the checks that all Krylov solves have in common.
+
+A *block* is one spatial vector, such as the coefficient of one index. PETSc sees an array
+(blocks, owned unknowns) as one flat vector.
+"""
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,8 +16,13 @@ from ..errors import SolverError
 from ..parallel import Halo
 from .options import PetscOptions
 
+#: An absolute tolerance that only a zero load meets, and whose square does not underflow.
+LEAST_ATOL = 1e-140
+
 
 class _Shell(NamedTuple):
+    """The context of a PETSc matrix that is known by its `product` with arrays of this `shape`."""
+
     product: Callable[[Floats], Floats]
     shape: tuple[int, int]
 
@@ -21,21 +30,32 @@ class _Shell(NamedTuple):
         y.array_w[:] = self.product(x.array_r.reshape(self.shape)).ravel()
 
 
-def shell(halo: Halo, free: Mask, share: Callable[[Floats], Floats], blocks: int) -> PETSc.Mat:
-    """The matrix with identity rows for the unknowns that are not `free`. Collective.
+def shell(
+    halo: Halo, free: Mask, local_product: Callable[[Floats], Floats], blocks: int
+) -> PETSc.Mat:
+    """A matrix-free operator, with identity rows for the fixed unknowns. Collective.
 
-    `share` gives this rank's cells' share of its product with an array (blocks, local unknowns).
+    Args:
+        halo: The layout of the unknowns over the ranks.
+        free: Which local unknowns have no Dirichlet value.
+        local_product: Gives this rank's contribution to the operator's product with an array
+            (blocks, local unknowns).
+        blocks: The number of spatial vectors.
     """
     free = free[: halo.owned]
 
     def product(x: Floats) -> Floats:
-        return np.where(free, halo.collect(share(halo.spread(x * free))), x)
+        local_x = halo.spread(np.where(free, x, 0.0))
+        return np.where(free, halo.collect(local_product(local_x)), x)
 
-    sizes, context = ((blocks * halo.owned, None),) * 2, _Shell(product, (blocks, halo.owned))
-    return PETSc.Mat().createPython(sizes, context, comm=halo.comm).setUp()
+    size = (blocks * halo.owned, None)  # PETSc adds up the global size
+    context = _Shell(product, shape=(blocks, halo.owned))
+    return PETSc.Mat().createPython((size, size), context, comm=halo.comm).setUp()
 
 
 class _Preconditioner(NamedTuple):
+    """The context of a PETSc preconditioner that calls `solve(loads, out)` on such arrays."""
+
     solve: Callable[[Floats, Floats], None]
     shape: tuple[int, int]
 
@@ -44,15 +64,24 @@ class _Preconditioner(NamedTuple):
 
 
 class BlockCG:
-    """CG on arrays of the given `shape`, (blocks, owned unknowns). All is collective.
+    """Preconditioned CG on arrays (blocks, owned unknowns). All is collective.
 
-    It takes `matrix` over. `precondition(loads, out)` gets all blocks at once.
+    Args:
+        matrix: The operator, which `close` destroys.
+        precondition: `precondition(loads, out)` gets all blocks at once.
+        shape: The arrays' shape.
+        options: The user's options, which may choose another solver.
     """
 
     def __init__(
-        self, matrix: PETSc.Mat, precondition: Any, shape: tuple[int, int], options: PetscOptions
+        self,
+        matrix: PETSc.Mat,
+        precondition: Callable[[Floats, Floats], None],
+        shape: tuple[int, int],
+        options: PetscOptions,
     ) -> None:
-        self.matrix, self._options = matrix, options
+        self.matrix = matrix
+        self._options = options
         self.ksp = ksp = PETSc.KSP().create(matrix.comm)
         ksp.setOperators(matrix)
         ksp.setType(PETSc.KSP.Type.CG)
@@ -76,9 +105,16 @@ class BlockCG:
         )
 
     def solve(self, load: Floats, tolerance: float) -> Floats:
-        """The solution, to an absolute tolerance."""
-        if not {"ksp_rtol", "ksp_atol"} & self._options.values.keys():
-            self.ksp.setTolerances(atol=max(tolerance * self.measures_energy, 1e-140))
+        """The solution, to an absolute `tolerance` in the mean energy norm.
+
+        That is ignored if the user's options set a tolerance, or measure in another norm.
+        """
+        user_sets_tolerance = (
+            "ksp_rtol" in self._options.values or "ksp_atol" in self._options.values
+        )
+        if not user_sets_tolerance:
+            atol = max(tolerance, LEAST_ATOL) if self.measures_energy else LEAST_ATOL
+            self.ksp.setTolerances(atol=atol)
         with self._options.applied():  # some options fail only now
             return converged_solutions(self.ksp, load.reshape(1, -1)).reshape(load.shape)
 
@@ -90,23 +126,28 @@ class BlockCG:
 
 def converged_solutions(ksp: PETSc.KSP, loads: Floats) -> Floats:
     """Solve for each row of `loads` in turn, or raise `SolverError`. Collective."""
-    result = np.zeros(loads.shape)
-    for pair in zip(np.require(loads, requirements=["C", "W"]), result, strict=True):
-        vectors = [PETSc.Vec().createWithArray(array, comm=ksp.comm) for array in pair]
+    solutions = np.zeros(loads.shape)
+    loads = np.require(loads, requirements=["C", "W"])  # so that PETSc can wrap its rows
+    for load, solution in zip(loads, solutions, strict=True):
+        load_vector = PETSc.Vec().createWithArray(load, comm=ksp.comm)
+        solution_vector = PETSc.Vec().createWithArray(solution, comm=ksp.comm)
         try:
-            ksp.solve(*vectors)
+            ksp.solve(load_vector, solution_vector)
         finally:
-            for vector in vectors:
-                vector.destroy()
+            load_vector.destroy()
+            solution_vector.destroy()
         _check_converged(ksp)
-    return result
+    return solutions
 
 
 def _check_converged(ksp: PETSc.KSP) -> None:
-    if (reason := ksp.getConvergedReason()) < 0:
-        names = {v: name for name, v in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
-        hint = "; is the form coercive for all parameters?" if "INDEFINITE" in names[reason] else ""
-        raise SolverError(
-            f"the linear solver failed with {names[reason]} after "
-            f"{ksp.getIterationNumber()} iterations{hint}"
-        )
+    code = ksp.getConvergedReason()
+    if code >= 0:
+        return
+    constants = vars(PETSc.KSP.ConvergedReason)
+    names = {value: name for name, value in constants.items() if name.isupper()}
+    reason = names[code]
+    hint = "; is the form coercive for all parameters?" if "INDEFINITE" in reason else ""
+    raise SolverError(
+        f"the linear solver failed with {reason} after {ksp.getIterationNumber()} iterations{hint}"
+    )

@@ -1,4 +1,4 @@
-"""Distributed PETSc matrices, summed from each rank's share."""
+"""Distributed PETSc matrices, summed from what each rank's cells contribute."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,15 @@ from ..parallel import Halo, largest
 
 
 class Pattern:
-    """Makes square AIJ matrices from entries with these global numbers, on any rank. Collective."""
+    """Makes square AIJ matrices of one sparsity pattern. All is collective.
+
+    Args:
+        comm: The ranks.
+        owned: The number of rows that this rank holds.
+        rows: The global row of each entry that this rank contributes. Any rank may hold it.
+        columns: The global column of each such entry.
+        block: The block size.
+    """
 
     def __init__(
         self, comm: MPI.Comm, owned: int, rows: Ints, columns: Ints, block: int = 1
@@ -41,48 +49,61 @@ class Constrainer(Pattern):
     Args:
         halo: The unknowns.
         active: The local unknowns that stay.
-        shares: Local matrices of one pattern. Entries that vanish in all of them are dropped,
-            as P1 has them across every right angle.
+        contributions: This rank's contributions to matrices of one pattern. Entries that vanish in
+            all of them are dropped, as P1 has them across every right angle.
         block: The block size.
     """
 
     def __init__(
-        self, halo: Halo, active: Mask, shares: Sequence[sparse.csr_array], block: int = 1
+        self, halo: Halo, active: Mask, contributions: Sequence[sparse.csr_array], block: int = 1
     ) -> None:
-        rows = np.repeat(np.arange(halo.size), np.diff(shares[0].indptr))
-        columns = shares[0].indices
-        used = np.logical_or.reduce([share.data != 0 for share in shares])
-        self._kept = np.flatnonzero(used & active[rows] & active[columns])
+        pattern = contributions[0]
+        rows = np.repeat(np.arange(halo.size), np.diff(pattern.indptr))
+        columns = pattern.indices
+        is_nonzero = np.logical_or.reduce([matrix.data != 0 for matrix in contributions])
+        self._kept = np.flatnonzero(is_nonzero & active[rows] & active[columns])
+        # Each fixed unknown gets a diagonal entry from its owner, after the entries that are kept.
         self._fixed = np.flatnonzero(~active[: halo.owned])
-        where = [halo.numbers[np.append(k[self._kept], self._fixed)] for k in (rows, columns)]
-        super().__init__(halo.comm, halo.owned, where[0], where[1], block)
+        super().__init__(
+            halo.comm,
+            halo.owned,
+            rows=halo.numbers[np.append(rows[self._kept], self._fixed)],
+            columns=halo.numbers[np.append(columns[self._kept], self._fixed)],
+            block=block,
+        )
 
     def matrix(self, data: Floats, diagonal: float) -> PETSc.Mat:
-        """The matrix with the shares' pattern and this data. The caller destroys it."""
+        """The matrix to which this rank contributes the CSR values `data`. The caller destroys it.
+
+        The fixed unknowns get the value `diagonal` on the diagonal.
+        """
         return self.summed(np.append(data[self._kept], np.full(len(self._fixed), diagonal)))
 
 
-def single_matrix(halo: Halo, active: Mask, share: sparse.csr_array, block: int = 1) -> PETSc.Mat:
-    """One constrained matrix, with a diagonal of typical size on the fixed unknowns."""
-    constrainer = Constrainer(halo, active, [share], block)
-    matrix = constrainer.matrix(share.data, largest(halo.comm, share.data))
+def single_matrix(
+    halo: Halo, active: Mask, contribution: sparse.csr_array, block: int = 1
+) -> PETSc.Mat:
+    """One constrained matrix, with a diagonal of typical size on the fixed unknowns. Collective."""
+    constrainer = Constrainer(halo, active, [contribution], block)
+    matrix = constrainer.matrix(contribution.data, largest(halo.comm, contribution.data))
     constrainer.destroy()
     return matrix
 
 
 def solve_columns(ksp: PETSc.KSP, loads: Floats) -> Floats:
     """Solve for all rows of `loads`, (systems, owned unknowns), in one call. Collective."""
-    count, owned = loads.shape
-    result = np.zeros((count, owned))
-    sizes = ((owned, ksp.getOperators()[0].getSize()[0]), (None, count))
+    num_systems, owned = loads.shape
+    solutions = np.zeros((num_systems, owned))
+    operator, _ = ksp.getOperators()
+    global_size, _ = operator.getSize()
+    sizes = ((owned, global_size), (None, num_systems))
+    loads = np.require(loads, requirements=["C", "W"])
     # Row-major (systems, unknowns) is PETSc's column-major (unknowns, systems).
-    pair = [
-        PETSc.Mat().createDense(sizes, array=array.ravel(), comm=ksp.comm)
-        for array in (np.require(loads, requirements=["C", "W"]), result)
-    ]
+    load_matrix = PETSc.Mat().createDense(sizes, array=loads.ravel(), comm=ksp.comm)
+    solution_matrix = PETSc.Mat().createDense(sizes, array=solutions.ravel(), comm=ksp.comm)
     try:
-        ksp.matSolve(*pair)
+        ksp.matSolve(load_matrix, solution_matrix)
     finally:
-        for matrix in pair:
-            matrix.destroy()
-    return result
+        load_matrix.destroy()
+        solution_matrix.destroy()
+    return solutions

@@ -124,7 +124,7 @@ class Expansion:
         Sobol indices are fractions, so those of rounding errors would look like any others.
 
         Args:
-            rounding: A deviation up to this counts as rounding, as does one up to 1e-12 of the mean.
+            rounding: A deviation up to this is rounding, as is one up to 1e-12 of the mean.
         """
         if self.std() > max(rounding, ROUNDING * abs(self.mean())):
             return self

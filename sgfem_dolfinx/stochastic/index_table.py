@@ -87,7 +87,7 @@ class IndexTable:
 
     @cached_property
     def _places(self) -> Ints:
-        """Each entry's row and parameter as one rising number; then -1, for searches past the end."""
+        """Each entry's row and parameter as one rising number; then -1, for failed searches."""
         return np.append(self.rows * _SPAN + self.parameters, -1)
 
     def within(self, parameters: Sequence[int]) -> Ints:

@@ -29,7 +29,7 @@ def probability_range(values: Floats, threshold: float, error: float) -> tuple[f
 
 
 def _wilson(hits: float, count: int, side: int) -> float:
-    """The lower (`side` = -1) or upper (1) end of Wilson's interval, for `hits` in `count` trials."""
+    """The lower (`side` = -1) or upper (1) end of Wilson's interval, for `hits` of `count`."""
     z = _STANDARD_ERRORS
     spread = z * math.sqrt(hits * (count - hits) / count + z**2 / 4)
     return float((hits + z**2 / 2 + side * spread) / (count + z**2))

@@ -8,8 +8,8 @@ from ..arrays import Floats
 from ..errors import InputError
 from .recurrences import gauss_panels
 
-#: A `scipy.stats` distribution or family. The old style (`stats.norm(0, 1)`, with `ppf`) and the new
-#: one (`stats.Normal()`, with `icdf`) have no common type.
+#: A `scipy.stats` distribution or family. The old style (`stats.norm(0, 1)`, with `ppf`) and the
+#: new one (`stats.Normal()`, with `icdf`) have no common type.
 ScipyDistribution: TypeAlias = Any
 
 _MAX_ATOMS = 100_000  # values of a discrete law
