@@ -4,7 +4,7 @@ import functools
 import os
 import pickle
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeVar
 
@@ -88,7 +88,7 @@ def announce(comm: MPI.Comm, message: str, kept: list[str]) -> None:
         kept.append(message)
 
 
-def total(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
+def total(comm: MPI.Comm, values: ArrayLike | Sequence[ArrayLike], op: MPI.Op = MPI.SUM) -> Floats:
     """Reduce an array entry by entry over the ranks. Collective."""
     result = np.array(values, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op=op)

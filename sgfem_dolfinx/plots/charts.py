@@ -1,46 +1,66 @@
 """Charts of a run and of its quantity of interest."""
 
-from typing import Any
+import math
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from ..stochastic.expansion import Expansion, all_names
+from ..arrays import Floats
+from ..stochastic.expansion import ROUNDING, Expansion
+from ..stochastic.parameter_values import all_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+
+# The types of a run's `History` and `Result`, which are defined in a layer above this one.
+History: TypeAlias = Any
+Result: TypeAlias = Any
+
+_PRIMAL = r"$\mu$ (primal)"
+_ESTIMATE = "error estimate"
 
 
-def axes(ax: Any) -> Any:
+def axes(ax: "Axes | None") -> "Axes":
     """`ax`, or new axes. matplotlib is slow to import, so that waits until now."""
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.subplots(layout="constrained")[1]
+        _, ax = plt.subplots(layout="constrained")
     return ax
 
 
-def _whole_ticks(*which: Any) -> None:
-    for axis in which:
-        axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+def _whole_ticks(axis: "Axis") -> None:
+    """Put ticks at whole numbers only."""
+    locator: Any = axis.get_major_locator()  # its base class does not declare these parameters
+    locator.set_params(integer=True, min_n_ticks=1)
 
 
-def convergence(history: Any, ax: Any = None, *, reference: float | None = None) -> Any:
-    """A `History`'s estimates against the unknowns; with a `reference` goal, its true errors."""
-    ax, dofs = axes(ax), np.maximum(history["dofs"], 1)
-    curves = {r"$\mu$ (primal)": np.hypot(history["mu_space"], history["mu_param"])}
+def convergence(
+    history: History, ax: "Axes | None" = None, *, reference: float | None = None
+) -> "Axes":
+    """Draw a run's error estimates against its unknowns.
+
+    Args:
+        history: The run's `History`.
+        ax: The axes to draw on; by default new ones.
+        reference: The true mean of the quantity. If it is given, the true errors are drawn too.
+    """
+    ax = axes(ax)
+    dofs = np.maximum(history["dofs"], 1)
+    curves = {_PRIMAL: np.hypot(history["mu_space"], history["mu_param"])}
     if history[0].goal is not None:
         curves[r"$\zeta$ (dual)"] = np.hypot(history["zeta_space"], history["zeta_param"])
-        curves["error estimate"] = history["estimate"]
+        curves[_ESTIMATE] = history["estimate"]
         if reference is not None:
             curves["true error"] = np.abs(reference - history["goal"])
             curves["true error, corrected"] = np.abs(reference - history["corrected_goal"])
     for (label, values), marker in zip(curves.items(), "dso^v", strict=False):
         shown = np.where(values > 0, values, np.nan)
         ax.plot(dofs, shown, marker=marker, markersize=4, label=label)
-    for label, (top, bottom) in ((r"$\mu$ (primal)", (1, 3)), ("error estimate", (2, 3))):
-        if label in curves and dofs[-1] > 4 * dofs[0] and curves[label][-1] > 0:
-            ends = np.array([np.sqrt(dofs[0] * dofs[-1]), dofs[-1]])
-            line = 2 * curves[label][-1] * (ends / dofs[-1]) ** (-top / bottom)
-            ax.plot(ends, line, "k--", linewidth=0.8)
-            middle = np.sqrt([ends.prod(), line.prod()])
-            ax.annotate(f"$N^{{-{top}/{bottom}}}$", middle, (2, 3), textcoords="offset points")
+    _draw_rate(ax, dofs, curves[_PRIMAL], thirds=1)
+    if _ESTIMATE in curves:
+        _draw_rate(ax, dofs, curves[_ESTIMATE], thirds=2)
     if any(np.any(values > 0) for values in curves.values()):
         ax.set(xscale="log", yscale="log")
     ax.set(xlabel="unknowns $N$", ylabel="error")
@@ -50,9 +70,29 @@ def convergence(history: Any, ax: Any = None, *, reference: float | None = None)
     return ax
 
 
-def indices(result: Any, ax: Any = None) -> Any:
-    """The growth of a `Result`'s index set: size, active parameters and highest degree."""
-    ax, sizes = axes(ax), result.history["indices"]
+def _draw_rate(ax: "Axes", dofs: Floats, errors: Floats, thirds: int) -> None:
+    """A dashed line N^(-thirds / 3) above the later half of a curve, unless that is short."""
+    first_dofs = dofs[0]
+    last_dofs = dofs[-1]
+    last_error = errors[-1]
+    if not (last_dofs > 4 * first_dofs and last_error > 0):
+        return
+    x = np.array([np.sqrt(first_dofs * last_dofs), last_dofs])
+    y = 2 * last_error * (x / last_dofs) ** (-thirds / 3)
+    ax.plot(x, y, "k--", linewidth=0.8)
+    middle = (np.sqrt(x.prod()), np.sqrt(y.prod()))  # on logarithmic axes
+    ax.annotate(f"$N^{{-{thirds}/3}}$", middle, xytext=(2, 3), textcoords="offset points")
+
+
+def indices(result: Result, ax: "Axes | None" = None) -> "Axes":
+    """Draw the growth of a run's index set: its size, active parameters and highest degree.
+
+    Args:
+        result: The run's `Result`.
+        ax: The axes to draw on; by default new ones.
+    """
+    ax = axes(ax)
+    sizes = result.history["indices"]  # each level's set is a beginning of the last one
     curves = {
         "indices": sizes,
         "active parameters": [max(map(len, result.indices[:size])) for size in sizes],
@@ -62,22 +102,38 @@ def indices(result: Any, ax: Any = None) -> Any:
         levels = result.history["level"]
         ax.step(levels, values, where="post", marker=marker, markersize=3, label=label)
     ax.set(xlabel="level", ylabel="number", ylim=(0, None))
-    _whole_ticks(ax.xaxis, ax.yaxis)
+    _whole_ticks(ax.xaxis)
+    _whole_ticks(ax.yaxis)
     ax.grid(alpha=0.3)
     ax.legend()
     return ax
 
 
-def density(quantity: Expansion, ax: Any = None, *, samples: int = 200_000, seed: int = 0) -> Any:
-    """A histogram of the quantity, with its mean and its 5% and 95% quantiles."""
-    ax, values = axes(ax), quantity.sample(samples, seed=seed)
-    if np.ptp(values) > 1e-12 * abs(quantity.mean()):
-        ends = np.quantile(values, [0.01, 0.99])  # a long tail must not squeeze the rest
-        ends = np.clip(ends + np.ptp(ends) * np.array([-0.3, 0.3]), values.min(), values.max())
-        ends = ends if np.ptp(ends) else np.array([values.min(), values.max()])
-        weights = np.full(samples, 100 / np.ptp(ends) / samples)
+def density(
+    quantity: Expansion, ax: "Axes | None" = None, *, samples: int = 200_000, seed: int = 0
+) -> "Axes":
+    """Draw a histogram of a quantity, with its mean and its 5% and 95% quantiles.
+
+    Args:
+        quantity: The quantity, such as `result.quantity`.
+        ax: The axes to draw on; by default new ones.
+        samples: The number of samples.
+        seed: The seed of the random numbers.
+    """
+    ax = axes(ax)
+    values = quantity.sample(samples, seed=seed)
+    if np.ptp(values) > ROUNDING * abs(quantity.mean()):
+        start, stop = _histogram_range(values)
+        bins = 100
+        # These weights give a density of all samples, also of those outside the range.
+        weights = np.full(samples, bins / (stop - start) / samples)
         ax.hist(
-            values, bins=100, range=tuple(ends), weights=weights, histtype="stepfilled", alpha=0.6
+            values,
+            bins=bins,
+            range=(start, stop),
+            weights=weights,
+            histtype="stepfilled",
+            alpha=0.6,
         )
     ax.axvline(quantity.mean(), color="k", label=f"mean {quantity.mean():.5g}")
     low, high = np.quantile(values, [0.05, 0.95])
@@ -89,22 +145,40 @@ def density(quantity: Expansion, ax: Any = None, *, samples: int = 200_000, seed
     return ax
 
 
-def sobol(quantity: Expansion, ax: Any = None) -> Any:
-    """Bars of the first-order and total Sobol indices, as far as any is large enough to see."""
-    ax, numbers = axes(ax), np.arange(1, quantity.num_parameters + 1)
-    ax.bar(numbers - 0.2, quantity.sobol_first(), 0.4, label="first order")
-    ax.bar(numbers + 0.2, quantity.sobol_total(), 0.4, label="total")
+def _histogram_range(values: Floats) -> tuple[float, float]:
+    """A little more than the middle 98% of the values, so that a long tail squeezes nothing."""
+    low, high = np.quantile(values, [0.01, 0.99])
+    if low == high:
+        return values.min(), values.max()
+    padding = 0.3 * (high - low)
+    return max(low - padding, values.min()), min(high + padding, values.max())
+
+
+def sobol(quantity: Expansion, ax: "Axes | None" = None) -> "Axes":
+    """Draw bars of the first-order and total Sobol indices, as far as any is large enough to see.
+
+    Args:
+        quantity: The quantity, such as `result.quantity`.
+        ax: The axes to draw on; by default new ones.
+    """
+    ax = axes(ax)
+    numbers = np.arange(1, quantity.num_parameters + 1)
+    ax.bar(numbers - 0.2, quantity.sobol_first(), width=0.4, label="first order")
+    ax.bar(numbers + 0.2, quantity.sobol_total(), width=0.4, label="total")
     if quantity.variance() == 0:
         ax.set_ylim(0, 1)
         ax.text(0.5, 0.5, "the quantity is constant", ha="center", transform=ax.transAxes)
-    last = max([min(len(numbers), 12), *numbers[quantity.sobol_total() > 1e-3]])
-    ax.set(xlabel="parameter $m$", ylabel="share of the variance", xlim=(0.4, last + 0.6))
+    visible = numbers[quantity.sobol_total() > 1e-3]
+    last_shown = max([min(len(numbers), 12), *visible])
+    ax.set(xlabel="parameter $m$", ylabel="share of the variance", xlim=(0.4, last_shown + 0.6))
     _whole_ticks(ax.xaxis)
-    if quantity.names != all_names((), len(numbers)):
-        shown = numbers[: last : -(-last // 30) or 1]
-        labels = [quantity.names[m - 1] for m in shown]
-        turn = 90 * (sum(map(len, labels)) > 45)
-        ax.set_xticks(shown, labels, parse_math=False, rotation=turn)
+    has_default_names = quantity.names == all_names((), len(numbers))
+    if not has_default_names:
+        stride = max(math.ceil(last_shown / 30), 1)  # at most 30 labels
+        ticks = numbers[:last_shown:stride]
+        labels = [quantity.names[m - 1] for m in ticks]
+        rotation = 90 if sum(map(len, labels)) > 45 else 0
+        ax.set_xticks(ticks, labels, parse_math=False, rotation=rotation)
         ax.set_xlabel("parameter")
     ax.legend()
     return ax

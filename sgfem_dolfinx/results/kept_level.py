@@ -1,6 +1,7 @@
 """Lets a sweep keep any number of results, although MPICH has only 2,048 communicators.
 
 A mesh and its spaces take about ten, and so does a problem. Only the latest levels keep theirs.
+Older ones are *packed*: their space becomes plain arrays, and their problem its fingerprint.
 """
 
 import gc
@@ -10,18 +11,21 @@ from collections.abc import Callable
 
 from mpi4py import MPI
 
+import numpy as np
+
 from ..assembly.space import Space
 from ..errors import InputError
 from ..parallel import total
 from .packed_space import PackedSpace
 
-#: For each part of a problem, groups of numbers that are compared relative to their largest.
+#: A fingerprint: for each part of a problem, groups of numbers. A group is compared relative to its
+#: largest number.
 Prints = dict[str, list[list[float]]]
 
 #: When more levels than this hold communicators, the older half is packed.
 MOST_UNPACKED = 32
 
-#: Those levels, oldest first, by the handle of their lasting communicator.
+#: The levels that hold communicators, oldest first, by the handle of their lasting communicator.
 _unpacked: defaultdict[int, list[weakref.ref["KeptLevel"]]] = defaultdict(list)
 
 
@@ -29,8 +33,9 @@ class KeptLevel:
     """The parts of a `Record` that hold communicators. Making one is collective.
 
     Args:
-        space: That of the solutions.
-        fingerprint: Computes the problem's; see `Fingerprint`. It takes time, and few runs need it.
+        space: The space of the solutions.
+        fingerprint: Computes the numbers that tell the problem from others. That takes time, and
+            few runs need it.
     """
 
     def __init__(self, space: Space, fingerprint: Callable[[], Prints]) -> None:
@@ -44,12 +49,13 @@ class KeptLevel:
         """The space. Collective if it is packed, which it is on all ranks or on none."""
         if isinstance(self._space, Space):
             return self._space
-        self._space = space = self._space.unpacked()
+        space = self._space.unpacked()
+        self._space = space
         _admit(self, space.grid.comm)
         return space
 
     def fingerprint(self) -> Prints:
-        """The problem's. Collective."""
+        """The problem's fingerprint; `InputError` if packing could not keep it. Collective."""
         if isinstance(self._fingerprint, str):
             raise InputError(self._fingerprint)
         return self._fingerprint() if callable(self._fingerprint) else self._fingerprint
@@ -77,12 +83,15 @@ def _admit(newest: KeptLevel, comm: MPI.Comm) -> None:
     if len(references) <= MOST_UNPACKED:
         return
     levels = [reference() for reference in references]
-    holders = total(comm, [level is not None for level in levels])
-    in_use = [position for position, ranks in enumerate(holders) if ranks > 0]
-    count = len(in_use) - MOST_UNPACKED // 2 if len(in_use) > MOST_UNPACKED else 0
-    references[:] = [references[position] for position in in_use[count:]]
-    for position in in_use[:count]:
-        if (level := levels[position]) is not None:
-            level.pack(is_on_all_ranks=holders[position] == comm.size)
-    if count:
+    ranks_holding = total(comm, [level is not None for level in levels])
+    in_use = np.flatnonzero(ranks_holding).tolist()
+    num_to_pack = 0
+    if len(in_use) > MOST_UNPACKED:
+        num_to_pack = len(in_use) - MOST_UNPACKED // 2
+    references[:] = [references[position] for position in in_use[num_to_pack:]]
+    for position in in_use[:num_to_pack]:
+        level = levels[position]
+        if level is not None:
+            level.pack(is_on_all_ranks=ranks_holding[position] == comm.size)
+    if num_to_pack > 0:
         gc.collect()  # a problem refers to itself, and Python may not look for hundreds of runs

@@ -1,13 +1,13 @@
-"""The output folder of a run."""
+"""The output folder of a run: its summary, tables, pictures and files for ParaView."""
 
 import functools
 import io
 import json
 import math
 import platform
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -25,6 +25,9 @@ from .folders import check_writable
 from .result import Result
 from .writing import write_file
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 SUMMARY_VERSION = 2
 _PICTURES = ("convergence", "mesh", "mean", "std", "indices", "density", "sobol")
 _FILES = ["summary.json", "history.csv", *(f"{name}.png" for name in _PICTURES)]
@@ -32,8 +35,9 @@ _PRODUCTS = [*_FILES, CHECKPOINT_NAME, "paraview"]
 
 
 def versions() -> dict[str, str]:
-    """Those of the package and of what it stands on."""
-    mpi = MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0]
+    """The versions of the package and of what it stands on, by name."""
+    first_line = MPI.Get_library_version().strip("\0").splitlines()[0]
+    mpi, _, _ = first_line.partition(",")
     return {
         "sgfem-dolfinx": __version__,
         "python": platform.python_version(),
@@ -74,7 +78,8 @@ def clear(folder: Path, keep: Collection[Path] = ()) -> None:
             raise InputError(f"cannot remove the earlier {path}: {error.strerror}") from None
 
 
-def _of_goal(result: Result) -> dict[str, Any]:
+def _goal_summary(result: Result) -> dict[str, Any]:
+    """One goal's part of the summary, with empty places for what `add_to_goal` may add."""
     quantity = result.quantity
     return {
         "converged": result.converged,
@@ -85,9 +90,9 @@ def _of_goal(result: Result) -> dict[str, Any]:
         "error_estimate": result.error_estimate if math.isfinite(result.error_estimate) else None,
         "safeguards": result.safeguards,
         "unseen_error": result.unseen_error,
-        "goal_variance": quantity and quantity.variance(),
-        "sobol_first": quantity and quantity.sobol_first().tolist(),
-        "sobol_total": quantity and quantity.sobol_total().tolist(),
+        "goal_variance": None if quantity is None else quantity.variance(),
+        "sobol_first": None if quantity is None else quantity.sobol_first().tolist(),
+        "sobol_total": None if quantity is None else quantity.sobol_total().tolist(),
         "quantiles": [],
         "exceedance": [],
         "exceedance_range": [],
@@ -104,19 +109,23 @@ def add_to_goal(content: dict[str, Any], name: str, entries: dict[str, Any]) -> 
 
 def summary(result: Result, document: dict[str, Any], ranks: int) -> dict[str, Any]:
     """The content of `summary.json`, without the statistics that a problem file asks for."""
-    last, width = result.history[-1], result.indices.num_parameters
+    last = result.history[-1]
+    width = result.indices.num_parameters
+    padded_indices = [list(index) + [0] * (width - len(index)) for index in result.indices]
+    # A quantity may have more parameters than the solution.
+    names = result.primal.names if result.quantity is None else result.quantity.names
     return {
         "format_version": SUMMARY_VERSION,
-        **_of_goal(result),
+        **_goal_summary(result),
         "energy_norm": result.energy_norm,
-        "parameters": list((result.quantity or result.primal).names),
-        "goals": {name: _of_goal(goal) for name, goal in result.goals.items()},
+        "parameters": list(names),
+        "goals": {name: _goal_summary(goal) for name, goal in result.goals.items()},
         "warnings": list(result.warnings),
         "levels": len(result.history),
         "cells": last.cells,
         "dofs": last.dofs,
         "total_dofs": sum(row.dofs for row in result.history),
-        "indices": [[*index, *[0] * (width - len(index))] for index in result.indices],
+        "indices": padded_indices,
         "seconds": sum(row.seconds for row in result.history),
         "ranks": ranks,
         "settings": {**document, "adapt": dict(result.settings)},
@@ -147,23 +156,39 @@ def write(result: Result, content: dict[str, Any], folder: Path, comm: MPI.Comm)
         picture = folder / f"{name}.png"
         _write_picture(draw, result, picture, comm)
         written.append(picture)
-    for position, (name, goal) in enumerate(result.goals.items() or [("", result)], 1):
+    goals = result.goals
+    if not goals:  # such a run still has a history
+        goals = {"": result}
+    for position, (name, goal) in enumerate(goals.items(), 1):
         ending = f".goal{position}-{plain_name(name)}" if position > 1 else ""
-        table = folder / f"history{ending}.csv"
-        goal.history.save(table)
-        written.append(table)
-        charts = {"convergence": functools.partial(plots.convergence, goal.history)}
-        if (quantity := goal.quantity) is not None and quantity.variance() > 0:
-            charts["density"] = functools.partial(plots.density, quantity)
-            charts["sobol"] = functools.partial(plots.sobol, quantity)
-        for kind, chart in charts.items():
-            picture = folder / f"{kind}{ending}.png"
-            _write_picture(chart, goal, picture, comm, title="" if name == "goal" else name)
-            written.append(picture)
+        title = "" if name == "goal" else name
+        written += _write_goal(goal, folder, comm, ending=ending, title=title)
     on_root(comm, lambda: clear(folder, keep=written))
 
 
-def _write_picture(draw: Any, result: Result, path: Path, comm: MPI.Comm, title: str = "") -> None:
+def _write_goal(
+    goal: Result, folder: Path, comm: MPI.Comm, *, ending: str, title: str
+) -> list[Path]:
+    """Write a goal's history and charts with this `ending`, and return their paths. Collective."""
+    table = folder / f"history{ending}.csv"
+    goal.history.save(table)
+    written = [table]
+    charts = {"convergence": functools.partial(plots.convergence, goal.history)}
+    quantity = goal.quantity
+    if quantity is not None and quantity.variance() > 0:
+        charts["density"] = functools.partial(plots.density, quantity)
+        charts["sobol"] = functools.partial(plots.sobol, quantity)
+    for kind, chart in charts.items():
+        picture = folder / f"{kind}{ending}.png"
+        _write_picture(chart, goal, picture, comm, title=title)
+        written.append(picture)
+    return written
+
+
+def _write_picture(
+    draw: Callable[["Axes"], "Axes"], result: Result, path: Path, comm: MPI.Comm, title: str = ""
+) -> None:
+    """Draw on all ranks, mark the picture if the run has not converged, and save it. Collective."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(6.4, 5.2), layout="constrained")

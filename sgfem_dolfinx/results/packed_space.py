@@ -1,4 +1,8 @@
-"""A space as plain arrays, which hold no communicator."""
+"""A space as plain arrays, which hold no communicator.
+
+MPI has few communicators, and each DOLFINx mesh and space takes some. To *pack* an object is to
+copy what defines it into arrays, from which `unpacked` makes it again with the same numbering.
+"""
 
 import weakref
 from collections.abc import Hashable
@@ -20,7 +24,7 @@ T = TypeVar("T")
 
 
 class _PackedMap(NamedTuple):
-    """A DOLFINx index map."""
+    """A DOLFINx index map: the number of owned entries, and the ghosts' numbers and owners."""
 
     owned: int
     ghosts: Ints
@@ -28,11 +32,14 @@ class _PackedMap(NamedTuple):
 
     @staticmethod
     def of(index_map: dolfinx.common.IndexMap) -> "_PackedMap":
-        ghosts, owners = np.array(index_map.ghosts), np.array(index_map.owners)
-        return _PackedMap(index_map.size_local, ghosts, owners)
+        return _PackedMap(
+            owned=index_map.size_local,
+            ghosts=np.array(index_map.ghosts),
+            ghost_owners=np.array(index_map.owners),
+        )
 
     def unpacked(self, comm: MPI.Comm) -> dolfinx.common.IndexMap:
-        """Collective."""
+        """The index map again. Collective."""
         is_source = np.isin(np.arange(comm.size), self.ghost_owners)
         is_destination = comm.alltoall(is_source.tolist())
         # DOLFINx calls this argument dest_src, but takes the sources first.
@@ -47,11 +54,12 @@ class _PackedMesh:
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
-        topology, geometry, dim = mesh.topology, mesh.geometry, mesh.topology.dim
-        self._maps = [
-            _PackedMap.of(index_map)
-            for index_map in (topology.index_map(0), topology.index_map(dim), geometry.index_map())
-        ]
+        topology = mesh.topology
+        geometry = mesh.geometry
+        dim = topology.dim
+        self._vertex_map = _PackedMap.of(topology.index_map(0))
+        self._cell_map = _PackedMap.of(topology.index_map(dim))
+        self._node_map = _PackedMap.of(geometry.index_map())
         self._cell_vertices = np.array(topology.connectivity(dim, 0).array).reshape(-1, dim + 1)
         self._cell_nodes = np.array(compat.geometry_dofmap(mesh))
         self._points = np.array(geometry.x[:, :dim], order="C")
@@ -59,12 +67,22 @@ class _PackedMesh:
         self._input_nodes = np.array(geometry.input_global_indices)
 
     def unpacked(self, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
-        """Collective."""
-        vertex_map, cell_map, node_map = (packed.unpacked(comm) for packed in self._maps)
-        cells = (self._cell_vertices, self._input_cells)
-        topology = compat.numbered_topology(comm, vertex_map, cell_map, *cells)
-        nodes = (self._cell_nodes, self._points, self._input_nodes)
-        return compat.numbered_mesh(comm, topology, node_map, *nodes)
+        """The mesh again. Collective."""
+        topology = compat.numbered_topology(
+            comm,
+            vertex_map=self._vertex_map.unpacked(comm),
+            cell_map=self._cell_map.unpacked(comm),
+            cells=self._cell_vertices,
+            input_cells=self._input_cells,
+        )
+        return compat.numbered_mesh(
+            comm,
+            topology,
+            node_map=self._node_map.unpacked(comm),
+            cell_nodes=self._cell_nodes,
+            x=self._points,
+            input_nodes=self._input_nodes,
+        )
 
 
 class PackedSpace:
@@ -76,9 +94,12 @@ class PackedSpace:
 
     def __init__(self, space: Space) -> None:
         grid = space.grid
-        self._comm, self._basis, self._shape = grid.comm, space.basis, space.shape
-        self._arrays = _PackedMesh(grid.straight)
-        self._groups, self._origin_cells = grid.groups, grid.origin_cells
+        self._comm = grid.comm
+        self._basis = space.basis
+        self._shape = space.shape
+        self._packed_mesh = _PackedMesh(grid.straight)
+        self._groups = grid.groups
+        self._origin_cells = grid.origin_cells
         self._data = [(_weak_key(key), values) for key, values in grid.data.items()]
         self._uncertain = [weakref.ref(key) for key in grid.readings.uncertain]
         self._straight = weakref.ref(grid.straight)
@@ -88,21 +109,31 @@ class PackedSpace:
 
     def unpacked(self) -> Space:
         """The space, with the same unknowns in the same order on each rank. Collective."""
-        straight = self._still_held(self._straight) or self._arrays.unpacked(self._comm)
+        space = Space(self._unpacked_grid(), self._basis, self._shape)
+        function_space = self._still_held(self._function_space)
+        if function_space is not None:
+            space.function_space = function_space
+        return space
+
+    def _unpacked_grid(self) -> Grid:
+        """The grid, with those of its meshes and Functions that are still alive. Collective."""
+        straight = self._still_held(self._straight)
+        if straight is None:
+            straight = self._packed_mesh.unpacked(self._comm)
         grid = Grid(straight, self._comm, self._groups, {})
         for position, (key, values) in enumerate(self._data):
             if isinstance(key, weakref.ref):
                 key = key()
             grid.data[position if key is None else key] = values
         grid.readings.uncertain = {reference() for reference in self._uncertain} - {None}
-        if (mesh := self._still_held(self._mesh)) is not None:
+        mesh = self._still_held(self._mesh)
+        if mesh is not None:
             grid.mesh = mesh
-        if (origin := self._still_held(self._origin)) is not None and origin is not grid.mesh:
-            grid.origin, grid.origin_cells = TaggedMesh(origin), self._origin_cells
-        space = Space(grid, self._basis, self._shape)
-        if (function_space := self._still_held(self._function_space)) is not None:
-            space.function_space = function_space
-        return space
+        origin = self._still_held(self._origin)
+        if origin is not None and origin is not grid.mesh:
+            grid.origin = TaggedMesh(origin)
+            grid.origin_cells = self._origin_cells
+        return grid
 
     def _still_held(self, reference: weakref.ref[T]) -> T | None:
         """The object, if all ranks have it. Collective."""

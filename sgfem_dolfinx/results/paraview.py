@@ -1,4 +1,4 @@
-"""Fields for ParaView."""
+"""Fields for ParaView: an index `.pvd`, a `.pvtu`, and one *piece* `.vtu` for each rank."""
 
 import contextlib
 import itertools
@@ -17,7 +17,10 @@ from .writing import staged
 
 
 def _on_all_nodes(function: fem.Function) -> fem.Function:
-    """DOLFINx writes the cells of a Function's degree, which for degree 1 are straight."""
+    """A Function of degree 1 on a curved mesh as one of degree 2; any other as it is.
+
+    DOLFINx writes the cells of a Function's degree, which for degree 1 are straight.
+    """
     space = function.function_space
     is_curved = compat.geometry_dofmap(space.mesh).shape[1] > space.mesh.topology.dim + 1
     if not (is_curved and space.ufl_element().degree == 1):
@@ -55,7 +58,10 @@ def _piece_name(stem: str, rank: int) -> str:
 
 
 def _write_unchecked(functions: list[fem.Function], index: Path) -> None:
-    """The `VTKFile` must end with this function, as it writes its index again when destroyed."""
+    """Let DOLFINx write the files, which it may leave cut short without an error. Collective.
+
+    The `VTKFile` must end with this function, as it writes its index again when destroyed.
+    """
     file = VTKFile(functions[0].function_space.mesh.comm, index, "w")
     file.write_function(functions, 0.0)
     with contextlib.suppress(RuntimeError):  # on rank 0 alone, and without the cause
@@ -63,7 +69,10 @@ def _write_unchecked(functions: list[fem.Function], index: Path) -> None:
 
 
 def _check_whole(path: Path) -> None:
-    """DOLFINx ignores a failed write. To learn its cause, we try to go on where it stopped."""
+    """Raise `OSError` unless the file has its closing tag.
+
+    DOLFINx ignores a failed write. To learn its cause, we try to go on where it stopped.
+    """
     with open(path, "a+b") as file:
         file.seek(max(file.tell() - 32, 0))
         if file.read().rstrip().endswith(b"</VTKFile>"):
@@ -73,7 +82,7 @@ def _check_whole(path: Path) -> None:
 
 
 def _lower_version(piece: Path) -> None:
-    """The two versions differ for hexahedra only, and meshio refuses the later one."""
+    """Mark a piece as of version 1.0: meshio refuses 2.2, which differs for hexahedra only."""
     with open(piece, "r+b") as file:
         start = file.read(200).replace(b'version="2.2"', b'version="1.0"')
         file.seek(0)
@@ -81,7 +90,7 @@ def _lower_version(piece: Path) -> None:
 
 
 def _remove_pieces(folder: Path, stem: str, first_rank: int) -> None:
-    """Those that an earlier export on more ranks has left."""
+    """Remove the pieces from `first_rank` on, which an earlier export on more ranks has left."""
     for rank in itertools.count(first_rank):
         piece = folder / _piece_name(stem, rank)
         if not piece.is_file():

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 from mpi4py import MPI
 
@@ -21,16 +21,35 @@ from .paraview import write_pvd
 from .record import Record
 from .solution_field import SolutionField
 
+_PRIMAL_POSITION = 0  # among a record's solutions
+_LEAST_FRACTION_SHOWN = 0.005  # smaller ones would print as 0%
+_MOST_SOBOL_INDICES_SHOWN = 5
+
+
+class _Fact(NamedTuple):
+    """One line of a printed result."""
+
+    label: str
+    text: str
+
 
 class Result:
-    """The last finished level of a run. The dual and the goal's entries are the first goal's, or
-    None without one; `goals` has them for each."""
+    """The last finished level of a run.
+
+    The dual solution and the goal's entries are those of the first goal, or None without one.
+    `goals` has a result for each goal.
+    """
 
     def __init__(self, record: Record, goal: str | None = None) -> None:
-        self._record, self._goal = record, goal
-        self._position = 0 if goal is None else list(record.outcomes).index(goal)
-        self._outcome = outcome = list(record.outcomes.values())[self._position]
-        last, verdict = outcome.history[-1], record if goal is None else outcome
+        self._record = record
+        self._goal = goal
+        goal_position = 0 if goal is None else list(record.outcomes).index(goal)
+        # The record lists the primal solution first, and then the dual of each goal.
+        self._dual_position = 1 + goal_position
+        outcome = list(record.outcomes.values())[goal_position]
+        self._outcome = outcome
+        last = outcome.history[-1]
+        verdict = record if goal is None else outcome  # that of the whole run, or of one goal
         #: `"converged"`, `"solved"` (no tolerance was asked for), `"running"`, `"limit"`,
         #: `"stalled"`, `"solver failed"` or `"interrupted"`.
         self.status = verdict.status
@@ -51,16 +70,14 @@ class Result:
         self.history = outcome.history
         #: The multi-indices, in the order in which they arrived. `primal` and `dual` may have more.
         self.indices = record.level_indices
-        shared = (record.level, record.indices, record.distributions)
-        own = [record.fields[0], *record.fields[self._position + 1 :][:1]]
-        fields = [SolutionField(*shared, values, record.required, record.names) for values in own]
         #: u, as a function of space and parameters.
-        self.primal = fields[0]
+        self.primal = _solution_field(record, _PRIMAL_POSITION)
+        has_dual = self._dual_position < len(record.fields)
         #: The dual solution z.
-        self.dual = fields[1] if len(fields) == 2 else None
+        self.dual = _solution_field(record, self._dual_position) if has_dual else None
         #: The keywords that the run had.
         self.settings = record.settings
-        #: The safeguards that acted on the last level, each with its share of `error_estimate`.
+        #: The safeguards that acted on the last level, each with its fraction of the estimate.
         self.safeguards = outcome.safeguards
         #: What the modes that `extra_parameters` or `num_modes` leave out would add to it.
         self.unseen_error = outcome.unseen_error
@@ -80,43 +97,67 @@ class Result:
     @property
     def quantities(self) -> dict[str, Expansion]:
         """Each goal's `quantity`, by name. Not collective."""
-        found = {name: own.quantity() for name, own in self._record.outcomes.items()}
-        return {name: quantity for name, quantity in found.items() if quantity is not None}
+        by_name = {name: outcome.quantity() for name, outcome in self._record.outcomes.items()}
+        return {name: quantity for name, quantity in by_name.items() if quantity is not None}
 
     def sample(self, size: int, *, seed: int = 0) -> dict[str, Floats]:
-        """All quantities at the same `size` random parameter values, by name. Not collective."""
+        """All quantities at the same random values of the parameters, by name. Not collective.
+
+        Args:
+            size: The number of samples.
+            seed: The seed of the random numbers. It gives the same samples on every rank.
+        """
         seed = integer("seed", seed)
-        return {name: own.sample(size, seed=seed) for name, own in self.quantities.items()}
+        return {
+            name: quantity.sample(size, seed=seed) for name, quantity in self.quantities.items()
+        }
 
     def indicators(self, solution: str = "primal") -> fem.Function:
-        """The spatial error of `"primal"` or `"dual"` by cell. Collective.
+        """A solution's estimated spatial error by cell. Collective.
 
-        Each edge's squared indicator is shared among its cells, so the squares sum to mu_space^2.
+        Each edge's squared indicator is divided among its cells, so the squares sum to mu_space^2.
+
+        Args:
+            solution: `"primal"` or `"dual"`.
         """
-        which = ["primal", "dual"].index(choice("solution", solution, ["primal", "dual"]))
-        if which >= len(self._record.fields):
+        is_dual = choice("solution", solution, ["primal", "dual"]) == "dual"
+        if is_dual and self.dual is None:
             raise InputError("a run without a goal has no dual solution")
         grid = self._record.space.grid
-        squares = self._record.cell_indicators[:, which * (self._position + 1)]
+        position = self._dual_position if is_dual else _PRIMAL_POSITION
+        squares = self._record.cell_indicators[:, position]
         function = CellPolynomials(grid, simplex.element(grid.dim, 0)).set(np.sqrt(squares))
-        function.name = ("indicator", "dual_indicator")[which]
+        function.name = "dual_indicator" if is_dual else "indicator"
         return function
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Store the whole result in one file, for `load` and for resuming. Collective."""
+        """Store the whole result in one file, for `load` and for resuming. Collective.
+
+        Args:
+            path: The file.
+            overwrite: Whether a file that exists already may be replaced.
+        """
         if not overwrite and on_root(self._record.space.grid.comm, Path(path).exists):
             raise InputError(f"{path} exists already; pass overwrite=True to replace it")
         write_record(self._record, Path(path))
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write mean, variance, deviation and indicators for ParaView, as `.pvd`. Collective."""
+        """Write mean, variance, deviation and indicators for ParaView. Collective.
+
+        Args:
+            path: The file to open in ParaView, which must end in `.pvd`. Each rank writes its
+                piece of the data beside it.
+        """
         functions = [self.primal.mean(), self.primal.variance(), self.primal.std()]
         functions.append(self.indicators())
         for position, (name, goal) in enumerate(self.goals.items(), 1):
             assert goal.dual is not None
             ending = f"_{position}_{plain_name(name)}" if position > 1 else ""
-            functions += [goal.dual.mean(), goal.indicators("dual")]
-            functions[-2].name, functions[-1].name = "dual_mean" + ending, "dual_indicator" + ending
+            dual_mean = goal.dual.mean()
+            dual_mean.name = "dual_mean" + ending
+            dual_indicators = goal.indicators("dual")
+            dual_indicators.name = "dual_indicator" + ending
+            functions += [dual_mean, dual_indicators]
         write_pvd(functions, Path(path))
 
     def __copy__(self) -> "Result":
@@ -128,46 +169,71 @@ class Result:
             "result.save(path) and sgfem_dolfinx.load(path), or pickle result.quantity alone"
         )
 
-    def _own_facts(self) -> list[tuple[str, str]]:
-        facts = []
-        if (quantity := self.quantity) is not None:
-            facts += [
-                ("goal value", f"{self.goal_value:.9g}"),
-                ("corrected goal value", f"{self.corrected_goal_value:.9g}"),
-                ("standard deviation", f"{quantity.std():.5g}"),
-            ]
-            totals = sorted(zip(quantity.sobol_total(), quantity.names, strict=True), reverse=True)
-            causes = ", ".join(f"{name} {share:.0%}" for share, name in totals[:5] if share > 0.005)
-            facts += [("total Sobol indices", causes)] * bool(causes)
-        shares = "".join(f", {v:.0%} for {k}" for k, v in self.safeguards.items() if v > 0.005)
-        facts.append(("error estimate", f"{self.error_estimate:.3g}{shares}"))
-        return facts + [("uncounted modes", f"would add {self.unseen_error:.2g}")] * (
-            self.unseen_error > 0
-        )
-
-    def _facts(self) -> list[tuple[str, str]]:
-        last, facts = self.history[-1], [("status", self.message)]
+    def _facts(self) -> list[_Fact]:
+        """The lines of the printed result, the status first."""
+        facts = [_Fact("status", self.message)]
         if self._goal is not None or len(self._record.outcomes) == 1:
-            facts += self._own_facts()
+            facts += _facts_of_goal(self)
         else:
             for name, goal in self.goals.items():
-                own = goal._own_facts()  # noqa: SLF001
-                facts += [("goal", name), *((f"  {label}", text) for label, text in own)]
+                facts.append(_Fact("goal", name))
+                facts += [_Fact(f"  {fact.label}", fact.text) for fact in _facts_of_goal(goal)]
+        last = self.history[-1]
         return [
             *facts,
-            ("energy norm", f"{self.energy_norm:.7g}"),
-            ("size", f"{last.cells:,} cells, {last.indices} indices, {last.dofs:,} unknowns"),
-            ("work", f"{len(self.history)} level(s), {self.history['seconds'].sum():.2f} s"),
+            _Fact("energy norm", f"{self.energy_norm:.7g}"),
+            _Fact("size", f"{last.cells:,} cells, {last.indices} indices, {last.dofs:,} unknowns"),
+            _Fact("work", f"{len(self.history)} level(s), {self.history['seconds'].sum():.2f} s"),
         ]
 
     def __repr__(self) -> str:
         facts = self._facts()
-        width = max(20, *(len(name) for name, _ in facts))
-        return "\n".join(f"{name:<{width}} {value}" for name, value in facts)
+        width = max(20, *(len(fact.label) for fact in facts))
+        return "\n".join(f"{fact.label:<{width}} {fact.text}" for fact in facts)
 
     def _repr_html_(self) -> str:
-        heading, *rows = self._facts()
-        return html_table(heading, rows)
+        status, *further_facts = self._facts()
+        return html_table(heading=status, rows=further_facts)
+
+
+def _solution_field(record: Record, position: int) -> SolutionField:
+    """The solution at this position among the record's fields."""
+    return SolutionField(
+        record.level,
+        indices=record.indices,
+        distributions=record.distributions,
+        values=record.fields[position],
+        required=record.required,
+        names=record.names,
+    )
+
+
+def _facts_of_goal(result: Result) -> list[_Fact]:
+    """The printed lines on the result's goal, if it has one, and on its error estimate."""
+    facts = []
+    quantity = result.quantity
+    if quantity is not None:
+        facts += [
+            _Fact("goal value", f"{result.goal_value:.9g}"),
+            _Fact("corrected goal value", f"{result.corrected_goal_value:.9g}"),
+            _Fact("standard deviation", f"{quantity.std():.5g}"),
+        ]
+        ranking = sorted(zip(quantity.sobol_total(), quantity.names, strict=True), reverse=True)
+        causes = [
+            f"{name} {fraction:.0%}"
+            for fraction, name in ranking[:_MOST_SOBOL_INDICES_SHOWN]
+            if fraction > _LEAST_FRACTION_SHOWN
+        ]
+        if causes:
+            facts.append(_Fact("total Sobol indices", ", ".join(causes)))
+    estimate = f"{result.error_estimate:.3g}"
+    for safeguard, fraction in result.safeguards.items():
+        if fraction > _LEAST_FRACTION_SHOWN:
+            estimate += f", {fraction:.0%} for {safeguard}"
+    facts.append(_Fact("error estimate", estimate))
+    if result.unseen_error > 0:
+        facts.append(_Fact("uncounted modes", f"would add {result.unseen_error:.2g}"))
+    return facts
 
 
 def record_of(result: Result) -> Record:
@@ -176,9 +242,16 @@ def record_of(result: Result) -> Record:
 
 
 def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
-    """Read a saved result, or the checkpoint in an output folder, on any number of ranks.
+    """Read a saved result, on any number of ranks. Collective.
 
-    Collective. It needs no `Problem`, and runs no code from the file.
+    It needs no `Problem`, and runs no code from the file.
+
+    Args:
+        path: A file from `Result.save`, a checkpoint, or an output folder that holds one.
+        comm: The ranks over which the mesh is spread.
     """
-    path, comm = Path(path), lasting(comm)
-    return Result(read_record(path / CHECKPOINT_NAME if on_root(comm, path.is_dir) else path, comm))
+    path = Path(path)
+    comm = lasting(comm)
+    if on_root(comm, path.is_dir):
+        path = path / CHECKPOINT_NAME
+    return Result(read_record(path, comm))

@@ -14,26 +14,33 @@ class Requests(NamedTuple):
 
 
 def statistics(quantity: Expansion, requests: Requests) -> tuple[dict[str, Any], list[str]]:
-    """Their entries in the summary, and the warnings about them, not yet issued."""
-    levels, thresholds = requests.quantiles, requests.thresholds
-    found: dict[str, Any] = {"quantiles": [], "exceedance": [], "exceedance_range": []}
+    """The summary's entries for the requested statistics, and the warnings that are still due."""
+    levels = requests.quantiles
+    thresholds = requests.thresholds
+    answers: dict[str, Any] = {"quantiles": [], "exceedance": [], "exceedance_range": []}
     with warnings.catch_warnings(record=True, action="always") as caught:
         if levels:
-            found["quantiles"] = quantity.quantile(levels).tolist()
+            answers["quantiles"] = quantity.quantile(levels).tolist()
         if thresholds:
-            found["exceedance"] = quantity.exceedance(thresholds).tolist()
-            found["exceedance_range"] = quantity.exceedance_range(thresholds).tolist()
-    return found, [str(each.message) for each in caught or ()]
+            answers["exceedance"] = quantity.exceedance(thresholds).tolist()
+            answers["exceedance_range"] = quantity.exceedance_range(thresholds).tolist()
+    assert caught is not None
+    return answers, [str(warning.message) for warning in caught]
 
 
-def lines(found: dict[str, Any], requests: Requests) -> list[tuple[str, str]]:
-    """The same as labelled lines."""
-    levels = zip(requests.quantiles, found["quantiles"], strict=True)
-    result = [(f"{100 * p:g}% quantile", f"{value:.6g}") for p, value in levels]
-    chances = (requests.thresholds, found["exceedance"], found["exceedance_range"])
-    for threshold, p, (low, high) in zip(*chances, strict=True):
-        text = f"{p:.3g}, between {low:.3g} and {high:.3g}"
-        if p in (0, 1):
-            text = f"above 1 - {1 - low:.2g}" if p else f"below {high:.2g}"
-        result.append((f"P(Q > {threshold:g})", text))
-    return result
+def lines(answers: dict[str, Any], requests: Requests) -> list[tuple[str, str]]:
+    """The `answers` of `statistics` for printing, each as a label and a text."""
+    labelled = []
+    for level, value in zip(requests.quantiles, answers["quantiles"], strict=True):
+        labelled.append((f"{100 * level:g}% quantile", f"{value:.6g}"))
+    for threshold, chance, (low, high) in zip(
+        requests.thresholds, answers["exceedance"], answers["exceedance_range"], strict=True
+    ):
+        if chance == 0:
+            text = f"below {high:.2g}"
+        elif chance == 1:
+            text = f"above 1 - {1 - low:.2g}"
+        else:
+            text = f"{chance:.3g}, between {low:.3g} and {high:.3g}"
+        labelled.append((f"P(Q > {threshold:g})", text))
+    return labelled

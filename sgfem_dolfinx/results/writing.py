@@ -20,8 +20,8 @@ def staged(path: Path, comm: MPI.Comm) -> Iterator[Path]:
     They replace the files beside `path` only if the block succeeds. An `OSError`, which the block
     must raise on all ranks, becomes an `InputError`.
     """
-    with _naming(path):
-        folder = Path(on_root(comm, lambda: tempfile.mkdtemp(".partial", ".", path.parent)))
+    with _as_input_error(path):
+        folder = Path(on_root(comm, lambda: _hidden_folder_in(path.parent)))
         try:
             yield folder
             on_root(comm, lambda: _publish(folder, path))
@@ -30,9 +30,13 @@ def staged(path: Path, comm: MPI.Comm) -> Iterator[Path]:
                 shutil.rmtree(folder, ignore_errors=True)
 
 
+def _hidden_folder_in(parent: Path) -> str:
+    return tempfile.mkdtemp(prefix=".", suffix=".partial", dir=parent)
+
+
 def write_file(path: Path, content: bytes) -> None:
     """Write or replace one file, from this rank."""
-    with _naming(path):
+    with _as_input_error(path):
         if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
             path.write_bytes(content)
             return
@@ -42,16 +46,23 @@ def write_file(path: Path, content: bytes) -> None:
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def _as_input_error(path: Path) -> Iterator[None]:
+    """Turn an `OSError` into an `InputError` that names the `path`."""
     try:
         yield
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+        reason = error.strerror if error.strerror else error
+        raise InputError(f"cannot write {path}: {reason}") from None
 
 
 def _publish(folder: Path, path: Path) -> None:
-    """The file `path` comes last, as it may refer to the others."""
-    drafts = sorted(folder.iterdir(), key=lambda draft: draft.name == path.name)
+    """Move all files of the `folder` beside `path`, once each is known to be on the disk.
+
+    The file `path` itself comes last, as it may refer to the others.
+    """
+    drafts = [draft for draft in folder.iterdir() if draft.name != path.name]
+    if (folder / path.name).exists():
+        drafts.append(folder / path.name)
     for draft in drafts:
         with open(draft, "r+b") as file:
             os.fsync(file.fileno())  # a network file system may report a full disk only now

@@ -79,7 +79,7 @@ class ScipyLaw:
             raise InputError("the scipy.stats distribution has invalid parameters")
         self._law = law
         self._low, self._high = ends.tolist()
-        self._family = getattr(law, "dist", law)
+        self._family: ScipyDistribution = getattr(law, "dist", law)
         self._is_old_style = hasattr(law, "ppf")
         self._quantile = law.ppf if self._is_old_style else law.icdf
         self._quantiles_at_z = self._quantile(special.ndtr(_Z))

@@ -1,6 +1,7 @@
 """One file of distributed arrays and a JSON header, written in parallel and atomically.
 
-`docs/formats.md` has the layout.
+The file is a fixed preamble, the arrays, and the header. Each array is stored as one *chunk* of
+rows for each rank that wrote it, with a checksum. `docs/formats.md` has the layout.
 """
 
 import contextlib
@@ -11,11 +12,12 @@ import struct
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 
 from ...arrays import Floats
 from ...errors import InputError
@@ -29,28 +31,54 @@ _TYPES = ("<f8", "<i8", "<i4", "|b1")
 _BYTES_AT_ONCE = 2**30  # MPI counts with 32 bits
 
 
+class _Rows(NamedTuple):
+    """What one rank has of one array."""
+
+    num_rows: int
+    size: int  # in bytes
+    checksum: int
+
+
+class _Chunk(NamedTuple):
+    """Where one rank's rows of one array lie in the file. The header stores it as a list."""
+
+    offset: int
+    size: int  # in bytes
+    checksum: int
+
+
+class _Part(NamedTuple):
+    """Bytes to be written at an offset."""
+
+    offset: int
+    data: npt.NDArray[np.uint8]
+
+
 def write(
     path: Path, comm: MPI.Comm, header: Mapping[str, Any], arrays: Mapping[str, Floats]
 ) -> None:
-    """Write each rank's rows of each array. `path` is replaced only by a file that reads back
-    whole. Collective.
-    """
-    local = {name: np.ascontiguousarray(a, a.dtype.newbyteorder("<")) for name, a in arrays.items()}
-    pieces = comm.allgather({name: (len(a), a.nbytes, zlib.crc32(a)) for name, a in local.items()})
-    table, offset = {}, _PREAMBLE.size
-    for name, array in local.items():
-        chunks = []
-        for _, size, checksum in (piece[name] for piece in pieces):
-            chunks.append([offset, size, checksum])
-            offset += size
-        shape = [sum(piece[name][0] for piece in pieces), *array.shape[1:]]
-        table[name] = {"dtype": array.dtype.str, "shape": shape, "chunks": chunks}
-    partial = path.with_name(path.name + ".partial")
+    """Write each rank's rows of each array, and rank 0's `header`. Collective.
 
-    text = json.dumps({**header, "arrays": table}).encode() if comm.rank == 0 else b""
-    start = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, zlib.crc32(text), offset, len(text))
-    parts: list[tuple[int, Any]] = [(0, start if text else b""), (offset, text)]
-    parts += [(table[name]["chunks"][comm.rank][0], array) for name, array in local.items()]
+    `path` is replaced only by a file that reads back whole.
+    """
+    little_endian = {
+        name: np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+        for name, array in arrays.items()
+    }
+    table, header_offset = _layout(little_endian, comm)
+    parts = []
+    if comm.rank == 0:
+        text = json.dumps({**header, "arrays": table}).encode()
+        preamble = _PREAMBLE.pack(
+            _MAGIC, FORMAT_VERSION, zlib.crc32(text), header_offset, len(text)
+        )
+        parts.append(_Part(0, np.frombuffer(preamble, np.uint8)))
+        parts.append(_Part(header_offset, np.frombuffer(text, np.uint8)))
+    for name, array in little_endian.items():
+        chunk = table[name]["chunks"][comm.rank]
+        parts.append(_Part(chunk.offset, np.frombuffer(array, np.uint8)))
+
+    partial = path.with_name(path.name + ".partial")
     try:
         on_root(comm, lambda: partial.write_bytes(b""))  # this error names its cause best
         _write_parts(partial, comm, parts)
@@ -59,26 +87,50 @@ def write(
     except (OSError, InputError) as error:
         if comm.rank == 0 and partial.is_file():
             partial.unlink()
-        reason = getattr(error, "strerror", None) or error
+        reason = error.strerror if isinstance(error, OSError) and error.strerror else error
         raise InputError(f"cannot write {path}: {reason}") from None
 
 
-def _write_parts(path: Path, comm: MPI.Comm, parts: list[tuple[int, Any]]) -> None:
-    """Write each rank's buffers at their offsets, through MPI-IO if there are several ranks: on NFS
-    it takes the locks without which neighbouring ranges overwrite each other."""
-    pieces = [
-        (offset + start, data[start : start + _BYTES_AT_ONCE])
-        for offset, data in ((offset, np.frombuffer(each, np.uint8)) for offset, each in parts)
-        for start in range(0, len(data), _BYTES_AT_ONCE)
-    ]
+def _layout(arrays: Mapping[str, Floats], comm: MPI.Comm) -> tuple[dict[str, Any], int]:
+    """The header's table of the arrays, and the offset at which they end. Collective."""
+    local_rows = {
+        name: _Rows(num_rows=len(array), size=array.nbytes, checksum=zlib.crc32(array))
+        for name, array in arrays.items()
+    }
+    rows_by_rank = comm.allgather(local_rows)
+    table = {}
+    offset = _PREAMBLE.size
+    for name, array in arrays.items():
+        chunks = []
+        num_rows = 0
+        for rows_of_rank in rows_by_rank:
+            rows = rows_of_rank[name]
+            chunks.append(_Chunk(offset, rows.size, rows.checksum))
+            offset += rows.size
+            num_rows += rows.num_rows
+        shape = [num_rows, *array.shape[1:]]
+        table[name] = {"dtype": array.dtype.str, "shape": shape, "chunks": chunks}
+    return table, offset
+
+
+def _write_parts(path: Path, comm: MPI.Comm, parts: list[_Part]) -> None:
+    """Write each rank's parts into one file. Collective.
+
+    Several ranks go through MPI-IO: on NFS it takes the locks without which neighbouring ranges
+    overwrite each other.
+    """
+    pieces = []
+    for offset, data in parts:
+        for start in range(0, len(data), _BYTES_AT_ONCE):
+            pieces.append(_Part(offset + start, data[start : start + _BYTES_AT_ONCE]))
     if comm.size == 1:
         _write_alone(path, pieces)
         return
+    name = str(path)
+    if ":" in name and _is_romio():
+        name = "ufs:" + name  # ROMIO takes what stands before a colon for the name of a file system
     with collective(comm), _as_os_error():
-        # ROMIO takes what stands before a colon for the name of a file system.
-        file = MPI.File.Open(
-            comm, "ufs:" * (":" in str(path) and _is_romio()) + str(path), MPI.MODE_WRONLY
-        )
+        file = MPI.File.Open(comm, name, MPI.MODE_WRONLY)
     with collective(comm), _as_os_error(), contextlib.ExitStack() as stack:
         stack.callback(file.Close)  # these two are collective, so a rank that fails calls them too
         stack.callback(file.Sync)
@@ -90,7 +142,8 @@ def _write_parts(path: Path, comm: MPI.Comm, parts: list[tuple[int, Any]]) -> No
             raise
 
 
-def _write_alone(path: Path, pieces: list[tuple[int, Any]]) -> None:
+def _write_alone(path: Path, pieces: list[_Part]) -> None:
+    """Write into a file that exists, without MPI."""
     with open(path, "r+b") as file:
         for offset, data in pieces:
             file.seek(offset)
@@ -100,7 +153,9 @@ def _write_alone(path: Path, pieces: list[tuple[int, Any]]) -> None:
 
 
 def _is_romio() -> bool:
-    return MPI.get_vendor()[0] != "Open MPI"
+    """Whether MPI-IO is ROMIO, as we take it to be for all vendors but Open MPI."""
+    vendor, _ = MPI.get_vendor()
+    return vendor != "Open MPI"
 
 
 @contextlib.contextmanager
@@ -119,13 +174,14 @@ def read(path: Path, comm: MPI.Comm) -> tuple[dict[str, Any], dict[str, Floats]]
         content = np.memmap(path, mode="r").view(np.ndarray)
         try:
             for name, entry in header["arrays"].items():
-                for offset, size, checksum in entry["chunks"][comm.rank :: comm.size]:
+                chunks = [_Chunk(*listed) for listed in entry["chunks"]]
+                for offset, size, checksum in chunks[comm.rank :: comm.size]:  # ranks take turns
                     if zlib.crc32(content[offset : offset + size].data) != checksum:
                         raise ValueError(f"the checksum of '{name}' is wrong")
                 if entry["dtype"] not in _TYPES:
                     raise ValueError(f"'{name}' has an unknown type")
-                count, start = math.prod(entry["shape"]), entry["chunks"][0][0]
-                flat = np.frombuffer(content.data, entry["dtype"], count, start)
+                count = math.prod(entry["shape"])
+                flat = np.frombuffer(content.data, entry["dtype"], count, offset=chunks[0].offset)
                 arrays[name] = flat.reshape(entry["shape"])
         except (KeyError, TypeError, ValueError) as error:
             raise damaged(path, error) from None
@@ -138,6 +194,7 @@ def damaged(path: Path, reason: object) -> InputError:
 
 
 def _header(path: Path) -> dict[str, Any]:
+    """The file's checked header, with the preamble's version as "format_version"."""
     try:
         with open(path, "rb") as file:
             preamble = file.read(_PREAMBLE.size)

@@ -6,31 +6,35 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from types import FrameType
 
 from mpi4py import MPI
 
 from ..record import Record
 from .contents import write_record
 
-_TIME_SHARE = 0.05
+_TIME_SHARE = 0.05  # the fraction of a run's time that its checkpoints may take
+_SMALL_WRITE_DOFS = 10_000  # a write of fewer unknowns is taken to cost as much as one of these
 
 
 class Autosave:
     """Saves the first level, and later ones as often as 5% of the run's time allows."""
 
     def __init__(self, path: Path | None, comm: MPI.Comm) -> None:
-        self._path, self.comm = path, comm
-        self._start, self._spent = time.perf_counter(), 0.0
-        self._last = (0.0, 1)  # seconds and unknowns of the last write
+        self._path = path  # None saves nothing
+        self.comm = comm
+        self._start = time.perf_counter()
+        self._seconds_spent = 0.0
+        self._last_write_seconds = 0.0
+        self._last_write_dofs = 1
 
     def offer(self, record: Record) -> None:
         """Save the record if there is time for it. Collective."""
-        seconds, dofs = self._last
+        growth = record.history[-1].dofs / self._last_write_dofs
         # Small writes cost the same whatever their size, so growth counts by its root only.
-        expected = seconds * (record.history[-1].dofs / dofs) ** 0.5
+        expected = self._last_write_seconds * growth**0.5
         budget = _TIME_SHARE * (time.perf_counter() - self._start)
-        if self.comm.bcast(self._spent + expected <= budget):
+        if self.comm.bcast(self._seconds_spent + expected <= budget):
             self.save(record)
 
     def save(self, record: Record) -> None:
@@ -40,8 +44,9 @@ class Autosave:
         record.level.fingerprint()  # costs once, so it must not be timed
         start = time.perf_counter()
         write_record(record, self._path)
-        self._last = (time.perf_counter() - start, max(record.history[-1].dofs, 10_000))
-        self._spent += self._last[0]
+        self._last_write_seconds = time.perf_counter() - start
+        self._last_write_dofs = max(record.history[-1].dofs, _SMALL_WRITE_DOFS)
+        self._seconds_spent += self._last_write_seconds
 
 
 @contextmanager
@@ -52,7 +57,7 @@ def deferred_signals(comm: MPI.Comm) -> Iterator[list[int]]:
     """
     received: list[int] = []
 
-    def note(number: int, frame: Any) -> None:
+    def note(number: int, frame: FrameType | None) -> None:
         if received and number == signal.SIGINT and comm.size == 1:
             raise KeyboardInterrupt
         received.append(number)

@@ -1,6 +1,6 @@
-"""What a checkpoint holds. `docs/formats.md` describes it."""
+"""What a checkpoint holds: a `Record`, as a JSON header and arrays. See `docs/formats.md`."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ... import compat
-from ...arrays import Floats
+from ...arrays import Floats, Ints
 from ...assembly.space import Space
 from ...mesh import simplex
 from ...mesh.grid import CELL_DATA, NODES, Grid, mesh_arrays
@@ -25,73 +25,102 @@ from ..record import Outcome, Record
 from . import array_file
 
 CHECKPOINT_NAME = "checkpoint.sgfem"
-_OF_A_GOAL = ("status", "message", "safeguards", "unseen_error")
+
+#: A checkpoint's header or a part of it, as JSON gives it.
+Header = dict[str, Any]
 
 
 def write_record(record: Record, path: Path) -> None:
     """Store the record in one file. Collective."""
+    arrays = _arrays(record)
+    array_file.write(path, record.space.grid.comm, _header(record), arrays)
+
+
+def _arrays(record: Record) -> dict[str, Floats]:
+    """This rank's rows of the mesh, of its data by cell, and of the solutions. Collective."""
     space = record.space
-    grid, block, count = space.grid, space.block, len(record.indices)
+    grid = space.grid
     cells, points = mesh_arrays(grid.straight, grid.comm)
+    global_nodes = space.halo.numbers[:: space.block] // space.block
     arrays = {
         "points": points,
         "cells": cells.astype(np.int64),
-        "cell_nodes": (space.halo.numbers[::block] // block)[space.cell_nodes].astype(np.int64),
+        "cell_nodes": global_nodes[space.cell_nodes].astype(np.int64),
         "indicators": record.cell_indicators,
-        **{f"data_{position}": values for position, values in enumerate(grid.data.values())},
     }
+    for position, values in enumerate(grid.data.values()):
+        arrays[f"data_{position}"] = values
     for position, values in enumerate(record.fields):
-        arrays[_field_name(position)] = values.T.reshape(-1, block, count)
+        # From (indices, unknowns) to (nodes, components, indices).
+        arrays[_field_name(position)] = values.T.reshape(-1, space.block, len(record.indices))
+    return arrays
+
+
+def _header(record: Record) -> Header:
+    """All of the record that is the same on every rank. Collective."""
+    space = record.space
+    grid = space.grid
+    # A quantity may have more parameters than the solutions, and all quantities have the same.
     quantity = next(iter(record.outcomes.values())).quantity()
     laws = record.distributions if quantity is None else quantity.distributions
-    distinct = list(dict.fromkeys(laws))
-    header = {
+    distinct_laws = list(dict.fromkeys(laws))
+    return {
         "written_by": __version__,
         "status": record.status,
         "message": record.message,
         "settings": dict(record.settings),
-        "goals": [_entry(name, outcome) for name, outcome in record.outcomes.items()],
+        "goals": [_goal_entry(name, outcome) for name, outcome in record.outcomes.items()],
         "warnings": record.warnings,
         "degree": space.basis.degree,
         "shape": space.shape,
         "curved": NODES in grid.data,
         "indices": list(record.indices),
-        "distributions": [
-            {
-                "spec": d.spec,
-                "support": d.support,
-                "alpha": d.alpha.tolist(),
-                "beta": d.beta.tolist(),
-            }
-            for d in distinct
-        ],
+        "distributions": [_law_entry(law) for law in distinct_laws],
         "names": record.names,
-        "parameters": [distinct.index(law) for law in laws],
+        "parameters": [distinct_laws.index(law) for law in laws],
         "solution_parameters": len(record.distributions),
         "required_parameters": record.required,
         "tags": {kind: list(groups.items()) for kind, groups in grid.groups.items()},
         "expected_errors": record.expected_errors,
         "fingerprint": record.level.fingerprint(),
     }
-    array_file.write(path, grid.comm, header, arrays)
 
 
 def _field_name(position: int) -> str:
-    return ("primal", "dual")[position] if position < 2 else f"dual_{position}"
+    """The name of the array of the solution at this position: the primal, then each goal's dual."""
+    if position == 0:
+        return "primal"
+    if position == 1:
+        return "dual"
+    return f"dual_{position}"
 
 
-def _entry(name: str, outcome: Outcome) -> dict[str, Any]:
-    quantity = outcome.quantity()
+def _law_entry(law: Distribution) -> Header:
     return {
-        "name": name,
-        **{key: getattr(outcome, key) for key in _OF_A_GOAL},
-        "history": [asdict(row) for row in outcome.history],
-        "quantity": quantity
-        and {
+        "spec": law.spec,
+        "support": law.support,
+        "alpha": law.alpha.tolist(),
+        "beta": law.beta.tolist(),
+    }
+
+
+def _goal_entry(name: str, outcome: Outcome) -> Header:
+    quantity = outcome.quantity()
+    quantity_entry = None
+    if quantity is not None:
+        quantity_entry = {
             "factors": [factors(nu) for nu in quantity.indices],
             "coefficients": quantity.coefficients.tolist(),
             "error_estimate": quantity.error_estimate,
-        },
+        }
+    return {
+        "name": name,
+        "status": outcome.status,
+        "message": outcome.message,
+        "safeguards": outcome.safeguards,
+        "unseen_error": outcome.unseen_error,
+        "history": [asdict(row) for row in outcome.history],
+        "quantity": quantity_entry,
     }
 
 
@@ -104,62 +133,122 @@ def read_record(path: Path, comm: MPI.Comm) -> Record:
         raise array_file.damaged(path, f"it lacks {error}") from None
 
 
-def _upgraded(header: dict[str, Any]) -> dict[str, Any]:
+def _upgraded(header: Header) -> Header:
     """The header in the present format."""
     if header["format_version"] < 2:
-        count, quantity = len(header["parameters"]), header["quantity"]
-        if quantity is not None:  # it was not corrected
-            terms = [factors(nu) for nu in quantity["indices"]]
-            quantity = {**quantity, "factors": terms, "error_estimate": None}
-        added = {"safeguards": {}, "unseen_error": 0.0, "warnings": [], "quantity": quantity}
-        header = {**header, **added, "solution_parameters": count, "required_parameters": count}
+        header = _from_format_1_to_2(header)
     if header["format_version"] < 3:
-        goal = {key: header[key] for key in (*_OF_A_GOAL, "history", "quantity")}
-        goal["name"] = "" if header["quantity"] is None else "goal"
-        header = {**header, "goals": [goal], "names": [], "curved": False}
+        header = _from_format_2_to_3(header)
     return header
 
 
-def _record(header: dict[str, Any], arrays: dict[str, Floats], comm: MPI.Comm) -> Record:
-    cells, points = (arrays[name][share(comm, len(arrays[name]))] for name in ("cells", "points"))
-    mesh = compat.create_mesh(comm, cells, points)
-    rows = mesh.topology.original_cell_index
-    stored = [values[rows] for name, values in arrays.items() if name.startswith("data_")]
-    keys: list[Hashable] = [*CELL_DATA, *[NODES] * header["curved"]]
-    keys += range(len(keys), len(stored))
-    groups = {kind: {tag: tuple(v) for tag, v in pairs} for kind, pairs in header["tags"].items()}
-    grid = Grid(mesh, comm, groups, dict(zip(keys, stored, strict=True)))
+def _from_format_1_to_2(header: Header) -> Header:
+    """Format 1 has no safeguards or warnings, and no dual solution has corrected its quantity."""
+    num_parameters = len(header["parameters"])
+    quantity = header["quantity"]
+    if quantity is not None:
+        index_factors = [factors(nu) for nu in quantity["indices"]]
+        quantity = {**quantity, "factors": index_factors, "error_estimate": None}
+    return {
+        **header,
+        "safeguards": {},
+        "unseen_error": 0.0,
+        "warnings": [],
+        "quantity": quantity,
+        "solution_parameters": num_parameters,
+        "required_parameters": num_parameters,
+    }
+
+
+def _from_format_2_to_3(header: Header) -> Header:
+    """Format 2 has one goal at most, no names of parameters, and no curved meshes."""
+    keys = ("status", "message", "safeguards", "unseen_error", "history", "quantity")
+    goal = {key: header[key] for key in keys}
+    goal["name"] = "" if header["quantity"] is None else "goal"
+    return {**header, "goals": [goal], "names": [], "curved": False}
+
+
+def _record(header: Header, arrays: dict[str, Floats], comm: MPI.Comm) -> Record:
+    """The record with this header and these arrays, of which each rank sees all. Collective."""
+    grid, stored_cells = _read_grid(header, arrays, comm)
     space = Space(grid, simplex.basis(grid.dim, header["degree"]), tuple(header["shape"]))
-    home_cells, positions = space.homes()
-    nodes = arrays["cell_nodes"][rows[home_cells], positions]
-    distinct = [
-        Distribution(d["spec"], tuple(d["support"]), np.array(d["alpha"]), np.array(d["beta"]))
-        for d in header["distributions"]
-    ]
-    laws, indices = [distinct[i] for i in header["parameters"]], IndexSet(header["indices"])
-    required, names, outcomes = header["required_parameters"], header["names"], {}
-    for goal in header["goals"]:
-        quantity = None
-        if (own := goal["quantity"]) is not None:
-            terms = [from_factors(used) for used in own["factors"]]
-            quantity = Expansion(
-                terms, own["coefficients"], laws, required, own["error_estimate"], names
-            ).without_rounding()
-        outcomes[goal["name"]] = Outcome(
-            **{key: goal[key] for key in _OF_A_GOAL},
-            history=History([Level(**row) for row in goal["history"]], comm),
-            quantity=lambda found=quantity: found,  # type: ignore[misc]
-        )
-    fields = [arrays[_field_name(i)][nodes] for i in range(1 + sum(map(bool, outcomes)))]
+    # The mesh is numbered anew, so each node is found through one cell that has it.
+    home_cells, positions_in_cell = space.homes()
+    stored_nodes = arrays["cell_nodes"][stored_cells[home_cells], positions_in_cell]
+    distinct_laws = [_read_law(entry) for entry in header["distributions"]]
+    laws = [distinct_laws[position] for position in header["parameters"]]
+    indices = IndexSet(header["indices"])
+    outcomes = {goal["name"]: _read_outcome(goal, header, laws, comm) for goal in header["goals"]}
+    goal_names = [name for name in outcomes if name]  # a run without a goal has the name ""
+    fields = []
+    for position in range(1 + len(goal_names)):
+        by_node = arrays[_field_name(position)][stored_nodes]  # (nodes, components, indices)
+        fields.append(np.ascontiguousarray(by_node.reshape(-1, len(indices)).T))
     return Record(
-        **{key: header[key] for key in ("status", "message", "settings", "warnings")},
+        status=header["status"],
+        message=header["message"],
+        settings=header["settings"],
+        warnings=header["warnings"],
         outcomes=outcomes,
         level=KeptLevel(space, lambda: header["fingerprint"]),
         indices=indices,
         distributions=laws[: header["solution_parameters"]],
-        names=names,
-        required=required,
-        fields=[np.ascontiguousarray(values.reshape(-1, len(indices)).T) for values in fields],
-        cell_indicators=arrays["indicators"][rows],
+        names=header["names"],
+        required=header["required_parameters"],
+        fields=fields,
+        cell_indicators=arrays["indicators"][stored_cells],
         expected_errors=tuple(header["expected_errors"]),
+    )
+
+
+def _read_grid(header: Header, arrays: dict[str, Floats], comm: MPI.Comm) -> tuple[Grid, Ints]:
+    """The grid, and for each of this rank's cells its row in the stored arrays. Collective."""
+    cells = arrays["cells"][share(comm, len(arrays["cells"]))]
+    points = arrays["points"][share(comm, len(arrays["points"]))]
+    mesh = compat.create_mesh(comm, cells, points)
+    stored_cells = mesh.topology.original_cell_index
+    cell_data = [
+        values[stored_cells] for name, values in arrays.items() if name.startswith("data_")
+    ]
+    keys: list[Hashable] = list(CELL_DATA)
+    if header["curved"]:
+        keys.append(NODES)
+    keys += range(len(keys), len(cell_data))  # a problem's own data is known by position only
+    groups = {}
+    for kind, pairs in header["tags"].items():
+        groups[kind] = {tag: tuple(members) for tag, members in pairs}
+    return Grid(mesh, comm, groups, dict(zip(keys, cell_data, strict=True))), stored_cells
+
+
+def _read_law(entry: Header) -> Distribution:
+    return Distribution(
+        spec=entry["spec"],
+        support=tuple(entry["support"]),
+        alpha=np.array(entry["alpha"]),
+        beta=np.array(entry["beta"]),
+    )
+
+
+def _read_outcome(
+    goal: Header, header: Header, laws: Sequence[Distribution], comm: MPI.Comm
+) -> Outcome:
+    """The outcome of one `goal` among the header's "goals"."""
+    entry = goal["quantity"]
+    quantity = None
+    if entry is not None:
+        quantity = Expansion(
+            indices=[from_factors(pairs) for pairs in entry["factors"]],
+            coefficients=entry["coefficients"],
+            distributions=laws,
+            required=header["required_parameters"],
+            error_estimate=entry["error_estimate"],
+            names=header["names"],
+        ).without_rounding()
+    return Outcome(
+        status=goal["status"],
+        message=goal["message"],
+        safeguards=goal["safeguards"],
+        unseen_error=goal["unseen_error"],
+        history=History([Level(**row) for row in goal["history"]], comm),
+        quantity=lambda: quantity,
     )
