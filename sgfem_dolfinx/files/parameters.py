@@ -67,7 +67,8 @@ def _law(
             mode = number(f"{name}: mode", values["mode"], low, high)
             return stats.triang((mode - low) / (high - low), low, high - low)
         case "normal":
-            mean, std = values["mean"], values["std"]
+            mean = values["mean"]
+            std = values["std"]
             if math.isinf(low) and math.isinf(high):
                 return stats.norm(mean, std)
             return stats.truncnorm((low - mean) / std, (high - mean) / std, mean, std)

@@ -160,7 +160,8 @@ class ScipyLaw:
 
     def _bounds(self) -> tuple[float, float]:
         """The ends of the support. A normal law that is truncated on one side is cut far out."""
-        low, high = self._low, self._high
+        low = self._low
+        high = self._high
         if np.isfinite([low, high]).all():
             return low, high
         has_one_end = np.isfinite([low, high]).any()

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from ..record import Record
 from .contents import write_record
 
-_TIME_SHARE = 0.05  # the fraction of a run's time that its checkpoints may take
+_TIME_FRACTION = 0.05  # the fraction of a run's time that its checkpoints may take
 _SMALL_WRITE_DOFS = 10_000  # a write of fewer unknowns is taken to cost as much as one of these
 
 
@@ -33,7 +33,7 @@ class Autosave:
         growth = record.history[-1].dofs / self._last_write_dofs
         # Small writes cost the same whatever their size, so growth counts by its root only.
         expected = self._last_write_seconds * growth**0.5
-        budget = _TIME_SHARE * (time.perf_counter() - self._start)
+        budget = _TIME_FRACTION * (time.perf_counter() - self._start)
         if self.comm.bcast(self._seconds_spent + expected <= budget):
             self.save(record)
 
