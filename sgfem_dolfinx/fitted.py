@@ -32,8 +32,88 @@ HARMLESS_DEGREE = 6
 
 # --- Log-normal chaos -----------------------------------------------------------------------------
 
+#: A mode is strong if its largest value passes this share of the strongest mode's; but no more than
+#: so many modes are. In the strong modes, the detail indices go so many degrees further.
+#: Found: by judgement, for quantities that saturate, whose term of a single degree can vanish.
+#: Wrong if: such a quantity converges more than 3 estimates off.
+STRONG_MODE = 0.45
+MOST_STRONG_MODES = 8
+FURTHER_DEGREES = 2
+
+#: So many detail indices are cheap on any level: a second further degree may add that many. With
+#: up to that many, and so many more for each present index, the enlarged set is solved on.
+#: Found: by judgement; at high degrees one preconditioned step overshoots by far in the quantity.
+#: Wrong if: the estimate takes most of a run's time, or the correction overshoots past the limit.
+CHEAP_INDICES = 60
+CHEAP_CANDIDATES_PER_INDEX = 3
+
+#: The relative tolerance of CG in that solve.
+#: Found: by judgement.
+#: Wrong if: a tighter one moves the quantity by a noticeable share of the estimate.
+ENLARGED_SET_TOLERANCE = 1e-4
+
+#: The modes past those in view act on a log-normal quantity through at most so many first indices.
+#: Found: by judgement.
+#: Wrong if: more of them move the deviation by a noticeable share of the estimate.
+INDICES_FOR_FAR_MODES = 12
+
+#: The safeguard "heavy tail" divides the error that it foresees by this, as any estimate may fall
+#: short by such a factor.
+#: Found: with it, the errors stay within 3 estimates on layers and on quantities that saturate.
+#: Wrong if: a converged log-normal run is further off.
+TAIL_ALLOWANCE = 2
+
+#: The error that the correction Q(e) leaves is at least this times its norm, since at high degrees
+#: it can be all overshoot.
+#: Found: with it, the errors stay within 3 estimates on layers and on quantities that saturate.
+#: Wrong if: a log-normal run that ends at high degrees is further off.
+LEAST_TAIL = 1
+
+#: The direct terms of a quantity take in at least so many modes of each field that has them.
+#: Found: by judgement.
+#: Wrong if: the deviation of a quantity that holds a rough field is too small beside `verify`'s.
+DIRECT_MODES = 64
+
+#: For the direct terms, the points are merged into clusters, by halving two clusters so many times
+#: along the best of so many random directions.
+#: Found: by judgement.
+#: Wrong if: more of either move the deviation by a noticeable share of the estimate.
+CLUSTER_SPLITS = 11
+CLUSTER_DIRECTIONS = 16
+
+#: In the search for direct terms, one whose summands cancel still counts for this share of the sum
+#: of their sizes, as the terms of the next degree need not cancel.
+#: Found: by judgement.
+#: Wrong if: a run stalls on "more terms than can be kept", although few terms are large.
+CANCELLED_TERM = 0.1
+
 
 # --- The data of scripts --------------------------------------------------------------------------
+
+#: The share of a change of the data that is tried, to find its first-order effect. All of it could
+#: leave the range in which a form is defined.
+#: Found: by judgement.
+#: Wrong if: a smaller step gives a clearly different effect.
+DATA_STEP = 1e-2
+
+#: The effect of such a change is found with so many of the largest chaos coefficients, as each one
+#: takes several vectors by cell.
+#: Found: by judgement.
+#: Wrong if: the effect with all indices is clearly larger.
+INDICES_FOR_DATA = 8
+
+#: A script's Lagrange Functions up to this degree are examined for what their interpolation misses.
+#: Found: by judgement.
+#: Wrong if: the interpolation into a higher degree moves a goal by more than its estimate.
+HIGHEST_INTERPOLATED_DEGREE = 3
+
+#: Piecewise constants are smooth round a cell if a quadratic leaves less than the first share of
+#: their variation there. From the second share on, they jump.
+#: Found: equal steps from one row of cells to the next leave a fifth, and a single jump more than a
+#: third.
+#: Wrong if: materials draw the warning of interpolated data, or smooth data escapes it.
+LEFT_OF_SMOOTH_DATA = 0.1
+LEFT_OF_A_JUMP = 0.3
 
 
 # --- Marking and stopping -------------------------------------------------------------------------

@@ -1,104 +1,118 @@
 """What a log-normal field does to a quantity directly, in the degrees that no detail index has.
 
-If a load or a goal holds the field, or the goal is an outflow, then Q~(y) has all degrees in all
-modes even where u and z are exact. With the means of u and z it is a weighted sum of the field's
-values, whose terms cost no solve.
+If a load or a goal holds the field a, or the goal is an outflow, then the corrected quantity
+Q~(y) = G(u) + F(z) - b(a; u, z) has all degrees in all modes, even where u and z are exact. With
+the means of u and z in their place, it is a weighted sum of the field's values at the quadrature
+points. The chaos terms of that sum are the *direct terms*, and they cost no solve.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator
-
-from mpi4py import MPI
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Floats, Ints
+from ... import fitted
+from ...arrays import Floats
 from ...data.functions import in_batches
-from ...parallel import collective, total
-from ...stochastic.indices import factors, from_factors
+from ...stochastic.indices import Index, factors, from_factors
 from ...stochastic.products import NEGLIGIBLE
+from ..operator import Terms
 from ..quantity import Correction
 from ..solver import Solved
-from .exponential_sums import missing_terms
-from .loads import LogNormalExpansion
+from .clusters import clustered
+from .exponential_sums import Powers, missing_terms
+from .loads import Density, LogNormalExpansion
 from .product import LogNormalProduct
-
-_MODES, _DIRECTIONS, _SPLITS = 64, 16, 11
 
 
 def with_direct_terms(
     correction: Correction, solved: Solved, number: int, error: float
 ) -> tuple[Correction, float]:
-    """The correction with those terms, and the deviation of any that are too many to keep.
+    """The correction with the direct terms, and the deviation of any that are too many to keep.
 
-    Collective. `number` is the goal's.
+    Collective.
+
+    Args:
+        correction: Q~ with the terms of the present and the detail indices.
+        solved: The level and its solutions.
+        number: The goal's position among the goals.
+        error: The goal's estimated error. Terms that are negligible beside it are dropped.
     """
-    level, system, model = solved.level, solved.level.system, solved.level.system.model
+    system = solved.level.system
+    model = system.model
     if model.lognormal_input is None:
         return correction, 0.0
-    goal = 1 + number
-    source, functional = level.operator.source, level.operator.goals[number]
-    assert isinstance(source, LogNormalExpansion) and isinstance(functional, LogNormalExpansion)
-    u, z = system.space.halo.spread(np.array([solved.fields[i][0] for i in (0, goal)]))
-    densities = [*source.densities(z), *functional.densities(u)]
-    if (densities or functional.boundary) and isinstance(level.operator, LogNormalProduct):
-        densities += level.operator.densities(u, z)
-    a, spectrum = model.inputs[model.lognormal_input], model.spectrum
-    most = min(spectrum.start + _MODES * len(spectrum.own), spectrum.defined)
-    terms = a.terms(max(len(correction.laws), most))[1:] if densities else []
+    densities = _densities(solved, number)
+    if not densities:
+        return correction, 0.0
+    field = model.inputs[model.lognormal_input]
+    spectrum = model.spectrum
+    reach = min(spectrum.start + fitted.DIRECT_MODES * len(spectrum.own), spectrum.defined)
+    parameters = max(len(correction.laws), reach)
+    terms = [term for term in field.terms(parameters) if term != ()]
     if not terms:
         return correction, 0.0
+    modes = [m for (m,) in terms]
 
-    def modes() -> Iterator[Floats]:
-        for reference, cells, _ in densities:
-            for points in in_batches(system.grid, cells, reference):
-                yield np.array([own.T.ravel() for own in a.values(points, terms)])
+    # Both list the points by density, then by cell.
+    weights = np.concatenate([density.weights.T.ravel() for density in densities])
 
-    weights = np.concatenate([own.weights.T.ravel() for own in densities])
-    numbers = [m for (m,) in terms]
-    position = {m: i for i, m in enumerate(numbers)}
-    used = (factors(k) for k in (*correction.rows, *correction.plain.indices))
-    known = {
-        tuple(position[m] for m, n in own for _ in range(n))
-        for own in used
-        if all(m in position for m, _ in own)
-    }
-    lumped = _lumped(system.comm, weights, modes, len(terms))
-    found, noise = system.comm.bcast(missing_terms(*lumped, known, NEGLIGIBLE * error))
-    rows = [from_factors((numbers[i], n) for i, n in Counter(k).items()) for k in found]
-    entries = (list(found.values()), (range(len(rows)), [0] * len(rows)))
-    more = sparse.coo_array(entries, (len(rows), len(correction.columns)))
-    return correction.extended([(rows, more)], model, 0), noise
+    def mode_batches() -> Iterator[Floats]:
+        for density in densities:
+            for points in in_batches(system.grid, density.cells, density.reference):
+                yield np.array([mode.T.ravel() for mode in field.values(points, terms)])
+
+    clusters = clustered(system.comm, weights, mode_batches, len(modes))
+    known = _as_powers([*correction.rows, *correction.plain.indices], modes)
+    missing = missing_terms(clusters.weights, clusters.modes, known, budget=NEGLIGIBLE * error)
+    missing = system.comm.bcast(missing)  # one rank decides, so that all keep the same terms
+    direct = _as_terms(missing.kept, modes, len(correction.columns))
+    return correction.extended([direct], model, 0), missing.deviation_left
 
 
-def _lumped(
-    comm: MPI.Comm, weights: Floats, modes: Callable[[], Iterator[Floats]], count: int
-) -> tuple[Floats, Floats]:
-    """The weights and the modes' mean values, for some thousand clusters of points that are alike.
+def _densities(solved: Solved, number: int) -> list[Density]:
+    """The parts of G(u) + F(z) - b(a; u, z) that hold the field, for the means of u and z.
 
-    Each round halves each cluster along the direction in which its modes vary most.
+    There are none if only b holds it and the goal is no outflow. Collective.
     """
-    directions = np.random.default_rng(0).normal(size=(min(count, _DIRECTIONS), count))
-    with collective(comm):
-        views = np.hstack([directions @ batch for batch in modes()])
-    sizes, labels = np.abs(weights), (weights > 0).astype(np.int64)
+    operator = solved.level.operator
+    source = operator.source
+    goal = operator.goals[number]
+    assert isinstance(source, LogNormalExpansion) and isinstance(goal, LogNormalExpansion)
+    # A solution's mean is its coefficient of the zero index.
+    owned_means = np.array([solved.primal.values[0], solved.duals[number].values[0]])
+    u, z = solved.level.system.space.halo.spread(owned_means)
+    densities = [*source.densities(z), *goal.densities(u)]
+    acts_directly = bool(densities) or goal.boundary
+    if acts_directly and isinstance(operator, LogNormalProduct):
+        densities += operator.densities(u, z)
+    return densities
 
-    def sums(labels: Ints, values: Floats, sizes: Floats, clusters: int) -> Floats:
-        return np.array([np.bincount(labels, sizes * own, clusters) for own in values], dtype=float)
 
-    for clusters in (2**n for n in range(1, _SPLITS + 1)):
-        mass = total(comm, np.bincount(labels, sizes, clusters)) + 1e-300
-        means, squares = (
-            total(comm, sums(labels, views**n, sizes, clusters)) / mass for n in (1, 2)
-        )
-        widest = (squares - means**2).argmax(axis=0)[labels]
-        labels = 2 * labels + (views[widest, np.arange(len(labels))] > means[widest, labels] + 1e-9)
-    clusters, start = 2 ** (_SPLITS + 1), 0
-    moments = np.zeros((count, clusters))
-    with collective(comm):
-        for batch in modes():
-            own = slice(start, start := start + batch.shape[1])
-            moments += sums(labels[own], batch, sizes[own], clusters)
-    lumps = total(comm, np.bincount(labels, weights, clusters))
-    return lumps[lumps != 0], total(comm, moments)[:, lumps != 0] / np.abs(lumps[lumps != 0])
+def _as_powers(indices: Iterable[Index], modes: Sequence[int]) -> set[Powers]:
+    """The indices that use no parameters but these `modes`, as `Powers` of positions in `modes`."""
+    position = {m: i for i, m in enumerate(modes)}
+    result = set()
+    for index in indices:
+        degrees = factors(index)
+        if all(m in position for m, _ in degrees):
+            powers: list[int] = []
+            for m, degree in degrees:
+                powers += [position[m]] * degree
+            result.add(tuple(powers))
+    return result
+
+
+def _as_terms(coefficients: Mapping[Powers, float], modes: Sequence[int], columns: int) -> Terms:
+    """The sum of c_k P_k as one of products P_k P_n, where n is the first of so many `columns`.
+
+    That n is the zero index. The `Powers` hold positions in `modes`.
+    """
+    indices = []
+    for powers in coefficients:
+        degrees = [(modes[position], degree) for position, degree in Counter(powers).items()]
+        indices.append(from_factors(degrees))
+    count = len(indices)
+    entries = (list(coefficients.values()), (range(count), [0] * count))
+    return indices, sparse.coo_array(entries, (count, columns))
