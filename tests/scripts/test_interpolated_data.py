@@ -17,7 +17,7 @@ from scripts import BOTTOM, LEFT, RIGHT, TOP, conduction, rectangle
 
 import sgfem_dolfinx as sg
 from sgfem_dolfinx import compat
-from sgfem_dolfinx.chaos.script_data.interpolated_data import _cell_defects, _facet_defects
+from sgfem_dolfinx.chaos.script_data.defects import cell_defects, facet_defects
 from sgfem_dolfinx.data.functions import polynomials
 from sgfem_dolfinx.mesh.grid import starting_grid
 
@@ -288,9 +288,9 @@ def test_no_defect_is_seen_in_exact_data_or_in_materials(dim):
         function = interpolant(mesh, element, data)
         polynomials(function, grid)
         if element[0] == "DG":
-            return [_cell_defects(grid, function)]
-        on_facets = _facet_defects(grid, function, grid.data["exterior"], element[1] + 1)
-        return [_cell_defects(grid, function), on_facets]
+            return [cell_defects(grid, function)]
+        on_facets = facet_defects(grid, function, grid.data["exterior"], element[1] + 1)
+        return [cell_defects(grid, function), on_facets]
 
     for element, data in [
         (("P", 1), lambda x: 300 + x[0] - 2 * x[1]),

@@ -1,26 +1,29 @@
-"""Guards against: callables of a script's `data` that the forms' polynomials do not yet follow.
+"""Guards against: callables of a script's `data` that the forms' polynomials do not yet follow. The
+forms see such a callable by its *fit*, a polynomial on each cell.
 
-Acts: on the cells where a `Fit` misses its callable.
-Adds: the change of each cell's residuals, and of its share in the goal, when the fit moves by what
+Acts: on the cells where a fit misses its callable.
+Adds: the change of each cell's residuals, and of its part of the goal, when the fit moves by what
 it misses. Where the data's extremes soften a cell by a factor, as at a jump of a coefficient, the
 squared energy errors take that factor too: layers in series conduct like the softest.
-Constants: none.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from ... import fitted
 from ...arrays import Floats, Ints
 from ...data.fitted import Fit, FittedData
 from ...estimation.residuals import Indicators
 from ...parallel import collective, largest
 from ...system.parametric_system import ParametricSystem
 from ..residuals import ChaosLevelResiduals, ChaosResiduals
-from .data_changes import STEP, DataChanges, cell_unknowns
+from .data_changes import DataChanges, cell_unknowns
 
 
 class _CellErrors(NamedTuple):
+    """What the misses of fits cause on this rank's cells."""
+
     #: The squared energy errors, (solutions, cells).
     squares: Floats
     #: The goals' errors, (goals, cells).
@@ -28,38 +31,45 @@ class _CellErrors(NamedTuple):
 
 
 def added(r: ChaosResiduals, so_far: Indicators) -> Indicators | None:
-    errors, grid = r.level.once(_cell_errors), r.system.grid
+    """What this safeguard adds to the estimate; None if all fits are exact. Collective."""
+    errors = r.level.once(_cell_errors)
     if errors is None:
         return None
+    grid = r.system.grid
 
     def on_edges(by_cell: Floats) -> Floats:
-        return grid.sum_on_edges(by_cell[:, None] / grid.cell_edges.shape[1])
+        """Each cell's value, shared equally among its edges."""
+        edges_per_cell = grid.cell_edges.shape[1]
+        return grid.sum_on_edges(by_cell[:, None] / edges_per_cell)
 
-    own = [r.level.solutions.index(s) for s in r.solutions]
-    edges = np.array([on_edges(errors.squares[solution]) for solution in own])
-    if len(own) == 1:
+    rows = [r.level.solutions.index(solution) for solution in r.solutions]
+    edges = np.array([on_edges(errors.squares[row]) for row in rows])
+    if r.dual is None:
         return Indicators(edges=edges)
-    return Indicators(edges=edges, data=on_edges(errors.goals[own[1] - 1]))
+    return Indicators(edges=edges, data=on_edges(errors.goals[r.number]))
 
 
 def _cell_errors(level: ChaosLevelResiduals) -> _CellErrors | None:
-    """Summed over the callables, whose errors must not cancel; None if all fits are exact."""
-    system, parts = level.system, []
-    for key in system.grid.data:
-        if isinstance(key, FittedData):
-            fit = _fit(system, key)
-            if largest(system.comm, fit.moved - fit.values):
-                parts.append(_errors_of(level, key, fit))
-    if not parts:
+    """The sum of all callables' errors, which must not cancel; None if all fits are exact."""
+    system = level.system
+    by_callable = []
+    for data in system.grid.data:
+        if isinstance(data, FittedData):
+            fit = _fit(system, data)
+            if largest(system.comm, fit.moved - fit.values) != 0:
+                by_callable.append(_errors_of(level, data, fit))
+    if not by_callable:
         return None
     return _CellErrors(
-        squares=np.sum([part.squares for part in parts], axis=0),
-        goals=np.sum([part.goals for part in parts], axis=0),
+        squares=np.sum([errors.squares for errors in by_callable], axis=0),
+        goals=np.sum([errors.goals for errors in by_callable], axis=0),
     )
 
 
 def _fit(system: ParametricSystem, data: FittedData) -> Fit:
-    def compute(_: list, cells: Ints) -> list[Floats]:
+    """The fit of a callable on all cells. A cell keeps its own until it is split. Collective."""
+
+    def compute(_keys: list[tuple[FittedData, str]], cells: Ints) -> list[Floats]:
         fit = data.fit(system.grid, cells)
         return [fit.moved, fit.least, fit.most]
 
@@ -69,21 +79,33 @@ def _fit(system: ParametricSystem, data: FittedData) -> Fit:
     return Fit(values=system.grid.data[data], moved=moved, least=least, most=most)
 
 
-def _errors_of(level: ChaosLevelResiduals, key: FittedData, fit: Fit) -> _CellErrors:
-    space = level.system.space
-    diagonal = space.halo.summed(level.system.mean.diagonal())
-    unknowns = cell_unknowns(space)
-    changes = DataChanges(level.solved, [key], is_in_forms_only=True)
-    present = changes.balance({})
-    moved = changes.balance({key: fit.values + STEP * (fit.moved - fit.values)})
-    residuals = (moved.residuals - present.residuals) / STEP
-    squares = np.sum(residuals**2 / np.abs(diagonal[unknowns]), axis=(1, 3))
-    goals = np.linalg.norm(moved.goals - present.goals, axis=1) / STEP
-    softening = np.ones(len(unknowns))
-    if largest(level.system.comm, fit.most - fit.least):
-        stiffness = changes.stiffness({})
-        for extreme in (fit.least, fit.most):
-            softer = changes.stiffness({key: extreme})
-            is_softer = (softer > 0) & (softer * softening < stiffness)
-            softening[is_softer] = stiffness[is_softer] / softer[is_softer]
-    return _CellErrors(squares=squares * softening, goals=goals)
+def _errors_of(level: ChaosLevelResiduals, data: FittedData, fit: Fit) -> _CellErrors:
+    """The errors that one callable causes, to first order in what its fit misses. Collective.
+
+    If that miss changes a cell's residuals by dr, the cell's squared energy error is the sum of
+    dr_i^2 / A_0[i, i] over its unknowns i and the indices, times its `_softening`. Its error of a
+    goal is the norm of the change of the goal's chaos coefficients.
+    """
+    system = level.system
+    space = system.space
+    diagonal = space.halo.summed(system.mean.diagonal())
+    changes = DataChanges(level.solved, [data], is_in_forms_only=True)
+    before = changes.balance({})
+    after = changes.balance({data: fit.values + fitted.DATA_STEP * (fit.moved - fit.values)})
+    dr = (after.residuals - before.residuals) / fitted.DATA_STEP
+    squares = np.sum(dr**2 / np.abs(diagonal[cell_unknowns(space)]), axis=(1, 3))
+    goals = np.linalg.norm(after.goals - before.goals, axis=1) / fitted.DATA_STEP
+    if largest(system.comm, fit.most - fit.least) != 0:  # some cell does not resolve the data
+        squares = squares * _softening(changes, data, fit)
+    return _CellErrors(squares=squares, goals=goals)
+
+
+def _softening(changes: DataChanges, data: FittedData, fit: Fit) -> Floats:
+    """For each cell, the factor >= 1 by which either extreme of the data lowers its stiffness."""
+    stiffness = changes.stiffness({})
+    factors = np.ones(len(stiffness))
+    for extreme in (fit.least, fit.most):
+        at_extreme = changes.stiffness({data: extreme})
+        is_softer = (at_extreme > 0) & (at_extreme * factors < stiffness)
+        factors[is_softer] = stiffness[is_softer] / at_extreme[is_softer]
+    return factors
