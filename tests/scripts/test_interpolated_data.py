@@ -305,3 +305,14 @@ def test_no_defect_is_seen_in_exact_data_or_in_materials(dim):
     # At the middle of an edge of length h, x^2 is h^2 / 4 below its interpolant.
     for defect in defects(("P", 1), lambda x: x[0] ** 2):
         assert largest(defect) == pytest.approx((1 / 8 if dim == 2 else 1 / 4) ** 2 / 4)
+
+
+def test_one_function_as_the_value_of_several_conditions():
+    """The solution is the bowl, whose mean is 2. The sides have different numbers of facets."""
+    s = rectangle(cells=(8, 5))
+    value = fem.Function(s.space)
+    value.interpolate(bowl)
+    bcs = [s.fix(value, side) for side in (LEFT, RIGHT, BOTTOM, TOP)]
+    problem = sg.Problem.from_forms(conduction(s) * s.dx, -6 * s.v * s.dx, bcs, s.v * s.dx)
+    result, size = warned_size(problem, tol=1e-3)
+    assert size == pytest.approx(result.corrected_goal_value - 2, rel=0.3)

@@ -25,8 +25,10 @@ from ..solver import Solved, solve_level
 from .data_changes import DataChanges
 from .defects import basis_of, cell_defects, facet_defects
 
-#: For each Function that has a defect, its values: (cells or facets, nodes, components).
+#: For each Function that has a defect, its values: (cells, nodes, components).
 Defects = dict[fem.Function, Floats]
+#: The same for Dirichlet values, by the position of their condition: (facets, nodes, components).
+FacetDefects = dict[int, Floats]
 
 
 def interpolation_warnings(last: Solved, estimates: Sequence[float]) -> list[str]:
@@ -48,7 +50,8 @@ def interpolation_warnings(last: Solved, estimates: Sequence[float]) -> list[str
     if not in_cells and not on_facets:
         return []
 
-    names = list(dict.fromkeys(origins[function].name for function in (*in_cells, *on_facets)))
+    flawed = [*in_cells, *(model.fixed[position].given for position in on_facets)]
+    names = list(dict.fromkeys(origins[function].name for function in flawed))
     try:
         solved = _on_starting_mesh(last, degree)
     except (InputError, SolverError) as error:  # it must not cost a finished run its result
@@ -98,17 +101,19 @@ def _defects_in_cells(grid: Grid, functions: Sequence[fem.Function]) -> Defects:
     return defects
 
 
-def _defects_on_facets(model: Model, functions: Sequence[fem.Function], degree: int) -> Defects:
+def _defects_on_facets(
+    model: Model, functions: Sequence[fem.Function], degree: int
+) -> FacetDefects:
     """The defects of those Functions that are Dirichlet values, at facet nodes of a `degree`."""
     grid = model.grid
     examined = set(functions)  # a list would compare them with UFL's `==`
     defects = {}
-    for condition in model.fixed:
+    for position, condition in enumerate(model.fixed):
         function = condition.given
         if isinstance(function, fem.Function) and function in examined:
             defect = facet_defects(grid, function, condition.part.facets(grid), degree)
             if defect is not None:
-                defects[function] = defect
+                defects[position] = defect
     return defects
 
 
@@ -173,7 +178,7 @@ def _effects_in_cells(solved: Solved, defects: Defects) -> Floats:
     return effects
 
 
-def _effects_on_facets(solved: Solved, defects: Defects) -> Floats:
+def _effects_on_facets(solved: Solved, defects: FacetDefects) -> Floats:
     """This rank's contribution to the effect of defects of Dirichlet values: (goals, indices).
 
     It is those defects times the dual solutions' fluxes, which are their residuals on the detail
@@ -188,7 +193,7 @@ def _effects_on_facets(solved: Solved, defects: Defects) -> Floats:
     return np.array([residual @ on_detail_space for residual in dual_residuals])
 
 
-def _on_detail_space(system: ParametricSystem, defects: Defects) -> Floats:
+def _on_detail_space(system: ParametricSystem, defects: FacetDefects) -> Floats:
     """The defects of Dirichlet values at the detail space's owned unknowns; zero at all others.
 
     Where facets meet, it is the mean of theirs.
@@ -196,13 +201,10 @@ def _on_detail_space(system: ParametricSystem, defects: Defects) -> Floats:
     layout = system.detail.layout
     size = layout.halo.size
     result = np.zeros(size)
-    for condition in system.model.fixed:  # in their order, as the later one holds
+    for position, condition in enumerate(system.model.fixed):  # the later one holds
         nodes = layout.cell_nodes[layout.on_facets(condition.part.facets(system.grid))]
         unknowns = layout.unknowns(nodes)[:, condition.components].ravel()
-        if isinstance(condition.given, fem.Function) and condition.given in defects:
-            values = defects[condition.given].ravel()
-        else:
-            values = np.zeros(len(unknowns))
+        values = defects[position].ravel() if position in defects else np.zeros(len(unknowns))
         counts_here = np.bincount(unknowns, minlength=size)
         sums_here = np.bincount(unknowns, values, minlength=size)
         counts, sums = layout.halo.summed(np.array([counts_here, sums_here]))
