@@ -1,14 +1,20 @@
-"""`verify`: a check of a run by deterministic solves."""
+"""`verify`: a check of a run by deterministic solves.
+
+Q(y) is a goal's value for the solution at the parameters y, on the run's final mesh. The
+*surrogate* Q~(y) is the polynomial that the run gives for it, `result.quantity`.
+"""
 
 import math
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
+from . import fitted
 from .arrays import Floats
 from .errors import InputError, integer
 from .methods import stored_method
@@ -22,22 +28,27 @@ from .stochastic.expansion import Expansion
 from .system.parametric_system import ParametricSystem
 from .system.realisations import goals_of_realisation, realisations
 
-_SCRAMBLES = 8  # independent ones, whose scatter gives the standard errors
+_SCRAMBLES = 8  # independent Sobol sequences, whose scatter gives the standard errors
+_MAX_SAMPLES = 2**20
 _NUMBERS_AT_ONCE = 20_000_000  # of the realisations' coefficients, on one rank
+_ROUNDING = 1e-9  # a smaller relative error of the surrogate contradicts no estimate
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Verification:
     """What `verify` returns. All of it holds on the run's final mesh, for the first goal."""
 
     #: The quantity's mean.
     mean: float
+    #: The standard error of `mean`.
     mean_standard_error: float
-    #: Its standard deviation.
+    #: The quantity's standard deviation.
     std: float
+    #: The standard error of `std`.
     std_standard_error: float
     #: The measured E|Q - Q~|, without the mesh's part, which both share.
     surrogate_error: float
+    #: The standard error of `surrogate_error`.
     surrogate_standard_error: float
     #: The number of solves.
     samples: int
@@ -45,7 +56,7 @@ class Verification:
     parameters: int
     #: The warnings that were issued.
     warnings: list[str]
-    #: The same for each goal, by name, from the same solves.
+    #: The verification of each goal, by name, from the same solves.
     goals: dict[str, "Verification"] = field(default_factory=dict, repr=False)
 
     def __str__(self) -> str:
@@ -54,6 +65,12 @@ class Verification:
             f"mean {self.mean:.9g} +- {self.mean_standard_error:.2g}, "
             f"deviation {self.std:.5g} +- {self.std_standard_error:.2g}, "
             f"surrogate's error {error}, from {self.samples} solves on the run's mesh"
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"Verification(mean={self.mean:.9g}, std={self.std:.5g}, "
+            f"surrogate_error={self.surrogate_error:.2g}, samples={self.samples})"
         )
 
 
@@ -69,91 +86,147 @@ def verify(problem: Problem, result: Result, samples: int = 64, *, seed: int = 0
         problem: The problem of the run.
         result: What `adapt` or `load` returned.
         samples: The number of solves, at least 8. Powers of two are the most efficient.
-        seed: Of the scrambling.
+        seed: The seed of the scrambling.
     """
-    model, samples = model_of(problem), integer("samples", samples, _SCRAMBLES, 2**20)
+    model = model_of(problem)
+    comm = model.grid.comm
+    samples = integer("samples", samples, _SCRAMBLES, _MAX_SAMPLES)
     if not isinstance(result, Result) or result.quantity is None:
         raise InputError("verify needs the result of a run with a goal")
-    record, goals = record_of(result), result.goals
+    record = record_of(result)
+    estimates = {name: _error_estimate(goal) for name, goal in result.goals.items()}
+    group_sizes = [len(group) for group in np.array_split(range(samples), _SCRAMBLES)]
+
     method = stored_method(system_of_result(model, record), record)
-    comm, estimates = model.grid.comm, [_estimate(goal) for goal in goals.values()]
     try:
-        laws = model.distributions(
-            method.parameters_that_matter(result.quantity.num_parameters, estimates)
-        )
-        sizes = [len(part) for part in np.array_split(range(samples), _SCRAMBLES)]
-        y = _points(laws, sizes, comm.bcast(integer("seed", seed)))
-        exact = _solves(method.system, y, laws)
+        in_surrogate = result.quantity.num_parameters
+        parameters = method.parameters_that_matter(in_surrogate, list(estimates.values()))
+        laws = model.distributions(parameters)
+        y = _sobol_points(laws, group_sizes, comm.bcast(integer("seed", seed)))
+        exact_by_goal = _solved_goals(method.system, y, laws).T
     finally:
         method.system.release()
-    found, notes = {}, list[str]()
-    for (name, quantity), values, estimate in zip(
-        result.quantities.items(), exact.T, estimates, strict=True
-    ):
-        found[name] = own = _compared(quantity, y, values, sizes, notes)
-        error = own.surrogate_error
-        if error - own.surrogate_standard_error > 3 * estimate + 1e-9 * np.abs(values).max():
-            message = (
-                f"verification contradicts the error estimate: the surrogate is off by {error:.2g} "
-                f"on average, and the estimate is {estimate:.2g}"
-            )
-            advice = "; run without extra_parameters" * bool(result.settings["extra_parameters"])
-            announce(comm, f"{name}: " * (len(goals) > 1) + message + advice, notes)
-    return replace(next(iter(found.values())), goals=found)
+
+    by_goal = {}
+    warnings: list[str] = []  # all the goals' verifications share this list
+    for (name, quantity), exact in zip(result.quantities.items(), exact_by_goal, strict=True):
+        by_goal[name] = _compared(quantity, y, exact, group_sizes=group_sizes, warnings=warnings)
+        message = _contradiction(by_goal[name], estimates[name], exact)
+        if message is None:
+            continue
+        if len(estimates) > 1:
+            message = f"{name}: {message}"
+        if result.settings["extra_parameters"]:
+            message += "; run without extra_parameters"
+        announce(comm, message, warnings)
+    of_first_goal = next(iter(by_goal.values()))
+    return replace(of_first_goal, goals=by_goal)
 
 
-def _estimate(goal: Result) -> float:
-    own = goal.quantity.error_estimate if goal.quantity else None
-    return goal.error_estimate if goal.settings["drive"] == "goal" or own is None else own
+def _error_estimate(goal: Result) -> float:
+    """The run's estimate of E|Q - Q~|. If an energy error drove the run, the quantity has it."""
+    of_quantity = None if goal.quantity is None else goal.quantity.error_estimate
+    if goal.settings["drive"] == "goal" or of_quantity is None:
+        return goal.error_estimate
+    return of_quantity
+
+
+def _contradiction(verification: Verification, estimate: float, exact: Floats) -> str | None:
+    """A warning if the surrogate is clearly further from the `exact` values than estimated."""
+    error = verification.surrogate_error
+    allowed = fitted.RELIABILITY * estimate + _ROUNDING * np.abs(exact).max()
+    if error - verification.surrogate_standard_error > allowed:
+        return (
+            f"verification contradicts the error estimate: the surrogate is off by {error:.2g} "
+            f"on average, and the estimate is {estimate:.2g}"
+        )
+    return None
 
 
 def _compared(
-    quantity: Expansion, y: Floats, exact: Floats, sizes: list[int], notes: list[str]
+    quantity: Expansion, y: Floats, exact: Floats, *, group_sizes: list[int], warnings: list[str]
 ) -> Verification:
-    surrogate, centre, variance = quantity(y), quantity.mean(), quantity.variance()
-    misses = np.abs(exact - surrogate)
+    """The statistics of Q, from its `exact` values at the rows of `y`.
+
+    They use a control variate C whose mean c and variance are known, as a rule the surrogate:
+
+        E Q = c + E[Q - C],
+        Var Q = Var C + E[(Q - C) (Q + C - 2 c)] - E[Q - C]^2.
+    """
+    surrogate = quantity(y)
     if np.var(exact - surrogate) > np.var(exact):  # so poor a surrogate would only add noise
-        centre, variance = float(exact.mean()), 0.0
-        surrogate = np.full(len(y), centre)
-    gap = exact - surrogate
-    terms = np.array([gap, gap * (exact + surrogate - 2 * centre), misses])
-    groups = [part.mean(axis=1) for part in np.split(terms, np.cumsum(sizes)[:-1], axis=1)]
-    (shift, gain, error), scatter = terms.mean(axis=1), np.std(groups, axis=0, ddof=1)
-    of_mean, of_variance, of_error = (scatter / _SCRAMBLES**0.5).tolist()
-    std = math.sqrt(max(variance + gain - shift**2, 0))
-    of_std = math.sqrt(std**2 + of_variance) - std
-    mean, (samples, count) = float(centre + shift), y.shape
-    return Verification(mean, of_mean, std, of_std, float(error), of_error, samples, count, notes)
+        control_mean = float(exact.mean())
+        control_variance = 0.0
+        control = np.full(len(y), control_mean)
+    else:
+        control_mean = quantity.mean()
+        control_variance = quantity.variance()
+        control = surrogate
+    difference = exact - control
+    mean_shift = _average(difference, group_sizes)
+    variance_shift = _average(difference * (exact + control - 2 * control_mean), group_sizes)
+    surrogate_error = _average(np.abs(exact - surrogate), group_sizes)
+    std = math.sqrt(max(control_variance + variance_shift.value - mean_shift.value**2, 0))
+    samples, parameters = y.shape
+    return Verification(
+        mean=float(control_mean + mean_shift.value),
+        mean_standard_error=mean_shift.standard_error,
+        std=std,
+        std_standard_error=math.sqrt(std**2 + variance_shift.standard_error) - std,
+        surrogate_error=surrogate_error.value,
+        surrogate_standard_error=surrogate_error.standard_error,
+        samples=samples,
+        parameters=parameters,
+        warnings=warnings,
+    )
 
 
-def _points(laws: Sequence[Distribution], sizes: list[int], seed: int) -> Floats:
-    """(samples, parameters), from one scrambled sequence for each of the `sizes`."""
+class _Average(NamedTuple):
+    value: float
+    standard_error: float
+
+
+def _average(values: Floats, group_sizes: list[int]) -> _Average:
+    """The mean of values that come in independent groups, whose scatter gives its error."""
+    group_starts = np.cumsum(group_sizes)[:-1]
+    group_means = [group.mean() for group in np.split(values, group_starts)]
+    standard_error = np.std(group_means, ddof=1) / len(group_sizes) ** 0.5
+    return _Average(float(values.mean()), float(standard_error))
+
+
+def _sobol_points(laws: Sequence[Distribution], group_sizes: list[int], seed: int) -> Floats:
+    """Parameters with these laws, (samples, parameters): one scrambled sequence for each group."""
     from scipy.stats import qmc
 
-    generator, parts = np.random.default_rng(seed), []
-    for size in sizes:
+    generator = np.random.default_rng(seed)
+    groups = []
+    for size in group_sizes:
         sequence = qmc.Sobol(max(len(laws), 1), seed=generator)
-        parts.append(sequence.random_base2(math.ceil(math.log2(size)))[:size])
-    levels = np.vstack(parts)
-    for column, law in zip(levels.T, laws, strict=False):
-        column[:] = law.quantile(column)
-    return levels[:, : len(laws)]
+        groups.append(sequence.random_base2(math.ceil(math.log2(size)))[:size])
+    probabilities = np.vstack(groups)
+    y = np.empty((len(probabilities), len(laws)))
+    for column, law in enumerate(laws):
+        y[:, column] = law.quantile(probabilities[:, column])
+    return y
 
 
-def _solves(system: ParametricSystem, y: Floats, laws: Sequence[Distribution]) -> Floats:
-    """Each Q at each row of `y`: (rows, goals)."""
+def _solved_goals(system: ParametricSystem, y: Floats, laws: Sequence[Distribution]) -> Floats:
+    """Each goal's Q at each row of `y`, by one solve a row: (rows, goals). Collective."""
     from tqdm import tqdm
 
-    comm, values = system.comm, []
-    factors = y - [law.mean() for law in laws]
-    size = comm.allreduce(sum(a.size for a in system.samples.mean.values.values()), op=MPI.MAX)
+    comm = system.comm
+    centred = y - [law.mean() for law in laws]
+    numbers_here = sum(samples.size for samples in system.samples.mean.values.values())
+    numbers_per_row = comm.allreduce(numbers_here, op=MPI.MAX)
+    num_batches = min(len(y) * numbers_per_row // _NUMBERS_AT_ONCE + 1, len(y))
     is_shown = comm.rank == 0 and sys.stderr is not None and sys.stderr.isatty()
     bar = tqdm(total=len(y), desc="verifying", unit="solve", leave=False, disable=not is_shown)
+    values = []
     with bar, deferred_signals(comm) as signals:
-        for batch in np.array_split(factors, min(len(y) * size // _NUMBERS_AT_ONCE + 1, len(y))):
+        for batch in np.array_split(centred, num_batches):
             for row, inputs in zip(batch, realisations(system, batch), strict=True):
                 values.append(goals_of_realisation(system, row, inputs))
                 bar.update()
-                if comm.allreduce(len(signals)):
+                if comm.allreduce(len(signals)) > 0:
                     raise KeyboardInterrupt("the verification was interrupted")
     return np.array(values)

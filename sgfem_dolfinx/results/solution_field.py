@@ -1,7 +1,11 @@
-"""A solution as a function of space and parameters."""
+"""A solution as a function of space and parameters, from which users take DOLFINx Functions.
+
+It is held as its chaos coefficients u_nu: one finite element function for each multi-index nu. The
+polynomials P_nu are orthonormal, and the first index is zero, with P_0 = 1.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import dolfinx
 import numpy as np
@@ -14,7 +18,7 @@ from ..assembly.form_reader import FormReader
 from ..assembly.loads import Load
 from ..assembly.space import Space
 from ..data.formula import Parameter
-from ..data.functional import terms_of
+from ..data.functional import Term, terms_of
 from ..data.uncertain import Named
 from ..errors import InputError, plain_name
 from ..mesh.grid import Grid
@@ -36,9 +40,9 @@ from ..system.loads import LevelLoad
 
 
 class KeptSpace(Protocol):
-    """A space that may have to be made again; see `results.kept_level`."""
+    """A space that may have been freed, and is then made again, as in `results.kept_level`."""
 
-    #: Those on all ranks.
+    #: The number of its cells on all ranks.
     cells: int
 
     def space(self) -> Space:
@@ -50,6 +54,16 @@ class SolutionField:
 
     All methods are collective. Each call makes a new Function; those that are not linear in u
     are exact at the nodes and interpolated between them, component by component.
+
+    Runs and solves make these objects; there is no need to make one yourself.
+
+    Args:
+        space: The finite element space of the u_nu.
+        indices: The multi-indices nu.
+        distributions: The distribution of each parameter.
+        values: The u_nu, as an array (indices, owned unknowns).
+        required: The number of leading parameters that `at` must be given.
+        names: The names of the leading parameters; the others get default names.
     """
 
     def __init__(
@@ -63,13 +77,13 @@ class SolutionField:
     ) -> None:
         self._kept = space
         self._cells = space.grid.global_cells if isinstance(space, Space) else space.cells
-        self._values = values  # (indices, owned unknowns)
-        self._required = required  # see `checked_parameters`
+        self._values = values
+        self._required = required
         #: The multi-indices nu.
         self.indices = indices
         #: The distribution of each parameter.
         self.distributions = tuple(distributions)
-        #: Their names.
+        #: The name of each parameter.
         self.names = all_names(names, len(distributions))
 
     @property
@@ -83,37 +97,51 @@ class SolutionField:
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
-        """Its mesh. Collective if more than 32 results are kept."""
+        """The mesh of the u_nu. Collective if more than 32 results are kept."""
         return self._space.grid.mesh
 
-    def mean(self) -> fem.Function:
-        """E[u] = u_0."""
-        return self._space.function(self._values[0], "mean")
+    def _mean(self) -> Floats:
+        """u_0 on the owned unknowns."""
+        return self._values[0]
 
     def _variance(self) -> Floats:
-        return np.einsum("kn,kn->n", self._values[1:], self._values[1:])
+        """Var u on the owned unknowns."""
+        without_mean = self._values[1:]
+        return np.einsum("kn,kn->n", without_mean, without_mean)
 
     def _rounding(self) -> float:
         """The deviation that rounding alone may give a value of u."""
-        return ROUNDING * largest(self._space.grid.comm, self._values[0])
+        return ROUNDING * largest(self._space.grid.comm, self._mean())
+
+    def mean(self) -> fem.Function:
+        """E[u] = u_0."""
+        return self._space.function(self._mean(), "mean")
 
     def variance(self) -> fem.Function:
         """Var u, the sum of u_nu^2 over nu != 0."""
         return self._space.function(self._variance(), "variance")
 
     def std(self) -> fem.Function:
-        """The standard deviation."""
+        """The standard deviation of u."""
         return self._space.function(np.sqrt(self._variance()), "std")
 
     def coefficient(self, index: Sequence[int]) -> fem.Function:
-        """u_nu for one multi-index of `indices`."""
+        """The chaos coefficient u_nu.
+
+        Args:
+            index: One multi-index nu of `indices`. Its trailing zeros may be left out.
+        """
         if index not in self.indices:
             raise InputError(f"the index {index!r} is not among this solution's indices")
         position = self.indices.index(trimmed(index))
         return self._space.function(self._values[position], "coefficient")
 
     def at(self, y: ArrayLike | Mapping[str, float]) -> fem.Function:
-        """The realisation u(., y) for one vector of parameters, as `Expansion` takes them."""
+        """The realisation u(., y).
+
+        Args:
+            y: One vector of parameters, or their values by name, as `Expansion` takes them.
+        """
         point = checked_parameters(y, self.distributions, self._required, self.names)
         if point.ndim != 1:
             raise InputError(f"y must be one vector of parameters, not an array {point.shape}")
@@ -121,59 +149,94 @@ class SolutionField:
         return self._space.function(weights @ self._values, "realisation")
 
     def sobol_first(self, m: int | str) -> fem.Function:
-        """The share of Var u that y_m causes alone; m is 1, 2, ... or a name.
+        """The share of Var u that y_m causes alone; 0 where Var u is no more than rounding.
 
-        It is 0 where Var u is no more than rounding.
+        Args:
+            m: The parameter's number 1, 2, ..., or its name.
         """
         return self._sobol(m, "first")
 
     def sobol_total(self, m: int | str) -> fem.Function:
-        """The share of Var u in which y_m takes part, for m as in `sobol_first`."""
+        """The share of Var u in which y_m takes part; 0 where Var u is no more than rounding.
+
+        Args:
+            m: The parameter's number 1, 2, ..., or its name.
+        """
         return self._sobol(m, "total")
 
     def _sobol(self, parameter: int | str, kind: str) -> fem.Function:
-        m = number_of(parameter, self.names)
-        label = plain_name(parameter) if isinstance(parameter, str) else m
-        part = np.sum(self._values[sobol_members(self.indices, m, kind == "total")] ** 2, axis=0)
+        """The sum of u_nu^2 over the nu that count for a Sobol index of this kind, over Var u."""
+        number = number_of(parameter, self.names)
+        label = plain_name(parameter) if isinstance(parameter, str) else number
+        members = sobol_members(self.indices, number, kind == "total")
+        partial_variance = np.sum(self._values[members] ** 2, axis=0)
         variance = self._variance()
         varies = variance > self._rounding() ** 2
-        shares = np.divide(part, variance, out=np.zeros_like(part), where=varies)
+        shares = np.divide(partial_variance, variance, out=np.zeros_like(variance), where=varies)
         return self._space.function(shares, f"sobol_{kind}_{label}")
 
-    def apply(self, functional: Any) -> Expansion:
-        """The random variable L(u(., y), y), for anything that `Problem` takes as a goal.
+    def apply(self, functional: object) -> Expansion:
+        """The random variable L(u(., y), y).
 
         It has no dual solution, so it is not corrected and has no error estimate: its deviation
-        and tails can be far off. Functions and forms in it must live on this field's `mesh`.
+        and tails can be far off.
+
+        Args:
+            functional: L, as anything but an outflow that `Problem` takes as a goal. Functions and
+                forms in it must live on this field's `mesh`.
         """
-        space, own = self._space, self._space.grid
-        grid = Grid(own.straight, own.comm, own.groups, dict(own.data))  # keeps `own.data` as it is
-        grid.mesh, grid.origin, grid.origin_cells = own.mesh, own.origin, own.origin_cells
-        scratch = Space(grid, space.basis, space.shape)
-        grid.readings.uncertain, terms, laws = (
-            own.readings.uncertain,
-            terms_of(functional),
-            self.distributions,
-        )
-        if any(term.kind == "outflow" for term in terms):
-            raise InputError("an outflow needs the problem's form: make it a goal of the run")
-        if max((term.parameter for term in terms), default=0) > len(laws):
-            raise InputError(f"the solution has only {len(laws)} parameters")
-        numbers = {name: Parameter(m) for m, name in enumerate(self.names[: self._required], 1)}
-        named, reader = (
-            Named(numbers, {}, lambda m: laws[m - 1]),
-            FormReader(grid, space.basis.degree, space.shape),
-        )
-        load = Load(terms, "the functional", reader, named, lambda m: m)
-        parts = subdivision(grid.dim, space.basis.degree, "none")
-        level = LevelLoad(load, scratch, None, parts, CellCache(grid.num_cells), named.law)
-        load.check_seen(level.found, required=True)
-        expansion = LoadExpansion(level)
+        space = self._space
+        expansion = LoadExpansion(self._load_of(functional))
         rows = expansion.reach(self.indices)
         coefficients = expansion.whole(space.halo.spread(self._values), self.indices, rows)
-        quantity = Expansion(rows, coefficients, laws, self._required, None, self.names)
-        weights = sum(np.abs(vector).sum() for vector in level.terms(rows).values())
-        return quantity.without_rounding(self._rounding() * grid.comm.allreduce(weights))
+        quantity = Expansion(
+            rows, coefficients, self.distributions, self._required, None, self.names
+        )
+        # L turns the rounding of u's values into at most that times the sum of its |weights|.
+        weights = sum(np.abs(vector).sum() for vector in expansion.terms_for(rows).values())
+        return quantity.without_rounding(self._rounding() * space.grid.comm.allreduce(weights))
+
+    def _load_of(self, functional: object) -> LevelLoad:
+        """Check a user's functional, and assemble it on this field's space."""
+        space = _scratch_copy(self._space)
+        grid = space.grid
+        degree = space.basis.degree
+        terms = terms_of(functional)
+        self._check_terms(terms)
+        names = self.names[: self._required]
+        parameters = {name: Parameter(number) for number, name in enumerate(names, start=1)}
+        named = Named(parameters, {}, lambda number: self.distributions[number - 1])
+        reader = FormReader(grid, degree, space.shape)
+        load = Load(terms, "the functional", reader, named, number=lambda mode: mode)
+        on_grid = LevelLoad(
+            load,
+            space,
+            detail=None,
+            subdivision=subdivision(grid.dim, degree, "none"),
+            cache=CellCache(grid.num_cells),
+            law=named.law,
+        )
+        load.check_seen(on_grid.at_mean, required=True)
+        return on_grid
+
+    def _check_terms(self, terms: Sequence[Term]) -> None:
+        """Refuse the parts of a functional that need more than this field knows."""
+        if any(term.kind == "outflow" for term in terms):
+            raise InputError("an outflow needs the problem's form: make it a goal of the run")
+        num_parameters = len(self.distributions)
+        if any(term.parameter > num_parameters for term in terms):
+            raise InputError(f"the solution has only {num_parameters} parameters")
 
     def __repr__(self) -> str:
         return f"SolutionField({self._cells} cells, {len(self.indices)} indices)"
+
+
+def _scratch_copy(space: Space) -> Space:
+    """The same space on a copy of its grid, as reading a functional adds to the grid's `data`."""
+    original = space.grid
+    grid = Grid(original.straight, original.comm, original.groups, dict(original.data))
+    grid.mesh = original.mesh
+    grid.origin = original.origin
+    grid.origin_cells = original.origin_cells
+    grid.readings.uncertain = original.readings.uncertain
+    return Space(grid, space.basis, space.shape)

@@ -1,8 +1,16 @@
-"""The spatial matrices A_t and load vectors of a problem on one grid."""
+"""A problem on one grid, as a linear system that depends on the parameters y.
+
+    A(y) u(y) = f(y),    A(y) = A_0 + sum_t t(y) A_t.
+
+A *term* t is a monomial in the centred parameters y_m - E y_m, written as the tuple of its numbers
+m; `()` is the constant 1. A_0 is the matrix of the mean form B_0 on the finite element space X. The
+*detail space* is a richer one, on which the estimator tests residuals. A *load* is a linear
+functional: the source f, or a goal.
+"""
 
 from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -21,88 +29,214 @@ from ..mesh.grid import Grid
 from ..mesh.junctions import Junctions, junctions
 from ..mesh.refinement import CellCache, Lineage, refine
 from ..model import Model
-from ..parallel import largest, total
+from ..parallel import total
 from ..stochastic.monomials import Monomial, last
+from .extreme_contrast import explanation, without_contrast
 from .loads import LevelLoad
 from .margins import Margin, margins
+from .reciprocal import reciprocal_change
 from .samples import Sampler
 
 T = TypeVar("T")
 
+#: The cached properties that take much memory, and that `release` drops.
+_LARGE_PROPERTIES = (
+    "assemble",
+    "principal_part",
+    "loads",
+    "mean",
+    "mean_solver",
+    "detail",
+    "detail_stiffness",
+    "detail_diagonal",
+)
+
 
 class ParametricSystem:
-    """All that depends on the mesh but not on the indices; it outlives parametric steps.
+    """All that depends on the mesh, but not on how a method treats the parameters.
 
-    Matrices and loads hold this rank's cells' share, over owned and ghost unknowns, without
+    Matrices and vectors are this rank's contribution, over its owned and ghost unknowns, without
     boundary conditions. Things are made when first used, and everything is collective.
+
+    Args:
+        model: The checked problem.
+        grid: The model's grid, or a refinement of it.
+        degree: The degree of the Lagrange elements.
+        options: The user's options for the linear solvers.
+        cache: The integrals over cells that a coarser grid has handed down.
     """
 
     def __init__(
-        self, model: Model, grid: Grid, degree: int, options: PetscOptions, cache: Any = None
+        self,
+        model: Model,
+        grid: Grid,
+        degree: int,
+        options: PetscOptions,
+        cache: CellCache | None = None,
     ) -> None:
-        self.model, self.grid, self.comm, self.options = model, grid, grid.comm, options
+        self.model = model
+        self.grid = grid
+        self.comm = grid.comm
+        self.options = options
         self.scheme = model.scheme(degree)
+        #: The space X.
         self.space = self.scheme.space(grid)
-        self.free: Mask = ~fixed_unknowns(self.space, model.fixed)[0]
+        is_fixed, _ = fixed_unknowns(self.space, model.fixed)
+        #: Which local unknowns have no Dirichlet condition; and their number on all ranks.
+        self.free: Mask = ~is_fixed
         self.num_free: int = grid.comm.allreduce(int(self.free[: self.space.halo.owned].sum()))
-        self.cache: CellCache = cache or CellCache(grid.num_cells)
+        self.cache = CellCache(grid.num_cells) if cache is None else cache
+        #: The values of the forms' inputs on the cells.
         self.samples = Sampler(model, grid, self.scheme, self.cache)
-        #: The last parameter whose matrices are kept.
-        self.assembled = 0
+        #: A_t for all t other than `()` in the first `_stored_parameters` parameters.
+        self._stored_matrices: dict[Monomial, sparse.csr_array] = {}
+        self._stored_parameters = 0
         self._kept: dict[Hashable, object] = {}
         self._kept_until_release: dict[Hashable, object] = {}
-        self._stiffness: dict[Monomial, sparse.csr_array] = {}
-        self._reciprocals: dict[int, sparse.csr_array] = {}
 
-    @cached_property
-    def detail(self) -> Detail:
-        """The detail space."""
-        return self.scheme.detail(self.space)
-
-    @cached_property
-    def detail_stiffness(self) -> sparse.csr_array:
-        """B_0(phi_i, phi_j) on it."""
-        return self.detail.stiffness(self.samples.mean)
-
-    @cached_property
-    def detail_diagonal(self) -> Floats:
-        """The diagonal of that, summed for the owned unknowns; no matrix is kept for it."""
-        return self.detail.layout.halo.collect(self.detail.diagonal(self.samples.mean))
+    # --- The terms A_t ----------------------------------------------------------------------------
 
     @cached_property
     def assemble(self) -> Callable[[InputValues], sparse.csr_array]:
-        """See `Scheme.assembler`."""
+        """The function that assembles the bilinear form on X, for any values of its inputs."""
         return self.scheme.assembler(self.space, self.space)
 
     @cached_property
     def mean(self) -> sparse.csr_array:
-        """A_0."""
+        """A_0, the matrix for the inputs' means."""
         return self.assemble(self.samples.mean)
 
-    def _assembled(self, parameters: range, keep: bool) -> Iterator[tuple[Monomial, Any]]:
-        for term, choices in self.samples.choices(self.model.form.products, parameters, keep):
-            yield term, summed(self.assemble, choices)
-
-    def matrices(self, parameters: range, keep: bool = True) -> Iterator[tuple[Monomial, Any]]:
-        """Each t and A_t whose last parameter is among these. A log-normal field has none."""
-        if keep and parameters.stop > self.assembled + 1:
-            self._stiffness.update(
-                self._assembled(range(self.assembled + 1, parameters.stop), True)
-            )
-            self.assembled = parameters.stop - 1
-        yield from (pair for pair in self._stiffness.items() if last(pair[0]) in parameters)
-        yield from self._assembled(
-            range(max(parameters.start, self.assembled + 1), parameters.stop), False
-        )
-
     def stiffness(self, parameters: int) -> dict[Monomial, sparse.csr_array]:
-        """t -> A_t, for `()` and the monomials in the first `parameters` parameters."""
+        """t -> A_t, for `()` and the terms in the first `parameters` parameters."""
         return {(): self.mean, **dict(self.matrices(range(1, parameters + 1)))}
 
+    def matrices(
+        self, parameters: range, keep: bool = True
+    ) -> Iterator[tuple[Monomial, sparse.csr_array]]:
+        """Each t whose last parameter is among these, with A_t. A log-normal field has none.
+
+        Do not `keep` the matrices if there may be very many: they are then made one by one.
+        """
+        unstored = range(self._stored_parameters + 1, parameters.stop)
+        if keep and len(unstored) > 0:
+            self._stored_matrices.update(self._assembled(unstored, keep=True))
+            self._stored_parameters = max(unstored)
+        for term, matrix in self._stored_matrices.items():
+            if last(term) in parameters:
+                yield term, matrix
+        first_missing = max(parameters.start, self._stored_parameters + 1)
+        yield from self._assembled(range(first_missing, parameters.stop), keep=False)
+
+    def _assembled(
+        self, parameters: range, *, keep: bool
+    ) -> Iterator[tuple[Monomial, sparse.csr_array]]:
+        """Assemble A_t for the t whose last parameter is among these; `keep` is for the samples."""
+        for term, derivatives in self.samples.choices(self.model.form.products, parameters, keep):
+            yield term, summed(self.assemble, derivatives)
+
     def mean_energies(self, local: list[Floats]) -> Floats:
-        """u_nu^T A_0 u_nu, (solutions, indices), for arrays (indices, local unknowns)."""
-        by_index = [np.einsum("nk,nk->k", c, self.mean @ c) for c in map(by_unknown, local)]
-        return total(self.comm, by_index)[:, : len(local[0])]
+        """v^T A_0 v for each row v of some arrays (rows, local unknowns): (arrays, rows)."""
+        contributions = []
+        for rows in local:
+            columns = by_unknown(rows)  # it may add columns of zeros
+            energies = np.einsum("nk,nk->k", columns, self.mean @ columns)
+            contributions.append(energies[: len(rows)])
+        return total(self.comm, contributions)
+
+    def reciprocal(self, k: int) -> sparse.csr_array:
+        """The change of the matrix if field k changes by 1 / a_0, as in `reciprocal_change`."""
+        return self.kept(
+            (reciprocal_change, k),
+            lambda: self.assemble(reciprocal_change(self.samples, self.margins, k)),
+        )
+
+    # --- The loads --------------------------------------------------------------------------------
+
+    @cached_property
+    def loads(self) -> list[LevelLoad]:
+        """The source, and then the goals. On the starting grid, they are checked not to vanish."""
+        loads = [
+            LevelLoad(
+                load,
+                self.space,
+                detail=self.detail,
+                subdivision=self.scheme.subdivision,
+                cache=self.cache,
+                law=self.model.law,
+                samples=self.samples,
+            )
+            for load in self.model.loads
+        ]
+        if self.grid is self.model.grid:
+            for position, (load, on_grid) in enumerate(zip(self.model.loads, loads, strict=True)):
+                is_goal = position > 0
+                load.check_seen(on_grid.at_mean, required=is_goal)
+        return loads
+
+    @property
+    def source(self) -> LevelLoad:
+        """The right-hand side of the primal problem, with its Dirichlet values."""
+        return self.loads[0]
+
+    @property
+    def goals(self) -> list[LevelLoad]:
+        """The right-hand sides of the dual problems, in the order of `Model.goals`."""
+        return self.loads[1:]
+
+    # --- The reference solver ---------------------------------------------------------------------
+
+    @cached_property
+    def mean_solver(self) -> Cholesky | Multigrid:
+        """Solves with A_0, for the preconditioner and the parametric estimator."""
+        return self.solver(self.space, self.mean, self.free)
+
+    def solver(
+        self, space: Space, matrix: sparse.csr_array, free: Mask, careful: bool = False
+    ) -> Cholesky | Multigrid:
+        """A solver like that of A_0 for another matrix. The caller must destroy it.
+
+        Args:
+            space: The space that the matrix belongs to.
+            matrix: This rank's contribution to it.
+            free: Which local unknowns have no Dirichlet condition.
+            careful: Whether multigrid may do badly on it.
+
+        Raises:
+            LimitError: Rounding alone makes the matrix singular.
+        """
+        try:
+            return mean_solver(space, matrix, free, self.options, careful)
+        except InputError as error:
+            cause = self.extreme_contrast() if str(error) == NOT_COERCIVE else None
+            if cause is None:
+                raise
+        # A problem that is singular whatever the coefficient fails again here.
+        evened_out = self.assemble(without_contrast(self.samples, self.margins))
+        mean_solver(self.space, evened_out, self.free, self.options).destroy()
+        raise LimitError(f"rounding makes the matrix singular: {cause}")
+
+    def extreme_contrast(self) -> str | None:
+        """If the materials differ so much that rounding matters, a sentence that says so."""
+        return explanation(self.samples, self.margins)
+
+    # --- The detail space -------------------------------------------------------------------------
+
+    @cached_property
+    def detail(self) -> Detail:
+        """The detail space, whose basis functions are the phi_j."""
+        return self.scheme.detail(self.space)
+
+    @cached_property
+    def detail_stiffness(self) -> sparse.csr_array:
+        """The matrix B_0(phi_i, phi_j) of the detail space."""
+        return self.detail.stiffness(self.samples.mean)
+
+    @cached_property
+    def detail_diagonal(self) -> Floats:
+        """B_0(phi_j, phi_j) for the owned unknowns, summed over the ranks. It keeps no matrix."""
+        return self.detail.layout.halo.collect(self.detail.diagonal(self.samples.mean))
+
+    # --- The materials ----------------------------------------------------------------------------
 
     @cached_property
     def principal_part(self) -> BoundPrincipalPart | None:
@@ -136,72 +270,10 @@ class ParametricSystem:
         required = (margin for margin in self.margins if margin.must_be_positive)
         return [margin for margin in required if margin.input != self.model.lognormal_input]
 
-    @cached_property
-    def loads(self) -> list[LevelLoad]:
-        """The source, and then the goals."""
-        shared = (self.space, self.detail, self.scheme.subdivision, self.cache, self.model.law)
-        result = [LevelLoad(load, *shared, self.samples) for load in self.model.loads]
-        for is_goal, load in enumerate(self.model.loads if self.grid is self.model.grid else ()):
-            load.check_seen(result[is_goal].found, required=bool(is_goal))
-        return result
-
-    @cached_property
-    def mean_solver(self) -> Cholesky | Multigrid:
-        """Solves with A_0, for the preconditioner and the parametric estimator."""
-        return self.solver(self.space, self.mean, self.free)
-
-    def solver(
-        self, space: Space, share: sparse.csr_array, free: Mask, careful: bool = False
-    ) -> Cholesky | Multigrid:
-        """See `mean_solver`. Where rounding alone makes the matrix singular, the error says so."""
-        try:
-            return mean_solver(space, share, free, self.options, careful)
-        except InputError as error:
-            if str(error) != NOT_COERCIVE or not (cause := self.extreme_contrast()):
-                raise
-        # A problem that is singular whatever the coefficient fails again here.
-        (k, *_), ends = self._own_inputs, self._range()
-        typical = self.scheme.uniform(np.full(self.grid.num_cells, np.prod(ends**0.5)))
-        even = self.assemble(InputValues({**self.samples.mean.values, k: typical}))
-        mean_solver(self.space, even, self.free, self.options).destroy()
-        raise LimitError(f"rounding makes the matrix singular: {cause}")
-
-    @property
-    def _own_inputs(self) -> list[int]:
-        """The fields that are their own margins."""
-        own = (margin.input for margin in self.margins if margin.is_coefficient)
-        return [k for k in own if k not in self.model.numbers]
-
-    def _range(self) -> Floats:
-        if not self._own_inputs:
-            return np.ones(2)
-        means = self.scheme.means(self.samples.mean.values[self._own_inputs[0]])
-        return np.array([1 / largest(self.comm, 1 / means), largest(self.comm, means)])
-
-    def extreme_contrast(self) -> str | None:
-        """If the materials differ so much that rounding matters, a sentence that says so."""
-        low, high = self._range()
-        if high < 1e6 * low:
-            return None
-        return (
-            f"the coefficient's contrast of {high / low:.1e} is too much for double precision "
-            "where a stiff part is held only through soft ones. Lower the stiff part's value: "
-            "at 1e6 times its neighbours' it already acts as a perfect conductor or a rigid body"
-        )
-
-    def reciprocal(self, k: int) -> sparse.csr_array:
-        """The matrix for a change of field k by 1 over its margin's mean, as by 1 / a_0."""
-        if k not in self._reciprocals:
-            by_cell = np.zeros(self.grid.num_cells)
-            for margin in self.margins:
-                if margin.input == k:
-                    by_cell[margin.cells] += margin.sign / margin.means(self.samples, 0)[()]
-            change = self.scheme.uniform(by_cell)
-            self._reciprocals[k] = self.assemble(self.samples.mean.derivative_in({k: change}))
-        return self._reciprocals[k]
+    # --- Refinement and memory --------------------------------------------------------------------
 
     def kept(self, key: Hashable, make: Callable[[], T], is_large: bool = True) -> T:
-        """What others make once for this mesh; `release` drops it if it `is_large`.
+        """`make()`, computed once for this mesh and `key`; `release` drops it if it `is_large`.
 
         It must not refer to the system, or the mesh would live until Python looks for cycles.
         """
@@ -219,10 +291,11 @@ class ParametricSystem:
 
     def release(self) -> None:
         """Free the solver and the matrices; they come back if they are needed again."""
-        if "mean_solver" in vars(self):
+        computed = vars(self)  # where `cached_property` keeps its values
+        if "mean_solver" in computed:
             self.mean_solver.destroy()
-        self._stiffness, self._reciprocals, self.assembled = {}, {}, 0
+        for name in _LARGE_PROPERTIES:
+            computed.pop(name, None)
+        self._stored_matrices = {}
+        self._stored_parameters = 0
         self._kept_until_release = {}
-        details = ("detail", "detail_stiffness", "detail_diagonal")
-        for name in ("assemble", "principal_part", "loads", "mean", "mean_solver", *details):
-            vars(self).pop(name, None)

@@ -1,68 +1,73 @@
-"""Deterministic solves at given parameters, which use neither indices nor the G_t.
+"""Deterministic solves at given parameters, which use no basis for the parameters.
 
-A realisation is given by its *factors*: y_m - E y_m for m = 1, 2, ...
+A realisation is given by its *factors*: y_m - E y_m for m = 1, 2, ... All is collective.
 """
 
-import itertools
 from contextlib import closing
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays import Floats
 from ..assembly.assemblers import InputValues
-from ..fields.log_coefficient import LogCoefficient
 from ..linalg.krylov import BlockCG
 from ..linalg.matrices import single_matrix
-from ..parallel import collective, total
+from ..parallel import total
 from . import coercivity
 from .loads import evaluated
 from .parametric_system import ParametricSystem
 
 
 def realisations(system: ParametricSystem, factors: Floats) -> list[InputValues]:
-    """The inputs' samples for each row of factors. Collective."""
-    found = {k: _samples(system, k, factors) for k in system.model.sampled}
-    coercivity.check_realisations(system, found, factors.shape[1])
-    return [InputValues({k: each[i] for k, each in found.items()}) for i in range(len(factors))]
+    """The values of the forms' inputs, for each row of `factors` (realisations, parameters).
 
-
-def _samples(system: ParametricSystem, k: int, factors: Floats) -> Floats:
-    a, mean = system.model.inputs[k], system.samples.mean.values[k]
-    terms, result = a.terms(factors.shape[1])[1:], np.repeat(mean[None], len(factors), axis=0)
-    columns = {term: factors[:, np.subtract(term, 1)].prod(axis=1) for term in terms}
-    if not isinstance(a, LogCoefficient):
-        far = system.samples.unkept(k, terms)
-        while chunk := dict(itertools.islice(far, 16)):
-            result += np.tensordot([columns[term] for term in chunk], list(chunk.values()), (0, 0))
-        return result
-    rows, count = (
-        np.column_stack([np.ones(len(factors)), *columns.values()]),
-        len(system.scheme.points),
-    )
-    with collective(system.comm):
-        for cells, points in system.samples.batches(np.arange(system.grid.num_cells)):
-            parts = np.array([a.moments(points)[0], *a.values(points, terms)])[:, :count]
-            for out, row in zip(result, rows, strict=True):
-                out[cells] = np.exp(np.tensordot(row, parts, 1)).T @ system.scheme.projection
+    Raises `InputError` if a coefficient is not positive in one of them.
+    """
+    model = system.model
+    count, parameters = factors.shape
+    by_input = {k: model.inputs[k].realisations(factors, system.samples) for k in model.sampled}
+    coercivity.check_realisations(system, by_input, parameters)
+    result = []
+    for row in range(count):
+        result.append(InputValues({k: samples[row] for k, samples in by_input.items()}))
     return result
 
 
 def goals_of_realisation(system: ParametricSystem, factors: Floats, inputs: InputValues) -> Floats:
-    """Each Q(u(y)), for one row of factors and its inputs. Collective."""
-    halo, free, y = system.space.halo, system.free, dict(enumerate(factors.tolist(), 1))
-    (source, *goals), share = system.loads, system.assemble(inputs)
-    vector, u = source.realised(y, inputs), np.zeros(halo.size) + evaluated(source.boundary, y)
-    load = halo.collect(vector - share @ u) * free[: halo.owned]
-    solver, matrix = system.solver(system.space, share, free), single_matrix(halo, free, share)
+    """Solve A(y) u = f(y) for one row of factors and its inputs, and give each goal's value.
+
+        Q(u) = L_y(u) + (f(y) - A(y) u) . w + the goal's offset.
+
+    L_y is the goal's linear part. w is its dual solution's Dirichlet values, which are zero unless
+    the goal is an outflow: that is the residual on a part of the boundary.
+    """
+    by_number = dict(enumerate(factors.tolist(), start=1))
+    matrix = system.assemble(inputs)
+    source = system.source.realised(by_number, inputs)
+    u = _solution(system, matrix, source, evaluated(system.source.boundary, by_number))
+    residual = source - matrix @ u
+    contributions = []
+    for goal in system.goals:
+        value = goal.realised(by_number, inputs) @ u
+        value += np.sum(residual * evaluated(goal.boundary, by_number))
+        if goal.offset is not None:
+            value += goal.offset.realised(by_number, inputs).sum()
+        contributions.append(value)
+    return total(system.comm, contributions)
+
+
+def _solution(
+    system: ParametricSystem, matrix: sparse.csr_array, source: Floats, boundary_values: Floats
+) -> Floats:
+    """u on the local unknowns, from this rank's contributions to the matrix and the source."""
+    halo = system.space.halo
+    lifting = np.zeros(halo.size) + boundary_values
+    right_side = np.where(system.free[: halo.owned], halo.collect(source - matrix @ lifting), 0.0)
+    solver = system.solver(system.space, matrix, system.free)
+    with_conditions = single_matrix(halo, system.free, matrix)
     try:
-        with closing(BlockCG(matrix, solver.solve, (1, halo.owned), system.options)) as cg:
-            u += halo.spread(cg.solve(load[None], 0.0)[0])
+        with closing(BlockCG(with_conditions, solver.solve, (1, halo.owned), system.options)) as cg:
+            (free_part,) = cg.solve(right_side[None], 0.0)
+            return lifting + halo.spread(free_part)
     finally:
         solver.destroy()
-    values = [
-        goal.realised(y, inputs) @ u
-        + np.sum((vector - share @ u) * evaluated(goal.boundary, y))
-        + (goal.offset.realised(y, inputs).sum() if goal.offset else 0)
-        for goal in goals
-    ]
-    return total(system.comm, values)

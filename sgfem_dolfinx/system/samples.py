@@ -1,7 +1,13 @@
-"""The samples of a problem's inputs on the cells of one grid."""
+"""The samples of a problem's inputs on the cells of one grid.
+
+An *input* is a scalar a = a_0 + sum_t t(y) a_t that the forms hold, and k is its position in
+`Model.inputs`. A *term* t is a monomial in the centred parameters, with `()` for the constant 1.
+The *samples* of a function are the few numbers that stand for it on a cell: its means on the cell's
+children, or its projection on polynomials. The `Scheme` says which.
+"""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -20,23 +26,33 @@ from ..parallel import collective, total
 from ..stochastic.monomials import Monomial, last
 
 _POINTS_AT_ONCE = 32_768  # stays in the processor's cache
-_MODES_AT_ONCE = 16
+_MODES_AT_ONCE = 16  # bounds the memory of samples that are not kept
+_OFF_CORNER = 1e-11  # so that a jump along a cell's boundary is seen from inside the cell
+_NUM_MEASURES = 3  # the fields of `Samples` that have one number for each cell
 
 
 class Samples(NamedTuple):
-    """What is kept of one term of an input on each cell."""
+    """What is kept of one function a_t on each cell."""
 
-    #: See `Scheme`.
+    #: The samples themselves: (cells, samples).
     projected: Floats
-    #: The least value of a_0, or the largest of |a_t|.
+    #: The least value of a_0; for the other terms, the largest of |a_t|.
     extreme: Floats
-    #: See `Scheme.misfit`.
+    #: The variance of a_t within the cell, as far as the elements' polynomials miss it.
     misfit: Floats
-    #: See `Scheme.aliasing` and `Scheme.trace_error`; zero unless a load holds the input.
+    #: The error of the samples' mean, on the cell and on facets; zero unless a load holds a.
     aliasing: Floats
+
+    @staticmethod
+    def views_of(table: Floats) -> "Samples":
+        """Name the columns of a table (cells, samples + 3), the form in which the cache has them."""
+        extreme, misfit, aliasing = table[:, -_NUM_MEASURES:].T
+        return Samples(table[:, :-_NUM_MEASURES], extreme, misfit, aliasing)
 
 
 class _Key(NamedTuple):
+    """The key of one function a_t in the cache."""
+
     input: int
     term: Monomial
 
@@ -45,134 +61,224 @@ class Sampler:
     """Samples the inputs, on the cells that `cache` does not know yet. All is collective."""
 
     def __init__(self, model: Model, grid: Grid, scheme: Scheme, cache: CellCache) -> None:
-        self.model, self.grid, self.scheme, self._cache = model, grid, scheme, cache
+        self.model = model
+        self.grid = grid
+        self.scheme = scheme
+        self._cache = cache
         self._all_cells = np.arange(grid.num_cells)
 
-    def batches(self, cells: Ints) -> Iterator[tuple[slice, Points]]:
-        """Parts of `cells`, with their quadrature points and then their corners. Not collective."""
-        grid, scheme = self.grid, self.scheme
-        reference = np.vstack([scheme.points, simplex.near_corners(grid.dim, 1e-11)])
-        step = _POINTS_AT_ONCE // len(reference)
-        for start in range(0, len(cells), step):
-            batch = cells[start : start + step]
-            x = simplex.positions(scheme.oriented(np.take(grid.vertices, batch, axis=0)), reference)
-            yield slice(start, start + step), Points(grid, batch, x)
-
-    def _compute(self, k: int, keys: list[_Key], cells: Ints, extras: bool = True) -> list[Floats]:
-        a, terms = self.model.inputs[k], [key.term for key in keys]
-        if k in self.model.numbers:
-            anywhere = Points(self.grid, cells[:1], np.zeros((3, 1, 1)))
-            numbers = ([v.item(), v.item(), 0, 0] for v in a.values(anywhere, terms))
-            return [np.broadcast_to(row, (len(cells), 4)) for row in numbers]
-        count, width = self.scheme.projection.shape
-        results = [np.zeros((len(cells), width + 3)) for _ in terms]
-        for rows, points in self.batches(cells):
-            for term, result, values in zip(terms, results, a.values(points, terms), strict=True):
-                result[rows, :-3] = values[:count].T @ self.scheme.projection
-                if extras:
-                    result[rows, -3] = np.abs(values).max(axis=0) if term else values.min(axis=0)
-                    result[rows, -2] = self.scheme.misfit(values[:count])
-                if extras and k in self.model.in_loads:
-                    result[rows, -1] = self.scheme.aliasing(values[:count])
-        if extras and k in self.model.on_facets:
-            self._add_trace_errors(k, terms, cells, results)
-        return results
-
-    def _add_trace_errors(
-        self, k: int, terms: list[Monomial], cells: Ints, results: list[Floats]
-    ) -> None:
-        start = 0
-        for points in in_batches(self.grid, cells, self.scheme.facet_points):
-            rows = slice(start, start := start + len(points.cells))
-            for result, values in zip(
-                results, self.model.inputs[k].values(points, terms), strict=True
-            ):
-                result[rows, -1] += self.scheme.trace_error(result[rows, :-3], values)
+    # --- The terms of one input -------------------------------------------------------------------
 
     def __call__(self, k: int, parameters: int) -> dict[Monomial, Samples]:
-        """Those of input k's terms in the first `parameters` parameters."""
+        """The samples of input k's terms in the first `parameters` parameters. They are kept."""
         terms = self.model.inputs[k].terms(parameters)
-        keys = [_Key(k, term) for term in terms]
         if k in self.model.numbers:  # all cells share one row, so there is nothing to keep
-            arrays = self._compute(k, keys, self._all_cells)
+            tables = self._tables(k, terms, self._all_cells)
         else:
+            keys = [_Key(k, term) for term in terms]
             with collective(self.grid.comm):
-                arrays = self._cache.get(keys, partial(self._compute, k))
-        return {t: Samples(a[:, :-3], *a[:, -3:].T) for t, a in zip(terms, arrays, strict=True)}
+                tables = self._cache.get(keys, partial(self._tables_for_cache, k))
+        return {term: Samples.views_of(table) for term, table in zip(terms, tables, strict=True)}
+
+    def unkept(self, k: int, terms: Sequence[Monomial]) -> Iterator[tuple[Monomial, Floats]]:
+        """Each of input k's `terms`, which may be very many, with samples that are not kept."""
+        for start in range(0, len(terms), _MODES_AT_ONCE):
+            batch = terms[start : start + _MODES_AT_ONCE]
+            with collective(self.grid.comm):
+                tables = self._tables(k, batch, self._all_cells, with_measures=False)
+            for term, table in zip(batch, tables, strict=True):
+                yield term, Samples.views_of(table).projected
+
+    def mean_of(self, k: int) -> Floats:
+        """The samples of input k's mean: (cells, samples)."""
+        return self.mean.values[k]
+
+    def size(self, term: Monomial) -> float:
+        """The root mean square of a term: the product of its parameters' deviations."""
+        return math.prod(self.model.law(m).std() for m in term)
+
+    # --- All inputs together, as the assemblers take them -----------------------------------------
 
     @cached_property
     def mean(self) -> InputValues:
         """The inputs' means."""
         # Modes that the last level had are sampled together, which shares their work.
-        known = max(
-            (last(key.term) for key in self._cache.arrays if isinstance(key, _Key)), default=0
-        )
-        return InputValues({k: self(k, known)[()].projected for k in self.model.sampled})
-
-    def size(self, term: Monomial) -> float:
-        """The root of its mean square."""
-        return math.prod(self.model.law(m).std() for m in term)
+        cached_terms = [key.term for key in self._cache.arrays if isinstance(key, _Key)]
+        parameters = max(map(last, cached_terms), default=0)
+        return InputValues({k: self(k, parameters)[()].projected for k in self.model.sampled})
 
     @cached_property
     def typical(self) -> InputValues:
-        """Values that are not zero by chance, as the means may be."""
+        """Values that are not zero by chance, as the means may be.
+
+        The listed parameters, and the first one of each series, are one deviation above their mean.
+        """
         spectrum = self.model.spectrum
-        return self._combined(self.model.in_view(spectrum.start + len(spectrum.own)), self.size)
+        parameters = self.model.in_view(spectrum.start + len(spectrum.own))
+        return self._weighted_sums(parameters, self.size)
 
     def at(self, factors: Mapping[int, float]) -> InputValues:
-        """The values for these y_m - E y_m, with all other parameters at their means."""
-        return self._combined(max(factors), lambda term: math.prod(factors.get(m, 0) for m in term))
+        """The values for these y_m - E y_m, by m, with all other parameters at their means."""
 
-    def _combined(self, parameters: int, weight: Callable[[Monomial], float]) -> InputValues:
-        """The weighted sum of each input's terms; a log-normal field stays at its mean."""
+        def value_of(term: Monomial) -> float:
+            return math.prod(factors.get(m, 0) for m in term)
+
+        return self._weighted_sums(max(factors), value_of)
+
+    def _weighted_sums(self, parameters: int, weight: Callable[[Monomial], float]) -> InputValues:
+        """sum_t weight(t) a_t for each input. One that is no polynomial stays at its mean."""
         values = dict(self.mean.values)
-        for k in sorted(values.keys() - {self.model.lognormal_input}):
-            cells = slice(1) if k in self.model.numbers else slice(None)
-            terms = self(k, parameters).items()
-            combined = sum(weight(term) * samples.projected[cells] for term, samples in terms)
-            values[k] = np.broadcast_to(combined, values[k].shape)
+        for k in sorted(values):
+            if not self.model.inputs[k].is_polynomial:
+                continue
+            cells = slice(1) if k in self.model.numbers else slice(None)  # a number has one row
+            by_term = self(k, parameters).items()
+            summed = sum(weight(term) * samples.projected[cells] for term, samples in by_term)
+            values[k] = np.broadcast_to(summed, values[k].shape)
         return InputValues(values)
 
     def choices(
         self, products: Products, parameters: range, keep: bool = True
     ) -> Iterator[tuple[Monomial, list[InputValues]]]:
-        """`Model.expansions`, with samples; do not `keep` these if there may be very many."""
+        """A form's terms t, each with the inputs at which to assemble its coefficient.
+
+        The form is affine in each input. So the coefficient of t is a sum of the form's derivatives
+        at the inputs' means, in the directions of those a_s whose terms s multiply to t.
+
+        Args:
+            products: The sets of inputs that the form multiplies together.
+            parameters: Only terms whose last parameter is among these are given.
+            keep: Whether to keep the samples. Do not, if there may be very many.
+        """
         step = max(len(parameters), 1) if keep else _MODES_AT_ONCE
         for start in range(0, len(parameters), step):
-            chunk = parameters[start : start + step]
-            found = self.model.expansions(products, chunk)
-            wanted = {pick for each in found.values() for picks in each for pick in picks.items()}
-            values: dict[tuple[int, Monomial], Floats] = {}
-            for k in sorted({k for k, _ in wanted}):
-                own = sorted((term for j, term in wanted if j == k), key=last)
-                if keep:
-                    values |= {(k, t): each.projected for t, each in self(k, chunk[-1]).items()}
-                else:
-                    values |= {(k, term): samples for term, samples in self.unkept(k, own)}
-            for term, each in found.items():
-                yield (
-                    term,
-                    [
-                        self.mean.derivative_in({k: values[k, t] for k, t in p.items()})
-                        for p in each
-                    ],
-                )
+            batch = parameters[start : start + step]
+            derivatives_by_term = self.model.expansions(products, batch)
+            needed: set[_Key] = set()
+            for derivatives in derivatives_by_term.values():
+                for directions in derivatives:
+                    needed.update(_Key(k, term) for k, term in directions.items())
+            sampled = self._projected(needed, max(batch), keep)
+            for term, derivatives in derivatives_by_term.items():
+                yield term, [self._derivative(directions, sampled) for directions in derivatives]
+
+    def _projected(self, needed: set[_Key], parameters: int, keep: bool) -> dict[_Key, Floats]:
+        """The samples of at least the `needed` terms, which lie in so many parameters."""
+        sampled = {}
+        for k in sorted({key.input for key in needed}):
+            if keep:
+                for term, samples in self(k, parameters).items():
+                    sampled[_Key(k, term)] = samples.projected
+            else:
+                terms = sorted((key.term for key in needed if key.input == k), key=last)
+                for term, projected in self.unkept(k, terms):
+                    sampled[_Key(k, term)] = projected
+        return sampled
+
+    def _derivative(
+        self, directions: Mapping[int, Monomial], sampled: Mapping[_Key, Floats]
+    ) -> InputValues:
+        """The inputs for a form's derivative, with each input k changed by a_directions[k]."""
+        changes = {k: sampled[_Key(k, term)] for k, term in directions.items()}
+        return self.mean.derivative_in(changes)
 
     def blur(self, parameters: int) -> float:
-        """The relative quadrature error of the loads' last modes among so many parameters."""
-        model, cells, result = self.model, self._all_cells, 0.0
+        """How far quadrature fails to follow the series that the loads hold.
+
+        It is the integral of the `aliasing` over that of |a_t|, for the last mode of a series among
+        the first `parameters` parameters; and the largest such ratio of any series.
+        """
+        model = self.model
+        worst = 0.0
         for k in sorted(model.in_loads & model.spectrum.own.keys()):
             with collective(self.grid.comm):
-                (found,) = self._compute(k, [_Key(k, model.inputs[k].terms(parameters)[-1])], cells)
-            size, error = total(self.grid.comm, self.grid.volumes @ np.abs(found[:, [-3, -1]]))
-            result = max(result, error / (size or 1))
+                last_term = model.inputs[k].terms(parameters)[-1]
+                (table,) = self._tables(k, [last_term], self._all_cells)
+            samples = Samples.views_of(table)
+            by_cell = np.abs(np.column_stack([samples.extreme, samples.aliasing]))
+            size, error = total(self.grid.comm, self.grid.volumes @ by_cell)
+            worst = max(worst, error if size == 0 else error / size)
+        return worst
+
+    # --- Evaluation at quadrature points ----------------------------------------------------------
+
+    def of_functions(self, evaluate: Callable[[Points], Iterable[Floats]], count: int) -> Floats:
+        """The samples of `count` functions: (count, cells, samples).
+
+        `evaluate(points)` yields the values of each in turn, (points of a cell, cells).
+        """
+        num_points, width = self.scheme.projection.shape
+        result = np.empty((count, self.grid.num_cells, width))
+        with collective(self.grid.comm):
+            for rows, points in self.batches(self._all_cells):
+                for samples, values in zip(result, evaluate(points), strict=True):
+                    samples[rows] = values[:num_points].T @ self.scheme.projection
         return result
 
-    def unkept(self, k: int, terms: Sequence[Monomial]) -> Iterator[tuple[Monomial, Floats]]:
-        """Each of input k's `terms`, which may be very many, with samples that are not kept."""
-        cells = self._all_cells
-        for start in range(0, len(terms), _MODES_AT_ONCE):
-            keys = [_Key(k, term) for term in terms[start : start + _MODES_AT_ONCE]]
-            with collective(self.grid.comm):
-                arrays = self._compute(k, keys, cells, extras=False)
-            yield from ((key.term, array[:, :-3]) for key, array in zip(keys, arrays, strict=True))
+    def batches(self, cells: Ints) -> Iterator[tuple[slice, Points]]:
+        """Slices of `cells`, with their quadrature points and then their corners. Not collective."""
+        grid = self.grid
+        reference = np.vstack([self.scheme.points, simplex.near_corners(grid.dim, _OFF_CORNER)])
+        step = _POINTS_AT_ONCE // len(reference)
+        for start in range(0, len(cells), step):
+            rows = slice(start, start + step)
+            vertices = self.scheme.oriented(np.take(grid.vertices, cells[rows], axis=0))
+            yield rows, Points(grid, cells[rows], simplex.positions(vertices, reference))
+
+    def _tables_for_cache(self, k: int, keys: list[_Key], cells: Ints) -> list[Floats]:
+        return self._tables(k, [key.term for key in keys], cells)
+
+    def _tables(
+        self, k: int, terms: Sequence[Monomial], cells: Ints, with_measures: bool = True
+    ) -> list[Floats]:
+        """For each of input k's `terms`, the table of its `Samples` on these cells.
+
+        Without measures, only `projected` is filled in. It raises on this rank alone.
+        """
+        if k in self.model.numbers:
+            return self._tables_of_number(k, terms, cells)
+        scheme = self.scheme
+        num_points, width = scheme.projection.shape
+        tables = [np.zeros((len(cells), width + _NUM_MEASURES)) for _ in terms]
+        views = [Samples.views_of(table) for table in tables]
+        for rows, points in self.batches(cells):
+            values_by_term = self.model.inputs[k].values(points, terms)
+            for term, samples, values in zip(terms, views, values_by_term, strict=True):
+                without_corners = values[:num_points]
+                samples.projected[rows] = without_corners.T @ scheme.projection
+                if not with_measures:
+                    continue
+                if term == ():
+                    samples.extreme[rows] = values.min(axis=0)
+                else:
+                    samples.extreme[rows] = np.abs(values).max(axis=0)
+                samples.misfit[rows] = scheme.misfit(without_corners)
+                if k in self.model.in_loads:
+                    samples.aliasing[rows] = scheme.aliasing(without_corners)
+        if with_measures and k in self.model.on_facets:
+            self._add_trace_errors(k, terms, cells, views)
+        return tables
+
+    def _tables_of_number(self, k: int, terms: Sequence[Monomial], cells: Ints) -> list[Floats]:
+        """`_tables` for an input that is constant in space: one sample, and one row for all."""
+        anywhere = Points(self.grid, cells[:1], np.zeros((3, 1, 1)))
+        tables = []
+        for value in self.model.inputs[k].values(anywhere, terms):
+            row = np.zeros((1, 1 + _NUM_MEASURES))
+            samples = Samples.views_of(row)
+            samples.projected[:] = value.item()
+            samples.extreme[:] = value.item()
+            tables.append(np.broadcast_to(row, (len(cells), row.size)))
+        return tables
+
+    def _add_trace_errors(
+        self, k: int, terms: Sequence[Monomial], cells: Ints, views: list[Samples]
+    ) -> None:
+        """Add to each term's `aliasing` how far its samples miss its values on the facets."""
+        start = 0
+        for points in in_batches(self.grid, cells, self.scheme.facet_points):
+            rows = slice(start, start + len(points.cells))
+            start = rows.stop
+            values_by_term = self.model.inputs[k].values(points, terms)
+            for samples, values in zip(views, values_by_term, strict=True):
+                samples.aliasing[rows] += self.scheme.trace_error(samples.projected[rows], values)

@@ -1,34 +1,51 @@
 """Guards against: parts of a mesh that lie so wholly on the Dirichlet boundary that the residuals
 tell nothing, or too little, of the error inside them.
 
-Acts: on cells without a free detail node, and on those that no free node's function touches, not
-even in a vertex.
-Adds: the indicators L(phi_j)^2 / B_0(phi_j, phi_j) that their fixed nodes would have if free.
-Constants: none; freeing a node can only raise the energy.
+Acts: on *closed* cells. These have no free node in the detail space, or no free node's function
+touches them, not even in a vertex.
+Adds: the indicators that their fixed detail nodes would have if they were free, as freeing a node
+can only raise the energy. With L the solution's load and phi_j the node's detail function, that is
+E[L(phi_j)^2] / B_0(phi_j, phi_j).
 """
 
 import numpy as np
 
-from ...arrays import Mask
+from ...arrays import Floats, Mask
 from ...assembly.space import Layout
+from ...system.loads import LevelLoad
 from ..residuals import Indicators, Residuals
 
 
 def added(r: Residuals, so_far: Indicators) -> Indicators | None:
-    layout, space = r.detail.layout, r.system.space
-    empty = _all_of(space, ~r.system.free)
-    if not r.comm.allreduce(np.count_nonzero(empty)):
+    """The indicators of the fixed detail nodes of closed cells. Collective."""
+    space = r.system.space
+    detail_layout = r.detail.layout
+    has_no_free_node = _cells_within(space, ~r.system.free)
+    if r.comm.allreduce(np.count_nonzero(has_no_free_node)) == 0:
         return None
-    remote = space.halo.spread(space.around(1.0 - empty)) == 0
-    closed = _all_of(layout, r.level.fixed) | _all_of(space, remote)
-    inside = (layout.around(1.0 * closed) > 0) & r.detail.is_new & ~r.level.active
-    squares = np.zeros_like(so_far.details)
-    for own, load in zip(squares, [s.load for s in r.solutions], strict=True):
-        for term, share in load.terms([(0,) * r.level.active_parameters], fine=True).items():
-            own += layout.halo.collect(share * r.system.samples.size(term)) ** 2
-    return Indicators(details=squares * inside / r.level.diagonal)
+    # For each local unknown, the number of its cells that have a free node.
+    open_cells_around = space.halo.spread(space.around(np.where(has_no_free_node, 0.0, 1.0)))
+    is_untouched = _cells_within(space, open_cells_around == 0)
+    is_closed = _cells_within(detail_layout, r.level.fixed) | is_untouched
+
+    is_in_closed_cell = detail_layout.around(is_closed.astype(float)) > 0
+    is_fixed_detail = r.detail.is_new & ~r.level.active
+    squares = np.array([_mean_squares(r, solution.load) for solution in r.solutions])
+    indicators = squares / r.level.diagonal
+    return Indicators(details=np.where(is_in_closed_cell & is_fixed_detail, indicators, 0.0))
 
 
-def _all_of(layout: Layout, unknowns: Mask) -> Mask:
+def _mean_squares(r: Residuals, load: LevelLoad) -> Floats:
+    """E[L(phi_j)^2] = sum_t E[t^2] L_t(phi_j)^2, for the detail space's owned unknowns."""
+    halo = r.detail.layout.halo
+    squares = np.zeros(halo.owned)
+    for term, contribution in load.terms(r.level.active_parameters, on_detail=True).items():
+        squares += halo.collect(contribution * r.system.samples.size(term)) ** 2
+    return squares
+
+
+def _cells_within(layout: Layout, unknowns: Mask) -> Mask:
     """The cells in which, for some component, all nodes are among these local unknowns."""
-    return unknowns.reshape(-1, layout.block)[layout.cell_nodes.T].all(axis=0).any(axis=1)
+    by_node = unknowns.reshape(-1, layout.block)  # (nodes, components)
+    by_cell = by_node[layout.cell_nodes.T].all(axis=0)  # (cells, components)
+    return by_cell.any(axis=1)

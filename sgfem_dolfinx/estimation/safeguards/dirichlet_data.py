@@ -1,9 +1,8 @@
-"""Guards against: Dirichlet data that the mesh cannot represent, which no residual shows.
+"""Guards against: Dirichlet data g that the mesh cannot represent, which no residual shows.
 
 Acts: wherever that data is not zero.
-Adds: the energy of what u_h misses of it, at the detail nodes and between them; and its effect on
-the goal, which is that gap times the dual residual.
-Constants: 2, because one refinement recovers at least half of the data's error.
+Adds: the energy of what the solution u_h misses of it, at the detail nodes and between them; and
+its effect on the goal, which is that gap times the dual residual.
 """
 
 import functools
@@ -12,70 +11,107 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ... import fitted
 from ...arrays import Floats
 from ...assembly.space import Layout
 from ...data.boundary import FixedValues
 from ...data.functions import Points
 from ...mesh import simplex
-from ...mesh.simplex import facet_corners, subdivided
 from ...parallel import collective
 from ...stochastic.monomials import Monomial
 from ..residuals import Indicators, Residuals
 
+_PIECES = 16  # of a facet, each with its own Gauss rule, as the data may be rough
+_ON_FACET = 1e-12  # a barycentric coordinate below this is zero
+
 
 def added(r: Residuals, so_far: Indicators) -> Indicators | None:
-    conditions, detail, owned = r.system.model.fixed, r.detail, len(r.level.active)
-    if all(condition.value.is_zero for condition in conditions):
+    """The errors that the data leaves at the fixed detail nodes x_j. Collective.
+
+    With the gaps d_j^2 = E[(g - u_h)(x_j)^2], what lies between the nodes s_j^2, the detail
+    functions phi_j and the dual residual r_z, they are
+
+        for u's squared energy error:  (d_j^2 + s_j^2) B_0(phi_j, phi_j),
+        for the goal's error:          (d_j + s_j) E[r_z(phi_j)^2]^(1/2), times a safety factor,
+        for its signed estimate:       E[(g - u_h)(x_j) r_z(phi_j)].
+
+    Without a goal, u stands in for the dual solution.
+    """
+    if all(condition.value.is_zero for condition in r.system.model.fixed):
         return None
-    varying = [condition for condition in conditions if not condition.value.is_uniform]
+    owned = r.detail.layout.halo.owned
+    unknowns = np.flatnonzero(r.detail.is_new & r.level.fixed[:owned])
+    between_nodes = _missed_between_nodes(r)[unknowns]
+    dual = r.primal if r.dual is None else r.dual
+    dual_residuals = dual.residuals[:, unknowns]
+
+    interpolation = r.detail.interpolation(unknowns)
+    at_nodes = np.zeros(len(unknowns))
+    signed = 0.0
+    for column, data in r.level.columns_of(r.level.fixed_values):
+        gap = data[unknowns] - interpolation @ r.primal.values[column]
+        at_nodes += gap**2
+        signed += gap @ dual_residuals[column]
+
+    squares = np.zeros_like(so_far.details)
+    primal_squares = squares[r.solutions.index(r.primal)]
+    primal_squares[unknowns] = (at_nodes + between_nodes) * r.level.diagonal[unknowns]
+    effects = np.zeros(owned)
+    gaps = np.sqrt(at_nodes) + np.sqrt(between_nodes)
+    effects[unknowns] = gaps * np.linalg.norm(dual_residuals, axis=0)
+    on_edges = r.detail.on_edges(fitted.DIRICHLET_SAFETY * effects)
+    return Indicators(details=squares, data=on_edges, signed=signed)
+
+
+def _missed_between_nodes(r: Residuals) -> Floats:
+    """s_j^2 = sum_t E[t^2] `_interpolation_errors`(g_t), for the data g = sum_t t(y) g_t."""
+    layout = r.detail.layout
+    varying = [condition for condition in r.system.model.fixed if not condition.value.is_uniform]
     degree = r.system.space.basis.degree + 1
-    between = sum(
-        r.system.samples.size(term) ** 2 * _unresolved(detail.layout, varying, term, degree)
-        for term in r.level.fixed_values
-    )
-    unknowns = np.flatnonzero(detail.is_new & r.level.fixed[:owned])
-    gaps, signed, dual = np.zeros(owned), 0.0, r.solutions[-1].residuals[:, unknowns]
-    interpolation = detail.interpolation(unknowns)
-    for i, values in r.level.columns_of(r.level.fixed_values):
-        gap = values[unknowns] - interpolation @ r.primal.values[i]
-        gaps[unknowns] += gap**2
-        signed += gap @ dual[i]
-    squares, effects = np.zeros_like(so_far.details), np.zeros(owned)
-    squares[0, unknowns] = ((gaps + between) * r.level.diagonal)[unknowns]
-    effects[unknowns] = (np.sqrt(gaps) + np.sqrt(between))[unknowns] * np.linalg.norm(dual, axis=0)
-    return Indicators(details=squares, data=detail.on_edges(2 * effects), signed=signed)
+    squares = np.zeros(layout.halo.owned)
+    for term in r.level.fixed_values:
+        errors = _interpolation_errors(layout, varying, term=term, degree=degree)
+        squares += r.system.samples.size(term) ** 2 * errors
+    return squares
 
 
-def _unresolved(
-    layout: Layout, varying: Sequence[FixedValues], term: Monomial, degree: int
+def _interpolation_errors(
+    layout: Layout, conditions: Sequence[FixedValues], *, term: Monomial, degree: int
 ) -> Floats:
-    """By owned unknown, the mean square on its facets of a term of the data minus its interpolant
-    of the given degree. Collective."""
-    grid, halo = layout.grid, layout.halo
-    basis, (points, weights) = simplex.basis(grid.dim - 1, degree), _composite_rule(grid.dim - 1)
-    interpolation, sums = basis.values(points), np.zeros((2, halo.size))
+    """For each owned unknown, the mean square of g_t - I g_t on its Dirichlet facets. Collective.
+
+    g_t is one term's coefficient in the data, and I interpolates with the given degree.
+    """
+    grid = layout.grid
+    basis = simplex.basis(grid.dim - 1, degree)
+    points, weights = _composite_rule(grid.dim - 1)
+    interpolation = basis.values(points)
+    nodes_and_points = np.vstack([basis.nodes, points])
+    squares = np.zeros(layout.halo.size)
+    num_facets = np.zeros(layout.halo.size)
     with collective(grid.comm):
-        for condition, facet in itertools.product(varying, range(grid.dim + 1)):
-            cells = np.flatnonzero(condition.part.facets(grid)[:, facet])
-            reference = np.vstack([basis.nodes, points]) @ facet_corners(grid.dim)[facet]
+        for condition, side in itertools.product(conditions, range(grid.dim + 1)):
+            cells = np.flatnonzero(condition.part.facets(grid)[:, side])
+            reference = nodes_and_points @ simplex.facet_corners(grid.dim)[side]
             x = simplex.positions(grid.vertices[cells], reference)
-            at_nodes, values = np.split(
-                condition.values(Points(grid, cells, x), term), [basis.size], 1
-            )
-            missed = weights @ (values - interpolation @ at_nodes) ** 2
-            nodes = layout.cell_nodes[cells][:, np.abs(layout.nodes[:, facet]) < 1e-12]
+            values = condition.values(Points(grid, cells, x), term)  # (components, points, cells)
+            at_nodes, at_points = np.split(values, [basis.size], axis=1)
+            mean_squares = weights @ (at_points - interpolation @ at_nodes) ** 2
+
+            is_on_facet = np.abs(layout.nodes[:, side]) < _ON_FACET
+            nodes = layout.cell_nodes[cells][:, is_on_facet]
             unknowns = layout.unknowns(nodes)[..., condition.components]
-            np.add.at(sums[0], unknowns, missed.T[:, None])
-            np.add.at(sums[1], unknowns, 1)
-    squares, counts = halo.collect(sums)
-    return squares / np.maximum(counts, 1)
+            np.add.at(squares, unknowns, mean_squares.T[:, None])
+            np.add.at(num_facets, unknowns, 1)
+    squares, num_facets = layout.halo.collect(np.array([squares, num_facets]))
+    return squares / np.maximum(num_facets, 1)
 
 
 @functools.cache
 def _composite_rule(dim: int) -> tuple[Floats, Floats]:
-    """A Gauss rule on each of 16 equal pieces of a facet."""
+    """The barycentric points and the weights of a Gauss rule on each of a facet's equal pieces."""
     pieces = np.eye(dim + 1)[None]
-    while len(pieces) < 16:
-        pieces = subdivided(pieces, simplex.REGULAR[dim])
+    while len(pieces) < _PIECES:
+        pieces = simplex.subdivided(pieces, simplex.REGULAR[dim])
     points, weights = simplex.rule(dim, 4)
-    return (points @ pieces).reshape(-1, dim + 1), np.tile(weights, 16) / 16
+    return (points @ pieces).reshape(-1, dim + 1), np.tile(weights, _PIECES) / _PIECES

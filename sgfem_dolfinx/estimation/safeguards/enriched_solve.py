@@ -1,86 +1,139 @@
-"""Guards against: anisotropy, near incompressibility and strong stretch, where the diagonal of B_0
-understates the error by any factor.
+"""Guards against: anisotropy, near incompressibility and strong stretch, where the diagonal of the
+mean form B_0 understates the error by any factor.
 
 Acts: for any form of the user's, and on meshes that are very stretched on average.
-Adds: what raises mu_space^2 to r^T A^-1 r / 2, with A the matrix of B_0 for the next degree.
-Constants: measured for diffusion on well-shaped cells, so that nothing is added there.
+Adds: what raises mu_space^2, the sum of the squared indicators, to r^T A^-1 r over
+`fitted.ENRICHED_RATIO`. Here r is the residual and A the matrix of B_0, both on the *enriched*
+space: that of the next degree, which serves as the detail space.
 """
 
 from contextlib import closing, suppress
 
 import numpy as np
 
+from ... import fitted
 from ...arrays import Floats
 from ...assembly.space import Layout, Space
 from ...errors import SolverError
 from ...linalg.krylov import BlockCG, shell
 from ...linalg.options import PetscOptions
 from ...parallel import total
-from ..residuals import Indicators, LevelResiduals, Residuals
+from ..residuals import Columns, Indicators, LevelResiduals, Residuals
 from .stretch import stretch_factors
 
-_USUAL_RATIO = 2  # of that energy to what the diagonal finds
 # Stretch and incompressibility slow the two-level method; past so many steps another is quicker.
-_CG = {"ksp_rtol": 1e-3, "ksp_max_it": 60}
+_CG = {"ksp_rtol": fitted.ENRICHED_RTOL, "ksp_max_it": 60}
+_TINY = 1e-300  # keeps a norm of zero from dividing
 
 
 def added(r: Residuals, so_far: Indicators) -> Indicators | None:
+    """The energy that the diagonal misses. Collective.
+
+    It is spread like the indicators so far, with more weight on stretched cells.
+    """
     if not r.system.scheme.needs_solve:
         return None
-    # The residuals hold what CG left, too.
-    energies = r.level.once(_energies)[
-        [r.level.solutions.index(s) for s in r.solutions]
-    ] - np.square([s.algebraic_error for s in r.solutions])
-    suspects = so_far.details * stretch_factors(r.detail.layout)
-    found, whole = total(r.comm, [so_far.details.sum(axis=1), suspects.sum(axis=1)])
-    missing = np.maximum(energies / _USUAL_RATIO - found, 0)
-    return Indicators(details=suspects * (missing / np.where(whole > 0, whole, np.inf))[:, None])
+    by_solution = r.level.once(_enriched_energies)
+    # The residuals also hold what the linear solver left, which is no error of the mesh.
+    energies = np.array(
+        [by_solution[solution] - solution.algebraic_error**2 for solution in r.solutions]
+    )
+    weights = so_far.details
+    stretch = stretch_factors(r.detail.layout)
+    if stretch is not None:
+        weights = weights * stretch
+    estimated, weight_sums = total(r.comm, [so_far.details.sum(axis=1), weights.sum(axis=1)])
+    missing = np.maximum(energies / fitted.ENRICHED_RATIO - estimated, 0)
+    factors = np.divide(missing, weight_sums, out=np.zeros_like(missing), where=weight_sums > 0)
+    return Indicators(details=weights * factors[:, None])
 
 
-def _energies(level: LevelResiduals) -> Floats:
-    system, space = level.system, level.system.detail.layout
-    assert isinstance(space, Space)  # `Scheme` sees to it
-    loads = level.leading_residuals(~level.fixed[: space.halo.owned])
-    if system.grid.dim == 3:  # in 2D a factorisation is cheap
+def _enriched_energies(level: LevelResiduals) -> dict[Columns, float]:
+    """For each solution, r^T A^-1 r, summed over its two leading residuals r."""
+    owned = level.system.detail.layout.halo.owned
+    residuals = np.array(level.leading_residuals(~level.fixed[:owned]))
+    energies = None
+    if level.system.grid.dim == 3:  # in 2D a factorisation is cheap
         with suppress(SolverError):
-            return _by_two_levels(level, np.array(loads))
-    shares = np.pad(loads, [(0, 0), (0, 0), (0, space.halo.size - space.halo.owned)])
+            energies = _by_two_levels(level, residuals)
+    if energies is None:
+        energies = _by_solver_of_enriched_matrix(level, residuals)
+    return dict(zip(level.solutions, energies, strict=True))
+
+
+def _by_solver_of_enriched_matrix(level: LevelResiduals, residuals: Floats) -> Floats:
+    """The energies (solutions,) of residuals (solutions, 2, owned unknowns), by a new solver."""
+    system = level.system
+    space = system.detail.layout
+    assert isinstance(space, Space)  # `Scheme` sees to it
+    num_ghosts = space.halo.size - space.halo.owned
+    contributions = np.pad(residuals, [(0, 0), (0, 0), (0, num_ghosts)])
     solver = system.solver(space, system.detail_stiffness, ~level.fixed, careful=True)
     try:
-        return np.einsum("iik->i", solver.products(shares))
+        products = solver.products(contributions)  # (solutions, solutions, 2)
+        return np.einsum("iik->i", products)
     finally:
         solver.destroy()
 
 
-def _noise(layout: Layout) -> Floats:
-    """Values that look random, for the owned unknowns; the partition does not change them."""
-    grid, x, box = layout.grid, layout.positions(), layout.grid.box()
-    directions = np.random.default_rng(0).random((grid.dim, layout.block))
-    return np.sin(1e6 * (1 + (x - box[0]) / np.ptp(box, axis=0) @ directions) ** 2).ravel()
+def _by_two_levels(level: LevelResiduals, residuals: Floats) -> Floats:
+    """The energies (solutions,) of residuals (solutions, 2, owned unknowns), by CG.
 
-
-def _by_two_levels(level: LevelResiduals, loads: Floats) -> Floats:
-    """CG, with the sum of Jacobi's method and the solver of A_0 as its preconditioner."""
-    system, coarse, halo = level.system, level.system.space.halo, level.system.detail.layout.halo
-    free, matrix = ~level.fixed[: halo.owned], system.detail_stiffness
-    up = system.detail.interpolation(np.arange(halo.owned))
-
-    def precondition(residuals: Floats, out: Floats) -> None:
-        corrections = np.empty((len(residuals), coarse.owned))
-        below = coarse.collect(residuals @ up) * system.free[: coarse.owned]
-        system.mean_solver.solve(below, corrections)
-        out[:] = ((up @ coarse.spread(corrections).T).T + residuals / level.diagonal) * free
-
+    Raises `SolverError` if that takes too many steps.
+    """
+    comm = level.system.comm
+    free = ~level.fixed[: level.system.detail.layout.halo.owned]
     # All are solved for as one system, so they must be of one size.
-    squares = total(system.comm, (loads**2 @ (free / level.diagonal)).sum(axis=1))
-    scaled = loads * free / np.sqrt(np.where(squares > 0, squares, 1))[:, None, None]
+    inverse_diagonal = np.where(free, 1 / level.diagonal, 0.0)
+    squared_sizes = total(comm, (residuals**2 @ inverse_diagonal).sum(axis=1))
+    sizes = np.sqrt(np.where(squared_sizes > 0, squared_sizes, 1))
+    scaled = np.where(free, residuals, 0.0) / sizes[:, None, None]
     # A residual hardly shows the softest functions, however much energy they hold. A random load
     # has its full share of them, so CG cannot pass over them.
-    noise = _noise(system.detail.layout) * free
-    noise /= max(system.comm.allreduce(noise @ noise), 1e-300) ** 0.5
-    rows = np.vstack([*scaled, noise * np.sqrt(np.abs(level.diagonal))])
-    product = shell(halo, free, lambda x: (matrix @ x.T).T, len(rows))
+    noise = np.where(free, _noise(level.system.detail.layout), 0.0)
+    noise /= max(comm.allreduce(noise @ noise), _TINY) ** 0.5
+    random_load = noise * np.sqrt(np.abs(level.diagonal))
+
+    solutions = _two_level_cg(level, np.vstack([*scaled, random_load]))
+    errors = solutions[:-1].reshape(scaled.shape)  # without the random load's solution
+    return squared_sizes * total(comm, np.einsum("ikn,ikn->i", scaled, errors))
+
+
+def _two_level_cg(level: LevelResiduals, loads: Floats) -> Floats:
+    """A^-1 times each row of `loads` (rows, owned unknowns), by CG with the preconditioner
+
+        diag(A)^-1 + P A_0^-1 P^T.
+
+    A_0 is the matrix of B_0 on the solutions' own space, and P interpolates from that space.
+    """
+    system = level.system
+    coarse_halo = system.space.halo
+    halo = system.detail.layout.halo
+    free = ~level.fixed[: halo.owned]
+    matrix = system.detail_stiffness
+    prolongation = system.detail.interpolation(np.arange(halo.owned))
+
+    def precondition(residuals: Floats, out: Floats) -> None:
+        restricted = coarse_halo.collect(residuals @ prolongation)
+        restricted[:, ~system.free[: coarse_halo.owned]] = 0
+        corrections = np.empty((len(residuals), coarse_halo.owned))
+        system.mean_solver.solve(restricted, corrections)
+        out[:] = (prolongation @ coarse_halo.spread(corrections).T).T + residuals / level.diagonal
+        out[:, ~free] = 0
+
+    operator = shell(halo, free, lambda rows: (matrix @ rows.T).T, len(loads))
     options = PetscOptions.of(_CG, "sgfem_enriched_")
-    with closing(BlockCG(product, precondition, rows.shape, options)) as cg:
-        errors = cg.solve(rows, 0.0)[:-1].reshape(scaled.shape)
-    return squares * total(system.comm, np.einsum("ikn,ikn->i", scaled, errors))
+    with closing(BlockCG(operator, precondition, loads.shape, options)) as cg:
+        return cg.solve(loads, 0.0)
+
+
+def _noise(layout: Layout) -> Floats:
+    """Values that look random, for the owned unknowns.
+
+    They are a fast oscillation in the nodes' positions, so the partition does not change them.
+    """
+    positions = layout.positions()
+    lower, upper = layout.grid.box()
+    in_unit_box = (positions - lower) / (upper - lower)
+    directions = np.random.default_rng(0).random((layout.grid.dim, layout.block))
+    return np.sin(1e6 * (1 + in_unit_box @ directions) ** 2).ravel()

@@ -1,4 +1,12 @@
-"""Going on from a stored level."""
+"""Puts a problem back on the mesh of a stored level, after checking that the level is its own.
+
+A level is stored as a `Record`. Its *fingerprint* has a few numbers for each part of the problem,
+such as the coefficient or the source, by which another problem is told apart.
+"""
+
+from collections.abc import Hashable, Iterable
+
+import numpy as np
 
 from ...errors import InputError
 from ...linalg.options import PetscOptions
@@ -13,31 +21,58 @@ from .fingerprint import Fingerprint, first_difference
 def stored_system(
     model: Model, fingerprint: Fingerprint, record: Record, options: PetscOptions, name: str
 ) -> ParametricSystem:
-    """The problem on the record's mesh, if the record is this problem's. Collective."""
-    old, parameters = record.space.grid, record.indices.num_parameters
-    stored, present = record.level.fingerprint(), fingerprint(parameters)
-    if model.spectrum.is_series:  # it may have gone on past the modes that were stored
-        present |= {
-            key: present[key][: len(stored[key])] for key in ("distribution", "coefficient")
-        }
-    part = first_difference(stored, present)
-    # Only a warning needs the gaps, which come last, and which earlier formats lack.
-    own = {
-        k: v
-        for k, v in model.grid.data.items()
-        if k != GAPS or len(old.data) == len(model.grid.data)
-    }
-    kinds = [[(a.dtype, a.shape[1:]) for a in each.values()] for each in (old.data, own)]
-    if part is None and kinds[0] != kinds[1]:
-        part = "data on the mesh"
-    if part is not None:
-        raise InputError(f"{name} belongs to another problem: its {part} differs")
-    data = dict(zip(own, old.data.values(), strict=True))
-    grid = Grid(old.straight, model.grid.comm, model.grid.groups, data)
+    """The problem on the record's mesh. Collective.
+
+    Args:
+        model: The problem.
+        fingerprint: That problem's fingerprint.
+        record: The stored level.
+        options: The options for the linear solvers.
+        name: What messages call the record.
+
+    Raises:
+        InputError: The record belongs to another problem.
+    """
+    stored_grid = record.space.grid
+    differing_part = _differing_part(model, fingerprint, record)
+    # The arrays of data on the mesh are stored in order, without their keys.
+    keys = _keys_of_stored_data(model.grid, stored_grid)
+    expected_kinds = _kinds(model.grid.data[key] for key in keys)
+    if differing_part is None and _kinds(stored_grid.data.values()) != expected_kinds:
+        differing_part = "data on the mesh"
+    if differing_part is not None:
+        raise InputError(f"{name} belongs to another problem: its {differing_part} differs")
+    data = dict(zip(keys, stored_grid.data.values(), strict=True))
+    grid = Grid(stored_grid.straight, model.grid.comm, model.grid.groups, data)
     return ParametricSystem(model, grid, model.degree, options)
 
 
 def system_of_result(model: Model, record: Record) -> ParametricSystem:
-    """`stored_system` for a result that is looked at again, with default options. Collective."""
+    """The problem on a result's last mesh, with the solvers' default options. Collective."""
     options = PetscOptions.of(None, "sgfem_")
-    return stored_system(model, Fingerprint(model), record, options, "the result")
+    return stored_system(model, Fingerprint(model), record, options=options, name="the result")
+
+
+def _differing_part(model: Model, fingerprint: Fingerprint, record: Record) -> str | None:
+    """The first part of the problem whose fingerprint is not the stored one; or None."""
+    stored = record.level.fingerprint()
+    present = fingerprint(record.indices.num_parameters)
+    if model.spectrum.is_series:  # it may have gone on past the modes that were stored
+        for part in ("distribution", "coefficient"):
+            present[part] = present[part][: len(stored[part])]
+    return first_difference(stored, present)
+
+
+def _keys_of_stored_data(grid: Grid, stored_grid: Grid) -> list[Hashable]:
+    """The keys of the problem's `grid.data` that the stored grid should have arrays for.
+
+    Earlier formats lack the gaps to a curved boundary, which come last. Only a warning needs them.
+    """
+    if len(stored_grid.data) == len(grid.data):
+        return list(grid.data)
+    return [key for key in grid.data if key != GAPS]
+
+
+def _kinds(arrays: Iterable[np.ndarray]) -> list[tuple[np.dtype, tuple[int, ...]]]:
+    """What refinement keeps of arrays over the cells: their types, and their shapes on one cell."""
+    return [(array.dtype, array.shape[1:]) for array in arrays]
