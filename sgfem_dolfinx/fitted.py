@@ -134,6 +134,59 @@ HARMLESS_DEGREE = 6
 
 # --- The spatial estimate -------------------------------------------------------------------------
 
+#: The hierarchical estimator's mu_space^2 over the diagonal's, up to which "coupled details" adds
+#: nothing.
+#: Found: it is the least ratio that halves of squares and sixths of cubes have.
+#: Wrong if: P1 estimates on a mesher's cells are less reliable than on those, or much larger.
+COUPLED_DETAILS_RATIO = 1.1
+
+#: The relative residual at which the solve of "coupled details" stops.
+#: Found: by judgement.
+#: Wrong if: a tighter solve raises the estimate noticeably.
+COUPLED_DETAILS_RTOL = 0.1
+
+#: The energy of a solve in the space of the next degree over what the diagonal finds, up to which
+#: "enriched solve" adds nothing.
+#: Found: measured for diffusion on well-shaped cells, so that nothing is added there.
+#: Wrong if: plain diffusion, written as a user's form, gets a much larger estimate.
+ENRICHED_RATIO = 2
+
+#: The relative residual at which that solve stops, where it is done by CG.
+#: Found: by judgement.
+#: Wrong if: a direct solve gives a noticeably larger estimate.
+ENRICHED_RTOL = 1e-3
+
+#: The goal's whole error from Dirichlet data, over what the detail nodes show of it.
+#: Found: by the argument that one refinement recovers at least half of the data's error.
+#: Wrong if: a goal with rough Dirichlet data is further off than its estimate allows.
+DIRICHLET_SAFETY = 2
+
+#: The goal's error from a fixed quadrature rule, over the error for the mean solutions alone.
+#: Found: by judgement, as the solutions' variations about their means have such errors too.
+#: Wrong if: a finer rule moves a converged goal by more than its estimate allows.
+FIXED_RULE_SAFETY = 2
+
+#: The rounding of a goal's sum over the nodes, in machine epsilons of the sum of absolute values.
+#: Found: by judgement.
+#: Wrong if: a goal that is zero by symmetry comes out larger than its estimate.
+ROUNDINGS_IN_A_SUM = 50
+
+#: The squared energy error of data f that oscillates faster than the children of a cell T can
+#: follow, over |T| |f|^2 / B_0(phi, phi).
+#: Found: it makes that error about (h / 2 pi)^2 |f|^2 / a, as for one wave across the cell.
+#: Wrong if: a fast oscillating source leaves a larger error on a coarse mesh than is estimated.
+POINCARE = 0.25
+
+#: The share of a cell that quadrature puts on the wrong side of a jump.
+#: Found: by trial.
+#: Wrong if: a goal is further off than its estimate allows where data jumps inside cells.
+MISPLACED_SHARE = 0.03
+
+#: The squared error that is added on a mesh with one free node, over the solution's energy.
+#: Found: by trial.
+#: Wrong if: a run converges on such a mesh, and is further off than its estimate allows.
+ONE_NODE_ERROR = 0.1
+
 
 # --- The parametric estimate ----------------------------------------------------------------------
 

@@ -53,4 +53,6 @@ def _least_and_largest(samples: Sampler, k: int) -> tuple[float, float]:
     """The extremes of input k's cell means, on all ranks."""
     means = samples.scheme.means(samples.mean_of(k))
     comm = samples.grid.comm
-    return np.float64(1 / largest(comm, 1 / means)), np.float64(largest(comm, means))
+    # As NumPy's numbers, which may be divided by zero.
+    least, greatest = np.array([1 / largest(comm, 1 / means), largest(comm, means)])
+    return least, greatest

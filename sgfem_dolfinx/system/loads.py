@@ -1,6 +1,16 @@
-"""A functional on one grid, as a polynomial in the parameters whose coefficients are vectors."""
+"""A load on one grid, as a polynomial in the parameters y whose coefficients are vectors.
 
-from collections.abc import Mapping, Sequence
+A *load* is a linear functional, the source or a goal:
+
+    L_y(v) = sum_t t(y) L_t(v).
+
+A *term* t is a monomial in the centred parameters y_m - E y_m, with `()` for the constant 1. The
+parameters enter through the load's data, and through the *inputs*, the random fields and numbers
+that its UFL forms hold. A series gives it endlessly many terms, which are assembled on demand.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 from ..arrays import Floats
 from ..assembly.assemblers import InputValues
@@ -9,16 +19,33 @@ from ..assembly.loads import Load
 from ..assembly.space import Layout, Space, fixed_unknowns
 from ..mesh.refinement import CellCache
 from ..stochastic.coupling import Laws
-from ..stochastic.indices import Index
 from ..stochastic.monomials import Monomial, added, fixed
 from .samples import Sampler
 
 
-class LevelLoad:
-    """L_y(v), and the boundary values of the solution that goes with it. All is collective.
+@dataclass
+class _Assembled:
+    """The vectors L_t on one space, as far as they have been assembled and kept."""
 
-    Vectors hold this rank's cells' share. A series' modes are assembled as rows ask for them.
-    Without `samples` the forms must have no inputs.
+    layout: Layout
+    vectors: dict[Monomial, Floats]
+    #: They hold the inputs' terms in this many leading parameters.
+    parameters: int = 0
+
+
+class LevelLoad:
+    """The vectors of L_y, and the boundary values of the solution that goes with it.
+
+    A vector is this rank's contribution, over its owned and ghost unknowns. All is collective.
+
+    Args:
+        load: The functional.
+        space: The finite element space X.
+        detail: The detail space, if the estimator needs the load on it.
+        subdivision: How a cell is divided for the detail functions.
+        cache: The integrals over cells that are known already.
+        law: m -> the distribution of y_m.
+        samples: The inputs' values. Without them, the load's forms must hold no inputs.
     """
 
     def __init__(
@@ -26,63 +53,117 @@ class LevelLoad:
         load: Load,
         space: Space,
         detail: Detail | None,
-        parts: Subdivision,
+        subdivision: Subdivision,
         cache: CellCache,
         law: Laws,
         samples: Sampler | None = None,
     ) -> None:
-        self.space, self.law, self.samples = space, law, samples
+        self.space = space
+        self.law = law
+        self.samples = samples
+        #: X, and then the detail space if there is one.
         self.layouts: list[Layout] = [space] if detail is None else [space, detail.layout]
-        holds = samples is not None and any(term.form.inputs for term in load.forms)
-        inputs = (samples.mean, samples.typical) if samples and holds else (InputValues({}),) * 2
-        #: Its part with the forms' inputs at their means.
-        self.found = load.assemble(space, detail, parts, cache, *inputs)
-        #: Its solution's values on the local unknowns, where those are fixed, by monomial.
+        mean_inputs = typical_inputs = InputValues({})
+        if samples is not None and any(term.form.inputs for term in load.forms):
+            mean_inputs = samples.mean
+            typical_inputs = samples.typical
+        #: The load with its forms' inputs at their means.
+        self.at_mean = load.assemble(
+            space,
+            detail,
+            subdivision,
+            cache,
+            mean_inputs=mean_inputs,
+            typical_inputs=typical_inputs,
+        )
+        #: By term, its solution's values on the local unknowns, where those are fixed.
         self.boundary: dict[Monomial, Floats] = {}
         if load.fixed:
-            self.boundary = fixed_unknowns(space, load.fixed)[1]
+            _, self.boundary = fixed_unknowns(space, load.fixed)
+        #: A goal's part that does not depend on the solution, as a functional to apply to v = 1.
         self.offset: LevelLoad | None = None
         if load.offset is not None:
-            self.offset = LevelLoad(load.offset, space, detail, parts, cache, law, samples)
-        self.varying = [term for term in self.found.forms if term.term.form.inputs]
-        self._kept, self._done = [dict(each) for each in self.found.vectors], [0, 0]
-        endless = {*samples.model.spectrum.own, samples.model.lognormal_input} if samples else set()
+            self.offset = LevelLoad(
+                load.offset, space, detail, subdivision, cache=cache, law=law, samples=samples
+            )
+        #: The load's forms that hold inputs.
+        self.varying = [form for form in self.at_mean.forms if form.term.form.inputs]
         #: Whether it has terms beyond those of any finite set of parameters and degrees.
-        self.is_endless: bool = bool(
-            any(k in endless for term in self.varying for k in term.term.form.inputs)
-            or (self.offset and self.offset.is_endless)
+        self.is_endless: bool = self._holds_endless_input() or (
+            self.offset is not None and self.offset.is_endless
         )
+        self._on_space = _Assembled(space, dict(self.at_mean.on_space))
+        self._on_detail: _Assembled | None = None
+        if detail is not None and self.at_mean.on_detail is not None:
+            self._on_detail = _Assembled(detail.layout, dict(self.at_mean.on_detail))
 
-    def _assembled(self, parameters: range, fine: bool, keep: bool) -> dict[Monomial, Floats]:
-        layout, found = self.layouts[fine], []
-        for term in self.varying if parameters else ():
-            assert self.samples is not None and isinstance(layout, Space)
-            for own, choices in self.samples.choices(term.term.form.products, parameters, keep):
-                found += [{own: term.vector(layout, choice)} for choice in choices]
-        return added(found)
+    def _holds_endless_input(self) -> bool:
+        """Whether one of its forms holds a series, or a field that is no polynomial in y."""
+        if self.samples is None:
+            return False
+        model = self.samples.model
+        inputs = {k for form in self.varying for k in form.term.form.inputs}
+        return any(k in model.spectrum.own or not model.inputs[k].is_polynomial for k in inputs)
 
-    def terms(self, rows: Sequence[Index], fine: bool = False, keep: bool = True) -> dict:
-        """Its vectors by monomial, on X or the `fine` detail space, as far as these rows need them.
+    def terms(self, parameters: int, *, on_detail: bool = False) -> dict[Monomial, Floats]:
+        """t -> L_t, for at least the terms in the first `parameters` parameters. They are kept.
 
-        A log-normal field stands at its mean. Rows in very many modes should not `keep` them.
+        The vectors are on X, or on the detail space. A log-normal field stands at its mean.
         """
-        lengths, done = [len(k) for k in rows] or [0], self._done[fine]
-        top = max(*lengths, self.samples.model.in_view(0) if self.samples else 0)
-        first = done + 1 if keep else max(done + 1, min(lengths))
-        found = added([self._kept[fine], self._assembled(range(first, top + 1), fine, keep)])
-        if keep:
-            self._kept[fine], self._done[fine] = found, max(done, top)
-        return found
+        kept = self._kept(on_detail)
+        highest = self._with_listed(parameters)
+        missing = range(kept.parameters + 1, highest + 1)
+        new_vectors = self._assembled(kept.layout, missing, keep_samples=True)
+        kept.vectors = added([kept.vectors, new_vectors])
+        kept.parameters = max(kept.parameters, highest)
+        return kept.vectors
+
+    def unkept_terms(
+        self, lowest: int, highest: int, *, on_detail: bool = False
+    ) -> dict[Monomial, Floats]:
+        """t -> L_t, for at least the terms whose last parameter lies from `lowest` to `highest`.
+
+        Unlike `terms` it keeps nothing new, so it can walk through very many modes.
+        """
+        kept = self._kept(on_detail)
+        missing = range(max(kept.parameters + 1, lowest), self._with_listed(highest) + 1)
+        return added([kept.vectors, self._assembled(kept.layout, missing, keep_samples=False)])
+
+    def _kept(self, on_detail: bool) -> _Assembled:
+        if not on_detail:
+            return self._on_space
+        assert self._on_detail is not None, "the load was made without a detail space"
+        return self._on_detail
+
+    def _with_listed(self, parameters: int) -> int:
+        """A number of parameters, raised to take in those that a run always has in view."""
+        if self.samples is None:
+            return parameters
+        return max(parameters, self.samples.model.in_view(0))
+
+    def _assembled(
+        self, layout: Layout, parameters: range, keep_samples: bool
+    ) -> dict[Monomial, Floats]:
+        """What the forms' inputs add to L_t, for the t whose last parameter is among these."""
+        if len(parameters) == 0:
+            return {}
+        summands = []
+        for form in self.varying:
+            assert self.samples is not None and isinstance(layout, Space)
+            products = form.term.form.products
+            for term, derivatives in self.samples.choices(products, parameters, keep_samples):
+                summands += [{term: form.vector(layout, inputs)} for inputs in derivatives]
+        return added(summands)
 
     def realised(self, factors: Mapping[int, float], inputs: InputValues) -> Floats:
-        """Its vector without the offset, for these values of the y_m - E y_m and of the inputs."""
-        result = evaluated(self.found.vectors[0], factors)
-        for term in self.varying:
+        """The vector of L_y on X, for these y_m - E y_m and the inputs' values at that y."""
+        vector = evaluated(self.at_mean.on_space, factors)
+        for form in self.varying:
             assert self.samples is not None
-            result += term.vector(self.space, inputs) - term.vector(self.space, self.samples.mean)
-        return result
+            vector += form.vector(self.space, inputs) - form.vector(self.space, self.samples.mean)
+        return vector
 
 
 def evaluated(polynomial: Mapping[Monomial, Floats], factors: Mapping[int, float]) -> Floats:
-    """A polynomial's value for these y_m - E y_m; 0 if it has no term."""
+    """A polynomial's value for these y_m - E y_m, by m; the number 0 if it has no term."""
     return fixed(polynomial, factors).get((), 0.0)

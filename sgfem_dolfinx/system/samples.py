@@ -45,7 +45,7 @@ class Samples(NamedTuple):
 
     @staticmethod
     def views_of(table: Floats) -> "Samples":
-        """Name the columns of a table (cells, samples + 3), the form in which the cache has them."""
+        """Name the columns of a table (cells, samples + 3), as the cache stores them."""
         extreme, misfit, aliasing = table[:, -_NUM_MEASURES:].T
         return Samples(table[:, :-_NUM_MEASURES], extreme, misfit, aliasing)
 
@@ -216,7 +216,7 @@ class Sampler:
         return result
 
     def batches(self, cells: Ints) -> Iterator[tuple[slice, Points]]:
-        """Slices of `cells`, with their quadrature points and then their corners. Not collective."""
+        """Slices of `cells`, with their quadrature points, then their corners. Not collective."""
         grid = self.grid
         reference = np.vstack([self.scheme.points, simplex.near_corners(grid.dim, _OFF_CORNER)])
         step = _POINTS_AT_ONCE // len(reference)
