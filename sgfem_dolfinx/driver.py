@@ -1,12 +1,17 @@
-"""`adapt`: the adaptive loop with its checkpoints, interruptions and progress table."""
+"""`adapt`: the adaptive loop with its checkpoints, interruptions and progress table.
+
+The loop itself is `adaptivity.loop.levels`, which yields a `Record` of each level. A `Result` wraps
+such a record for the user.
+"""
 
 import os
 import signal
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
+
+from mpi4py import MPI
 
 from .adaptivity.loop import levels
 from .adaptivity.settings import Rule, Settings, Tolerance
@@ -26,7 +31,11 @@ from .results.result import Result, record_of
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM ended `adapt`. Raised on all ranks, after the checkpoint is written."""
+    """Ctrl-C or SIGTERM ended `adapt`. Raised on all ranks, after the checkpoint is written.
+
+    Args:
+        result: The run up to its last finished level.
+    """
 
     def __init__(self, result: Result) -> None:
         super().__init__(result.message)
@@ -55,7 +64,7 @@ def adapt(
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool | Result = False,
     overwrite: bool = False,
-    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options: Mapping[str, object] | None = None,
     petsc_options_prefix: str = "sgfem_",
 ) -> Result:
     """Solve, estimate, mark and refine until the error estimate meets all tolerances. Collective.
@@ -70,11 +79,20 @@ def adapt(
             goals, or are dicts by the goals' names.
         rtol: The tolerance as a share of the size of the goal's mean, or of the energy norm.
         std_rtol: The tolerance as a share of the goal's standard deviation.
-        indices, petsc_options, petsc_options_prefix: See `Discretization`.
-        theta_space, theta_param, marking: See `mark`.
-        extra_parameters, estimator: See `estimate`.
-        drive: See `mark`. With `"primal"` or `"dual"`, `tol` is for that solution's energy error.
-        solver_tolerance: See `solve`.
+        indices: The multi-indices to start from. The default is the zero index and e_1. Uncertain
+            Dirichlet values add their own, and a log-normal field adds all predecessors.
+        theta_space: The marking rule's parameter for edges, from 0 (none) to 1 (all).
+        theta_param: The marking rule's parameter for detail indices, from 0 (none) to 1 (all).
+        extra_parameters: How many parameters past the last active one the detail indices use, as
+            in the paper; further modes are then ignored. The default chooses how far to look, and
+            counts the rest.
+        estimator: `"two-level"` divides by the diagonal of B_0 on the detail space, as the paper
+            does; `"hierarchical"` solves with B_0 there.
+        marking: `"doerfler"`, `"maximum"`, or a function like those in `sgfem_dolfinx.rules`.
+        drive: `"goal"` marks for both solutions. `"primal"` or `"dual"` marks for one alone, and
+            `tol` is then for that solution's energy error.
+        solver_tolerance: CG starts from the last level's solutions, and stops at this share of
+            their estimated energy errors. With 0 it goes on to rounding.
         max_levels: The most levels, those before resuming included.
         max_dofs: The most unknowns that a refined level may have. The run also stops before a
             level that would not fit in memory.
@@ -83,6 +101,12 @@ def adapt(
         checkpoint: A file that is kept up to date, for `resume` and `load`.
         resume: True to go on from `checkpoint`, if it exists yet; or a result to go on from.
         overwrite: Replace an existing `checkpoint`, once the first level is finished.
+        petsc_options: Options of the CG solver, as in DOLFINx's `LinearProblem`. Any that start
+            with `mean_` replace the built-in solver of A_0 by a KSP, such as `mean_pc_type`.
+        petsc_options_prefix: The prefix of those options in PETSc's database.
+
+    Returns:
+        The last finished level, with the history of the run.
 
     Raises:
         InputError: For bad input, such as a coefficient that can reach zero. The checkpoint then
@@ -90,8 +114,20 @@ def adapt(
         SolverError: If the solver fails on the first level.
         Interrupted: After Ctrl-C or SIGTERM, once the level under way is finished.
     """
-    given = locals()
-    settings = Settings(**{item.name: given[item.name] for item in fields(Settings)})
+    settings = Settings(
+        tol=tol,
+        rtol=rtol,
+        std_rtol=std_rtol,
+        theta_space=theta_space,
+        theta_param=theta_param,
+        extra_parameters=extra_parameters,
+        estimator=estimator,
+        marking=marking,
+        drive=drive,
+        solver_tolerance=solver_tolerance,
+        max_levels=max_levels,
+        max_dofs=max_dofs,
+    )
     if not isinstance(resume, bool | Result):
         raise InputError(
             f"resume must be True, False or a Result, not {resume!r:.60}; a path goes in checkpoint"
@@ -100,63 +136,114 @@ def adapt(
     options = PetscOptions.of(petsc_options, petsc_options_prefix)
     start = starting_method(model, indices, options)
     settings.tolerances_by_goal(model.goals)  # a wrong name is reported before any work
-    if std_rtol is not None and (len(model.loads) == 1 or settings.drive != "goal"):
+    has_goal = len(model.loads) > 1  # the source is a load too
+    if std_rtol is not None and not (has_goal and settings.drive == "goal"):
         raise InputError(
             "std_rtol is a share of the goal's deviation, so a goal must drive the run"
         )
-    comm, fingerprint = model.grid.comm, Fingerprint(model)
+
+    comm = model.grid.comm
+    fingerprint = Fingerprint(model)
     path = None if checkpoint is None else Path(checkpoint)
-    earlier, name = record_of(resume) if isinstance(resume, Result) else None, "the result"
-    if on_root(comm, lambda: _has_checkpoint(path, resume, overwrite)):
-        assert path is not None
-        earlier, name = read_record(path, comm), f"the checkpoint {path}"
-    rows = []
+    earlier = _earlier_run(comm, path, resume, overwrite)
+    earlier_rows = []
     if earlier is not None:
-        start = stored_method(stored_system(model, fingerprint, earlier, options, name), earlier)
-        # The last level is estimated again, to mark it.
-        rows = [list(own.history)[:-1] for own in earlier.outcomes.values()]
-    run = levels(start, settings, rows, fingerprint)
-    del start, earlier
+        start = stored_method(
+            stored_system(model, fingerprint, earlier.record, options, earlier.name), earlier.record
+        )
+        # The last level is estimated again, to mark it, and gets a new row.
+        earlier_rows = [list(goal.history)[:-1] for goal in earlier.record.outcomes.values()]
+    run = levels(start, settings, earlier_rows, fingerprint)
+    del start, earlier  # the first level's memory must be freed when the loop moves on
+
     with deferred_signals(comm) as signals, closing(run):
-        result = Result(_follow(run, Autosave(path, comm), signals, callback, verbose))
+        autosave = Autosave(path, comm)
+        record = _follow(run, autosave, signals=signals, callback=callback, verbose=verbose)
+        result = Result(record)
     # A signal during the last level changes nothing in the result, but the caller must stop too.
-    if comm.allreduce(len(signals)) or result.status == "interrupted":
+    was_signalled = comm.allreduce(len(signals)) > 0
+    if was_signalled or result.status == "interrupted":
         raise Interrupted(result)
     return result
 
 
 def _follow(
-    run: Iterator[Record], autosave: Autosave, signals: list[int], callback: Any, verbose: bool
+    run: Iterator[Record],
+    autosave: Autosave,
+    *,
+    signals: list[int],
+    callback: Callable[[Result], object] | None,
+    verbose: bool,
 ) -> Record:
-    """Print, save and hand on each level, until the run or a signal ends them."""
-    comm, record = autosave.comm, None
+    """Prints, saves and hands on each level, and returns the last one's record. Collective.
+
+    `signals` is a list to which this rank's handlers add the signals that arrive meanwhile. After
+    one of those, the run ends with the level under way.
+    """
+    comm = autosave.comm
+    record = None
     try:
-        for following in run:
-            is_new = record is None or len(following.history) > len(record.history)
-            if verbose and comm.rank == 0 and is_new:
-                print(*[HEADING] * (record is None), following.history[-1], sep="\n", flush=True)
-            record = following
-            if record.status == "running":
+        for latest in run:
+            is_first = record is None
+            # A level comes a second time, with the reason, if the run cannot go on from it.
+            is_new_level = record is None or len(latest.history) > len(record.history)
+            if verbose and comm.rank == 0 and is_new_level:
+                _print_row(latest, with_heading=is_first)
+            record = latest
+            is_running = record.status == "running"
+            if is_running:
                 autosave.offer(record)
-            if callback is not None and is_new:
+            if callback is not None and is_new_level:
                 with collective(comm):
                     callback(Result(record))
-            if record.status == "running" and (numbers := comm.allreduce(signals[:1])):
-                cause, level = signal.Signals(numbers[0]).name, len(record.history) - 1
-                message = f"interrupted by {cause} after level {level}"
+            received = _first_signal(comm, signals) if is_running else None
+            if received is not None:
+                message = f"interrupted by {received.name} after level {len(record.history) - 1}"
                 record = record.ended("interrupted", message)
                 break
     except (InputError, KeyboardInterrupt) as error:
         if record is None:
             raise
-        message = f"interrupted: {str(error) or 'Ctrl-C'}"
-        record = record.ended("interrupted", message)
+        cause = str(error) if str(error) else "Ctrl-C"
+        record = record.ended("interrupted", f"interrupted: {cause}")
         if isinstance(error, InputError):
             autosave.save(record)
             raise
     assert record is not None
     autosave.save(record)
     return record
+
+
+def _print_row(record: Record, with_heading: bool) -> None:
+    """Prints the latest level's row of the progress table."""
+    if with_heading:
+        print(HEADING)
+    print(record.history[-1], flush=True)
+
+
+def _first_signal(comm: MPI.Comm, signals: list[int]) -> signal.Signals | None:
+    """The first signal of the lowest rank that has received any. Collective."""
+    of_all_ranks = comm.allreduce(signals[:1])  # the sum of lists joins them
+    return signal.Signals(of_all_ranks[0]) if of_all_ranks else None
+
+
+class _EarlierRun(NamedTuple):
+    """A run to go on from."""
+
+    record: Record
+    #: What messages call it.
+    name: str
+
+
+def _earlier_run(
+    comm: MPI.Comm, path: Path | None, resume: bool | Result, overwrite: bool
+) -> _EarlierRun | None:
+    """The result in `resume` or the checkpoint at `path`; None to start afresh. Collective."""
+    given = _EarlierRun(record_of(resume), "the result") if isinstance(resume, Result) else None
+    if on_root(comm, lambda: _has_checkpoint(path, resume, overwrite)):
+        assert path is not None
+        return _EarlierRun(read_record(path, comm), f"the checkpoint {path}")
+    return given
 
 
 def _has_checkpoint(path: Path | None, resume: bool | Result, overwrite: bool) -> bool:

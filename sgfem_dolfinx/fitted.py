@@ -311,6 +311,144 @@ MULTIGRID_ENERGY_RTOL = 0.05
 #: Wrong if: estimates on thin cells or nearly incompressible solids change with a tighter one.
 MULTIGRID_CAREFUL_RTOL = 1e-3
 
+#: By default the detail indices look past the active parameters until no more than this share of
+#: the unused variance is unseen.
+#: Found: by judgement.
+#: Wrong if: another share reaches the same true error clearly sooner.
+UNSEEN_SHARE = 0.5
+
+#: They look at least so many modes of each series ahead; and at most the second number, plus as
+#: many modes as are active.
+#: Found: by judgement.
+#: Wrong if: a run misses a large mode just past those in view, or spends its time on detail indices
+#: that are never marked.
+LEAST_LOOK_AHEAD = 2
+MOST_LOOK_AHEAD = 12
+
+#: Between those, the number of parameters in view grows by 1, plus itself over this divisor.
+#: Found: by judgement.
+#: Wrong if: finding the number takes long, or many more modes are in view than needed.
+LOOK_AHEAD_STEP_DIVISOR = 16
+
+#: The detail indices that are skipped as small may add this share to the unseen variance.
+#: Found: by judgement.
+#: Wrong if: testing all neighbours gives a clearly smaller estimate, or other marks.
+SKIPPED_VARIANCE = 0.1
+
+#: The unresolved share of the last modes' variance, times this, is the doubt in their measured
+#: effect; at a doubt of 1 the signed estimate takes them to be at least isotropic.
+#: Found: by trial.
+#: Wrong if: on coarse meshes, the corrected goal value of a rough field is worse than the plain
+#: one.
+UNRESOLVED_DOUBT = 4
+
+#: The quantity's terms are kept to the accuracy of its error estimate, or of this share of its
+#: deviation if that is smaller.
+#: Found: by judgement.
+#: Wrong if: dropping terms visibly lowers a deviation that is small beside the estimate.
+DEVIATION_ACCURACY = 0.05
+
+#: The quantity's smallest terms are dropped, up to this share of that accuracy in the L2 norm.
+#: Found: by judgement; the number of the terms sets the time of sampling.
+#: Wrong if: the dropped terms take E|Q - Q~| past `RELIABILITY` estimates.
+DROPPED_FROM_QUANTITY = 0.25
+
+#: The last level's quantity takes in at least so many modes of each series; the second number holds
+#: if a load has the series.
+#: Found: by judgement.
+#: Wrong if: a deviation is too small because all of these modes miss the goal, and a later one does
+#: not.
+LEAST_FAR_MODES = 12
+LEAST_FAR_MODES_IN_LOADS = 48
+
+#: It takes in further modes in steps of this share of those that it has, and of at least so many.
+#: Found: by judgement.
+#: Wrong if: most of the last level's time goes into modes that were not needed.
+FAR_MODES_GROWTH = 0.5
+FAR_MODES_STEP = 8
+
+#: Accurate values at a given y are worth so many further modes, or so many modes times cells if
+#: that is more. Past that, modes are taken in only until the deviation lacks no more than the given
+#: share of the estimate.
+#: Found: by judgement.
+#: Wrong if: these modes take most of a run's time, or samples differ from the quantity by many
+#: estimates where a few more modes would do.
+CHEAP_FAR_MODES = 32
+CHEAP_CELL_MODES = 500_000
+HARMLESS_TRUNCATION = 0.1
+
+#: The far modes' effects between the later indices of u and of z are left out, up to this share of
+#: the estimate.
+#: Found: by judgement.
+#: Wrong if: keeping them all changes the quantity by an estimate.
+LIGHT_PRODUCTS = 0.3
+
+#: The relative quadrature error up to which a mode in a load counts as resolved.
+#: Found: a mode that quadrature cannot follow at all has about 0.35.
+#: Wrong if: a finer mesh changes the effect of modes that passed by more than the estimate.
+RESOLVED_BLUR = 0.1
+
+#: The final solutions may lack terms whose norm is this share of a goal's deviation.
+#: Found: by judgement; as independent noise, that lowers the deviation by 2%.
+#: Wrong if: the goal, applied to the final solution, has a clearly smaller deviation than the
+#: quantity.
+LEFT_OUT_OF_FIELDS = 0.2
+
+#: Their added terms get at most so many steps of steepest descent, and may keep this share of their
+#: residual.
+#: Found: by judgement.
+#: Wrong if: a full solve changes the final solution's deviation by more than a few percent.
+FIELDS_STEPS = 8
+FIELDS_RESIDUAL = 0.02
+
+#: The safeguard "joint modes" acts once their error passes so many estimates.
+#: Found: it keeps the error within `RELIABILITY` estimates.
+#: Wrong if: with overlapping modes, a converged deviation is further off.
+JOINT_MODES_ALLOWED = 2.4
+
+#: It takes the mesh's effect on the deviation to be this times std(1 / b) / E[1 / b] times the
+#: mesh's part of the estimate, for b = a / a_0.
+#: Found: by judgement.
+#: Wrong if: such a deviation is too far off where the mesh has most of the estimate.
+MESH_EFFECT_ON_DEVIATION = 2
+
+#: It skips a place whose least b is above this.
+#: Found: with such a b, nothing adds up to `JOINT_MODES_ALLOWED`.
+#: Wrong if: the safeguard would act at a place that it skips.
+JOINT_MODES_MILD = 0.8
+
+#: It looks at so many places; there at so many modes, down to this share of the strongest; and at
+#: so many of their residuals.
+#: Found: by trial, to limit the work.
+#: Wrong if: looking at more raises an estimate clearly.
+JOINT_MODES_PLACES = 3
+JOINT_MODES_MOST = 16
+JOINT_MODES_WEAKEST = 1 / 32
+JOINT_MODES_TERMS = 400
+
+#: It takes this for the least b where the modes together can reach zero.
+#: Found: by judgement.
+#: Wrong if: such a run converges with a deviation more than `RELIABILITY` estimates off.
+JOINT_MODES_LEAST_B = 0.01
+
+#: The safeguard "thin tails" acts once a false variance raises the deviation by so many parametric
+#: estimates.
+#: Found: it keeps the error within `RELIABILITY` estimates.
+#: Wrong if: with a long-tailed law, a converged deviation is further off.
+THIN_TAILS_ALLOWED = 2
+
+#: It leaves alone the products P_k P_n whose norm is at most this.
+#: Found: uniform laws stay below it.
+#: Wrong if: it acts for uniform laws, or products below it give a false variance.
+TAME_NORM = 5
+
+#: It multiplies the products of the errors on equal indices by this, for those on different ones;
+#: and seeks the worst such pair among so many leading errors of each solution.
+#: Found: by judgement.
+#: Wrong if: the quantity's false variance is larger than the safeguard foretells.
+MIXED_PRODUCTS = 2
+THIN_TAILS_LEADING = 8
+
 
 # --- Log-normal chaos -----------------------------------------------------------------------------
 

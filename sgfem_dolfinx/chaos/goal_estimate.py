@@ -58,9 +58,12 @@ class ChaosEstimate(GoalEstimate):
             return self
         correction, of_modes, of_mesh = self.correction, 0.0, 0.0
         if self.detail_indices.counted:
-            correction, of_modes, of_mesh = with_far_modes(
-                correction, self.solved, self.number, self._far_mode_sizes(), self.error
+            far = with_far_modes(
+                correction, self.solved, self.number, sizes=self._far_mode_sizes(), error=self.error
             )
+            correction = far.correction
+            of_modes = far.truncation_error
+            of_mesh = far.quadrature_error
         correction, noise = with_direct_terms(correction, self.solved, self.number, self.error)
         rises = {
             "unseen modes": of_modes + of_mesh,

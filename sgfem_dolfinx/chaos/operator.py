@@ -1,4 +1,12 @@
-"""All that the solver, the estimator and the memory model may know of the bilinear form B."""
+"""All that the solver, the estimator and the memory model may know of the bilinear form B.
+
+A solution u = sum_nu u_nu(x) P_nu(y) is an array (indices, unknowns) of its coefficients u_nu. An
+argument named `owned` has this rank's own unknowns. One named `local` has the ghosts too, and is a
+list: the primal solution u, and then each goal's dual solution z.
+
+The *candidates* are the detail indices k: those outside the index set at which the estimator tests
+the residual r = F - B(u, .). Its part on X (x) P_k is r_k.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Container, Iterable, Iterator, Sequence
@@ -12,57 +20,91 @@ from ..arrays import Floats
 from ..linalg.kronecker import by_unknown
 from ..model import Model
 from ..parallel import total
-from ..stochastic.coupling import Coupling, reached
+from ..stochastic.coupling import Coupling, Laws, reached
 from ..stochastic.indices import Index, IndexSet
 from ..stochastic.monomials import Monomial
 from ..system import coercivity
 from ..system.load_expansion import LoadExpansion
 from ..system.parametric_system import ParametricSystem
 
-#: Rows k, and the coefficients of P_k P_n for those and the indices n.
-Terms = tuple[Sequence[Index], sparse.coo_array]
+
+class Terms(NamedTuple):
+    """A polynomial that corrects a quantity: the sum of c_kn P_k P_n, for n in the index set."""
+
+    #: The indices k.
+    rows: Sequence[Index]
+    #: c_kn, (rows, indices).
+    coefficients: sparse.coo_array
 
 
 class IndexErrors(NamedTuple):
-    """What the detail indices tell of one goal; the same on all ranks."""
+    """What the residuals on the candidates tell of one goal; the same on all ranks."""
 
-    #: The squared energy errors, (u and the goal's z, candidates).
+    #: The squared energy errors of u and of the goal's z, if there is one: (solutions, candidates).
     squares: Floats
     #: The signed error of the goal.
     signed: float
     #: The correction of the quantity.
     terms: Terms
 
+    @property
+    def primal_squares(self) -> Floats:
+        """mu_k^2, for each candidate k."""
+        return self.squares[0]
+
+    @property
+    def dual_squares(self) -> Floats:
+        """zeta_k^2, for each candidate k. Without a goal, u is its own dual solution."""
+        has_goal = len(self.squares) == 2
+        return self.squares[1] if has_goal else self.primal_squares
+
 
 class Pair(NamedTuple):
-    """u and one goal's z, each (indices, local unknowns), for `Operator.far_terms`."""
+    """The primal solution and one goal's dual solution, as `Operator.far_terms` needs them."""
 
+    #: Each (indices, local unknowns).
     u: Floats
     z: Floats
+    #: The load whose solution z is.
     goal: LoadExpansion
-    #: Only products with one of so many first indices matter.
+    #: The product of u_nu and z_n matters only if nu or n is among so many first indices.
     heavy: int
-    #: Each mode may drop terms up to this.
+    #: The norm of the terms that each mode may drop.
     budget: float
 
 
-class Operator(ABC):
-    """B on X (x) span{P_nu}, for the `system` of X and the `indices` nu. All is collective.
+class Sensitivities(NamedTuple):
+    """The second-order effect of fine modes of variance 1 that form layers across the flow."""
 
-    Each kind of random field has one, and `variants.variant_of` says which. Solutions are arrays
-    (indices, unknowns); lists of them go with `loads`, the primal one first.
+    #: What they add to B(v, w), for all solutions v and w: (solutions, solutions).
+    pairs: Floats
+    #: The part of that for v = w which is due to v's mean: (solutions,).
+    of_means: Floats
+
+
+class Operator(ABC):
+    """B on X (x) span{P_nu}. All is collective.
+
+    Each kind of random field has a subclass, and `variants.variant_of` says which.
+
+    Args:
+        system: The problem on the finite element space X.
+        indices: The nu of the polynomials P_nu.
+        expansion: The class that gives the chaos coefficients of a load.
     """
 
     def __init__(
         self, system: ParametricSystem, indices: IndexSet, expansion: type[LoadExpansion]
     ) -> None:
-        self.system, self.indices, self.expansion = system, indices, expansion
+        self.system = system
+        self.indices = indices
+        self.expansion = expansion
 
     @property
     def loads(self) -> list[LoadExpansion]:
-        """The source, and then the goals."""
+        """The source, and then the goals: the load of each solution in a list `local`."""
         return self.system.kept(
-            "load expansions", lambda: list(map(self.expansion, self.system.loads))
+            "load expansions", lambda: [self.expansion(load) for load in self.system.loads]
         )
 
     @property
@@ -81,23 +123,24 @@ class Operator(ABC):
         return indices | reached(model.boundary_terms, [()], model.law)
 
     def widened(self, candidates: list[Index]) -> list[Index]:
-        """These neighbours of the indices, and any others without which they tell too little.
+        """The neighbours nu +- e_m in `candidates`, and then any further indices with a residual.
 
-        Products of parameters, and log-normal ones, leave residuals further off.
+        The form multiplies each P_nu by its monomials, and a load multiplies P_0 = 1 by its own.
         """
-        model, parameters = self.system.model, max(map(len, candidates), default=0)
-
-        def far(terms: Iterable[Monomial]) -> list[Monomial]:
-            return [t for t in terms if len(t) > 1 or (t and model.law(t[0]).is_wide)]
-
-        own = far(model.expansions(model.form.products, range(parameters + 1)))
-        of_loads = far(term for load in model.loads for term in model.monomials(load, parameters))
-        more = [*reached(own, self.indices, model.law), *reached(of_loads, [()], model.law)]
-        return list(dict.fromkeys([*candidates, *(k for k in more if k not in self.indices)]))
+        model = self.system.model
+        parameters = max(map(len, candidates), default=0)
+        form_terms = model.expansions(model.form.products, range(parameters + 1))
+        load_terms = [term for load in model.loads for term in model.monomials(load, parameters)]
+        by_form = reached(_far_reaching(form_terms, model.law), self.indices, model.law)
+        by_loads = reached(_far_reaching(load_terms, model.law), [()], model.law)
+        further = [index for index in (*by_form, *by_loads) if index not in self.indices]
+        return list(dict.fromkeys([*candidates, *further]))
 
     def _check_positive(self, coupling: Coupling) -> None:
-        parameters, degree = self.indices.num_parameters, max(map(sum, self.indices))
-        coercivity.check_polynomials(self.system, coupling, parameters, degree)
+        """Raises `InputError` if B, whose matrices G_t are in `coupling`, may not be coercive."""
+        total_degree = max(map(sum, self.indices))
+        parameters = self.indices.num_parameters
+        coercivity.check_polynomials(self.system, coupling, parameters, total_degree)
 
     @abstractmethod
     def matrix(self) -> PETSc.Mat:
@@ -105,68 +148,102 @@ class Operator(ABC):
 
     @abstractmethod
     def precondition(self, loads: Floats, out: Floats) -> None:
-        """Apply a symmetric approximation of its inverse, on the owned unknowns."""
+        """Writes about B^-1 `loads` to `out`, both (indices, owned unknowns). It is symmetric."""
 
     @abstractmethod
     def residual(self, load: LoadExpansion, owned: Floats) -> Floats:
-        """r = L - B(u, .) on this very space, on the owned unknowns."""
+        """r = L - B(u, .) on this very space; u and r are (indices, owned unknowns)."""
 
     @abstractmethod
     def measure(self, residual: Floats) -> float:
-        """The energy error that such a residual stands for."""
+        """The energy error that a residual (indices, owned unknowns) stands for."""
 
     @abstractmethod
     def pairings(self, residual: Floats, dual: Floats) -> Floats:
-        """The correction of the quantity by such a residual, as coefficients of the P_nu P_n."""
+        """The correction of the quantity by u's residual on this very space.
+
+        The arguments are (indices, owned unknowns). The result has the coefficient of each product
+        P_nu P_n: (indices, indices).
+        """
 
     @abstractmethod
     def energies(self, local: list[Floats]) -> Floats:
-        """The solutions' energies, shared among their indices: (solutions, indices)."""
+        """Each index's part in each solution's energy: (solutions, indices)."""
 
-    def sensitivities(self, local: list[Floats], parameters: int) -> tuple[Floats, Floats]:
-        """What fine modes of variance 1 across the flow, past so many parameters, add to B(u, z)
-        for each pair of solutions; and for each solution, the zero index's part."""
-        model, whole, of_means = (
-            self.system.model,
-            np.zeros((len(local),) * 2),
-            np.zeros(len(local)),
-        )
-        for k, share in model.spectrum.mixture(parameters).items():
-            if k in model.form.inputs:
-                pairs, own = self._sensitivities(local, k)
-                whole, of_means = whole + share * pairs, of_means + share * own
-        return whole, of_means
+    def sensitivities(self, local: list[Floats], parameters: int) -> Sensitivities:
+        """How the solutions respond to the modes past the first `parameters` parameters.
+
+        Each series in the form counts with its part in the variance of those modes.
+        """
+        model = self.system.model
+        pairs = np.zeros((len(local), len(local)))
+        of_means = np.zeros(len(local))
+        for field, variance in model.spectrum.mixture(parameters).items():
+            if field in model.form.inputs:
+                of_field = Sensitivities(*self._sensitivities(local, field))
+                pairs += variance * of_field.pairs
+                of_means += variance * of_field.of_means
+        return Sensitivities(pairs, of_means)
 
     def _sensitivities(self, local: list[Floats], k: int) -> tuple[Floats, Floats]:
-        """Those of one affine field; for diffusion, the integral of E[grad u . grad z] / a_0."""
-        columns, comm = [by_unknown(values) for values in local], self.system.comm
-        weighted = [self.system.reciprocal(k) @ each for each in columns]
-        whole = total(comm, [[np.vdot(c, w) for c in columns] for w in weighted])
-        pairs = zip(columns, weighted, strict=True)
-        return whole, total(comm, [c[:, 0] @ w[:, 0] for c, w in pairs])
+        """The `Sensitivities` to the affine field that is the problem's input k.
+
+        For diffusion, that of v and w is the integral of E[grad v . grad w] / a_0.
+        """
+        comm = self.system.comm
+        solutions = [by_unknown(values) for values in local]  # each (local unknowns, indices)
+        images = [self.system.reciprocal(k) @ solution for solution in solutions]
+        pairs = [[np.vdot(solution, image) for solution in solutions] for image in images]
+        # The zero index comes first, and its coefficient is the mean.
+        of_means = [v[:, 0] @ image[:, 0] for v, image in zip(solutions, images, strict=True)]
+        return Sensitivities(total(comm, pairs), total(comm, of_means))
 
     @abstractmethod
     def space_residuals(self, local: list[Floats]) -> list[Floats]:
-        """r(phi_j P_nu) for the detail functions, each (indices, their owned unknowns), in the
-        scaling in which B_0 measures it."""
+        """For each solution, r(phi_j P_nu) for the detail functions phi_j.
+
+        Each array is (indices, owned unknowns of the detail space), and is scaled so that the mean
+        form B_0 is its right measure.
+        """
 
     @abstractmethod
     def index_errors(self, local: list[Floats], candidates: Sequence[Index]) -> list[IndexErrors]:
-        """What the residuals on X (x) P_k tell, for the candidates k: of each goal, or of u."""
+        """What the residuals r_k of the candidates tell of each goal; without a goal, of u."""
 
     @abstractmethod
     def far_terms(self, pair: Pair, modes: range, seen: Container[Index]) -> Iterator[Terms]:
-        """The residual's first-order effect on a quantity through these modes, for the rows that
-        are not `seen`."""
+        """The residual's first-order effect on a quantity, through parameters that u does not use.
+
+        Args:
+            pair: u, and the quantity's z.
+            modes: The numbers m of those parameters.
+            seen: The rows k to leave out, as the quantity has their terms already.
+        """
 
     @staticmethod
     @abstractmethod
     def bytes_per_cell(model: Model, indices: IndexSet, mean: float, matrix: float) -> float:
-        """Its own memory, given that of the `mean` problem and of one spatial `matrix`."""
+        """The operator's own memory for each cell of the mesh. Not collective.
+
+        Args:
+            model: The problem.
+            indices: The index set.
+            mean: The bytes per cell of the mesh and the solver of A_0.
+            matrix: The bytes per cell of one spatial matrix.
+        """
 
 
 class Variant(NamedTuple):
-    """What the kind of a problem's random fields decides."""
+    """The classes that suit the kind of a problem's random fields: affine, or log-normal."""
 
     operator: type[Operator]
     load: type[LoadExpansion]
+
+
+def _far_reaching(terms: Iterable[Monomial], law: Laws) -> list[Monomial]:
+    """The monomials that can take an index past its neighbours.
+
+    Those are the products of several parameters; and a parameter with a wide log-normal law, whose
+    polynomials are in a root of y_m, so that y_m changes their degree by more than 1.
+    """
+    return [term for term in terms if len(term) > 1 or any(law(m).is_wide for m in term)]

@@ -1,4 +1,15 @@
-"""The quantity of interest, corrected by its dual solution at each y."""
+"""The quantity of interest Q, corrected by its dual solution z at each y.
+
+With the residual r_y(v) = F_y(v) - B_y(u(y), v) of the computed solution u,
+
+    Q~(y) = Q(u(y)) + r_y(z(y)) = Q(u(y)) + sum_k sum_n r_k(z_n) P_k(y) P_n(y),
+
+where r_k and z_n are chaos coefficients. Then Q - Q~ = B_y(e_u, e_z) for the errors e of the two
+solutions, so the product of their energy errors bounds E|Q - Q~|.
+
+An index is a tuple of degrees, and its length is the last parameter that it uses; `()` is the zero
+index, whose coefficient is the mean. Nothing here holds a mesh, or is collective.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,6 +18,7 @@ from functools import cached_property
 
 from scipy import sparse
 
+from .. import fitted
 from ..arrays import Floats, Mask
 from ..model import Model
 from ..stochastic.distributions import Distribution
@@ -15,86 +27,107 @@ from ..stochastic.indices import Index
 from ..stochastic.products import NEGLIGIBLE, Products, product_norms, significant
 from .operator import Terms
 
-_UNKEPT = 0.25  # as `NEGLIGIBLE`, for the final terms, whose number sets the time of sampling
-
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """Q~(y) = Q(u(y)) + r_y(z(y)) = `plain` + the sum of `pairings`[k, n] P_k P_n.
-
-    Then Q - Q~ = B_y(e_u, e_z), so the product of the energy errors bounds E|Q - Q~|. It holds no
-    mesh, and nothing in it is collective.
-    """
+    """Q~ = `plain` + the sum of `pairings`[k, n] P_k P_n, before the products are expanded."""
 
     #: Q(u), with the goal value as its mean.
     plain: Expansion
-    #: The k, for which the residual r_k is known, and the n, which z uses.
+    #: The k for which the residual r_k is known.
     rows: Sequence[Index]
+    #: The n, which z uses. The zero index comes first.
     columns: Sequence[Index]
-    #: r_k(z_n).
+    #: r_k(z_n): (rows, columns).
     pairings: sparse.coo_array
+    #: The distribution and the name of each parameter, from y_1 on.
     laws: Sequence[Distribution]
     names: Sequence[str]
-    #: See `checked_parameters`.
+    #: How many parameters a user must give to evaluate Q~; the later ones default to their means.
     required: int
 
     @cached_property
     def norms(self) -> Floats:
-        """About those of the P_k P_n, for the entries of `pairings`."""
+        """About the L2 norm of P_k P_n, for each stored entry of `pairings`."""
         pairs = (self.pairings.row, self.pairings.col)
         return product_norms(self.rows, self.columns, pairs, lambda m: self.laws[m - 1])
 
     def only(self, kept: Mask) -> "Correction":
-        """The same with some entries of `pairings`."""
-        pairs = self.pairings
-        entries = (pairs.data[kept], (pairs.row[kept], pairs.col[kept]))
-        return replace(self, pairings=sparse.coo_array(entries, pairs.shape))
+        """A copy with only some of the stored entries of `pairings`."""
+        pairings = self.pairings
+        entries = (pairings.data[kept], (pairings.row[kept], pairings.col[kept]))
+        return replace(self, pairings=sparse.coo_array(entries, pairings.shape))
 
-    def extended(self, more: Sequence[Terms], model: Model, parameters: int) -> "Correction":
-        """The same with further terms, whose entries come last; in at least so many parameters."""
-        rows = [*self.rows, *(k for own, _ in more for k in own)]
-        pairings = sparse.vstack([self.pairings, *(terms for _, terms in more)], format="coo")
+    def extended(self, further: Sequence[Terms], model: Model, parameters: int) -> "Correction":
+        """A copy with further terms, whose entries come last in `pairings`.
+
+        It knows the laws of at least so many `parameters` of the `model`.
+        """
+        rows = list(self.rows)
+        pairings = [self.pairings]
+        for further_rows, coefficients in further:
+            rows.extend(further_rows)
+            pairings.append(coefficients)
         count = max(parameters, len(self.laws), *map(len, rows))
-        laws, names = model.distributions(count), model.names(count)
-        return replace(self, rows=rows, pairings=sparse.coo_array(pairings), laws=laws, names=names)
+        return replace(
+            self,
+            rows=rows,
+            pairings=sparse.coo_array(sparse.vstack(pairings, format="coo")),
+            laws=model.distributions(count),
+            names=model.names(count),
+        )
+
+    def _plain_coefficients(self) -> dict[Index, float]:
+        """A new dict of the chaos coefficients of Q(u)."""
+        return dict(zip(self.plain.indices, self.plain.coefficients.tolist(), strict=True))
 
     @cached_property
     def leading(self) -> dict[Index, float]:
-        """The coefficients of Q~ with the mean of z for z, but for the mean."""
-        terms = dict(zip(self.plain.indices, self.plain.coefficients.tolist(), strict=True))
-        own = self.pairings.col == 0
-        for k, value in zip(self.pairings.row[own], self.pairings.data[own].tolist(), strict=True):
-            terms[self.rows[k]] = terms.get(self.rows[k], 0.0) + value
-        del terms[()]
-        return terms
+        """The chaos coefficients of Q(u) + r(E z), except for its mean.
+
+        These are the largest terms of Q~, and they need no expansion, as P_k P_0 = P_k.
+        """
+        coefficients = self._plain_coefficients()
+        with_mean_of_z = self.pairings.col == 0
+        rows = self.pairings.row[with_mean_of_z]
+        values = self.pairings.data[with_mean_of_z].tolist()
+        for row, value in zip(rows, values, strict=True):
+            index = self.rows[row]
+            coefficients[index] = coefficients.get(index, 0.0) + value
+        del coefficients[()]
+        return coefficients
 
     @cached_property
     def rough_std(self) -> float:
-        """The deviation of the `leading` terms, which costs no expansion."""
+        """The standard deviation of the `leading` terms, a cheap guess at that of Q~."""
         return math.hypot(*self.leading.values())
 
     def expansion(self, error: float) -> Expansion:
-        """Q~, without the terms that are negligible beside its `error` and its deviation."""
-        scale = min(error, 0.05 * self.rough_std)
-        kept = self.only(significant(self.pairings.data * self.norms, NEGLIGIBLE * scale))
+        """Q~ in the chaos basis, without the terms that are negligible.
+
+        They must be so both beside the estimated `error` of Q~, and beside its deviation.
+        """
+        accuracy = min(error, fitted.DEVIATION_ACCURACY * self.rough_std)
+        kept = self.only(significant(self.pairings.data * self.norms, NEGLIGIBLE * accuracy))
         products = Products(self.laws)
         products.add(self.rows, self.columns, kept.pairings)
-        terms = dict(zip(self.plain.indices, self.plain.coefficients.tolist(), strict=True))
-        for index, value in sorted(
-            products.terms(_UNKEPT * scale).items(), key=lambda t: sum(t[0])
-        ):
-            if index:  # the goal value has the correction's mean already
-                terms[index] = terms.get(index, 0.0) + value
-        values = list(terms.values())
-        return Expansion(list(terms), values, self.laws, self.required, error, self.names)
+        expanded = products.terms(fitted.DROPPED_FROM_QUANTITY * accuracy)
+        coefficients = self._plain_coefficients()
+        for index in sorted(expanded, key=sum):  # by total degree
+            if index != ():  # the goal value has the correction's mean already
+                coefficients[index] = coefficients.get(index, 0.0) + expanded[index]
+        indices, values = list(coefficients), list(coefficients.values())
+        return Expansion(indices, values, self.laws, self.required, error, self.names)
 
 
 @dataclass(frozen=True, eq=False)
 class CorrectedQuantity:
-    """A `correction` with its estimated `error`, and the part of that which is `rounding`."""
+    """Q~ with its accuracy, as a level hands it out."""
 
     correction: Correction
+    #: The estimate of E|Q - Q~|.
     error: float
+    #: The part of that estimate which is due to rounding.
     rounding: float
 
     @cached_property
@@ -104,5 +137,8 @@ class CorrectedQuantity:
 
 
 def deviation_lost(correction: Correction, noise: float) -> float:
-    """By how much independent `noise` raises the deviation."""
+    """What the deviation s of Q~ lacks without independent terms of the deviation `noise`.
+
+    That is sqrt(s^2 + noise^2) - s.
+    """
     return math.hypot(correction.rough_std, noise) - correction.rough_std

@@ -1,78 +1,139 @@
 """Guards against: laws with a long, thin tail. Polynomials of high degree are huge there, and the
-correction multiplies two of them: E|Q - Q~| stays small, but Q~ gets a false variance.
+corrected quantity Q~ = Q(u) + sum r_k(z_n) P_k P_n multiplies two of them: E|Q - Q~| stays small,
+but Q~ gets a false variance. We call a product P_k P_n with a large norm *wild*.
 
-Acts: if that would raise the deviation by more than twice the parametric estimate.
-Adds: half of that rise. Or, if it costs less, it takes the products with a large norm out of the
+Acts: if that would raise the deviation by more than `fitted.THIN_TAILS_ALLOWED` times the
+parametric estimate.
+Adds: that rise, over the same factor. Or, if it costs less, it takes the wild products out of the
 correction, and adds what they would have corrected.
-A wide log-normal parameter of the form has its residuals where z is tiny and z_h is not, so those
-are always taken out.
-Constants: 2 keeps the error within 3 estimates; uniform laws stay below the norm `_TAME`.
+
+A wide log-normal parameter of the form has its residuals where z is tiny and z_h is not, so its
+products are always taken out.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats
+from ... import fitted
+from ...arrays import Floats, Mask
 from ...estimation.residuals import Indicators
-from ...stochastic.coupling import Laws
-from ...stochastic.indices import IndexList, factors
+from ...stochastic.indices import factors
 from ...stochastic.products import product_norms
-from ..quantity import deviation_lost
+from ..quantity import Correction, deviation_lost
 from ..residuals import ChaosResiduals
 
-_USUAL, _TAME = 2, 5
-_MIXED = 2  # for the products of two different indices' errors
-_LEADING = 8  # errors of each solution, among which the worst pair is sought
+
+class _Cost(NamedTuple):
+    """The error of the goal from keeping the wild products, or from dropping them."""
+
+    error: float
+    #: The weights by which it is spread over the candidates, and on the linear solver.
+    of_candidates: Floats
+    of_solver: float
 
 
 def added(r: ChaosResiduals, so_far: Indicators) -> Indicators | None:
-    if (correction := r.correction) is None:
+    """The indicators that pay for the cheaper way, and the products to drop, if any."""
+    correction = r.correction
+    if correction is None:
         return None
-    pairs, wide = correction.pairings, r.system.model.wide_parameters
-    wild, is_detail = correction.norms > _TAME, pairs.row >= len(r.operator.indices)
+    is_wild = _wild_products(r, correction)
+    if not is_wild.any():
+        return None
+    parametric_error = np.sqrt(so_far.indices.sum(axis=1)).prod()
+    must_drop = bool(r.system.model.wide_parameters)
+    keeping = _cost_of_keeping(r, correction, is_wild)
+    if keeping.error <= parametric_error and not must_drop:
+        return None
+    dropping = _cost_of_dropping(r, correction, is_wild)
+    if must_drop or dropping.error < keeping.error:
+        cost = dropping
+        is_dropped = is_wild
+    else:
+        cost = keeping
+        is_dropped = np.zeros_like(is_wild)
+
+    squares = so_far.squares(r.comm) + so_far.algebraic  # mu^2 and zeta^2
+    if cost.error <= parametric_error or not squares.all():
+        return Indicators(harmful=is_dropped)
+    weights = cost.of_candidates
+    if cost.of_solver == 0 and not weights.any():
+        weights = np.sqrt(r.index_errors.primal_squares * r.index_errors.dual_squares)
+    # Both squares grow by one share, so that mu zeta grows by what the estimate lacks of the cost.
+    growth = (cost.error - parametric_error) / np.sqrt(squares).prod()
+    per_weight = growth * squares / (weights.sum() + cost.of_solver)
+    return Indicators(
+        indices=np.outer(per_weight, weights),
+        algebraic=per_weight * cost.of_solver,
+        harmful=is_dropped,
+    )
+
+
+def _has_detail_row(r: ChaosResiduals, correction: Correction) -> Mask:
+    """For each product, whether k is a detail index. For the others, r_k is what CG left."""
+    return correction.pairings.row >= len(r.operator.indices)
+
+
+def _wild_products(r: ChaosResiduals, correction: Correction) -> Mask:
+    """For each product: whether its norm is large, or its detail index uses a wide parameter."""
+    is_wild = correction.norms > fitted.TAME_NORM
+    wide = r.system.model.wide_parameters
     if wide:
-        has_wide = np.array([any(m in wide for m, _ in factors(k)) for k in correction.rows])
-        wild |= has_wide[pairs.row] & is_detail
-    if not wild.any():
-        return None
-    parametric = np.sqrt(so_far.indices.sum(axis=1)).prod()
-    products = np.sqrt(r.index_errors.squares.prod(axis=0))
-    details = r.detail_indices.candidates
-    primal, dual = np.sqrt(r.index_errors.squares)
-    by_index = _product_errors(details, primal, dual, r.system.model.law)
-    # The rows of present indices hold what CG left.
-    left = np.prod([s.algebraic_error for s in r.solutions]) * correction.norms.max()
-    left = max(left, np.linalg.norm((pairs.data * correction.norms)[wild & ~is_detail]))
-    rise = deviation_lost(correction, _MIXED * (by_index.sum() + left)) / _USUAL
-    if rise <= parametric and not wide:
-        return None
-    taken = np.bincount(pairs.row[wild], pairs.data[wild] ** 2, len(correction.rows))
-    if is_cut := bool(wide) or taken.sum() < rise**2:
-        by_row = dict(zip(correction.rows, taken, strict=True))
-        by_index = np.array([by_row.get(k, 0.0) for k in details])
-        left = taken[: len(r.operator.indices)].sum()
-    cost, whole = taken.sum() ** 0.5 if is_cut else rise, so_far.squares(r.comm) + so_far.algebraic
-    if cost <= parametric or not whole.all():
-        return Indicators(harmful=wild & is_cut)
-    weights = by_index if left or by_index.any() else products
-    # Both solutions' whole estimates grow by one factor, so that their product grows by the cost.
-    more = (cost - parametric) / np.sqrt(whole).prod() * whole / (weights.sum() + left)
-    return Indicators(indices=np.outer(more, weights), algebraic=more * left, harmful=wild & is_cut)
+        uses_wide = np.array([any(m in wide for m, _ in factors(k)) for k in correction.rows])
+        is_wild |= uses_wide[correction.pairings.row] & _has_detail_row(r, correction)
+    return is_wild
 
 
-def _product_errors(details: IndexList, primal: Floats, dual: Floats, law: Laws) -> Floats:
-    """For each detail index k, the L2 norm of P_k^2 times the two solutions' errors there.
+def _cost_of_keeping(r: ChaosResiduals, correction: Correction, is_wild: Mask) -> _Cost:
+    """The rise of the deviation by the products of u's and z's errors, over the allowed factor."""
+    assert r.dual is not None
+    of_candidates = _product_errors(r)
+    # CG's errors may lie on the wildest product; and they show in the terms of the present indices.
+    at_worst = r.primal.algebraic_error * r.dual.algebraic_error * correction.norms.max()
+    term_norms = correction.pairings.data * correction.norms
+    in_terms = np.linalg.norm(term_norms[is_wild & ~_has_detail_row(r, correction)])
+    of_solver = max(at_worst, in_terms)
+    noise = fitted.MIXED_PRODUCTS * (of_candidates.sum() + of_solver)
+    error = deviation_lost(correction, noise) / fitted.THIN_TAILS_ALLOWED
+    return _Cost(error, of_candidates, of_solver)
 
-    Their errors may lie on different indices, as they do if a load has the mean zero. The worst
-    such pair then makes up what the others lack.
+
+def _cost_of_dropping(r: ChaosResiduals, correction: Correction, is_wild: Mask) -> _Cost:
+    """The root of the sum of r_k(z_n)^2 over the wild products."""
+    pairings = correction.pairings
+    squares = np.bincount(
+        pairings.row[is_wild], weights=pairings.data[is_wild] ** 2, minlength=len(correction.rows)
+    )
+    by_index = dict(zip(correction.rows, squares, strict=True))
+    return _Cost(
+        error=squares.sum() ** 0.5,
+        of_candidates=np.array([by_index.get(k, 0.0) for k in r.detail_indices.candidates]),
+        of_solver=squares[: len(r.operator.indices)].sum(),  # the present indices come first
+    )
+
+
+def _product_errors(r: ChaosResiduals) -> Floats:
+    """mu_k zeta_k |P_k^2| for each candidate k: the L2 norm of the product of the errors there.
+
+    The two solutions' errors may lie on different indices j and k, as they do if a load has the
+    mean zero. If the largest mu_j zeta_k |P_j P_k| passes the sum, j and k make up the difference.
     """
-    norms = product_norms(details, details, [np.arange(len(details))] * 2, law)
-    result = primal * dual * norms
-    leading = [
-        np.argsort(-(errors**2) * norms, kind="stable")[:_LEADING] for errors in (primal, dual)
-    ]
-    left, right = (grid.ravel() for grid in np.meshgrid(*leading))
-    pair_norms = product_norms(details, details, [left, right], law)
-    pairs = np.where(pair_norms > _TAME, primal[left] * dual[right] * pair_norms, 0)
-    if (lacking := pairs.max(initial=0) - result.sum()) > 0:
-        np.add.at(result, [left[pairs.argmax()], right[pairs.argmax()]], lacking / 2)
-    return result
+    candidates, law = r.detail_indices.candidates, r.system.model.law
+    mu = np.sqrt(r.index_errors.primal_squares)
+    zeta = np.sqrt(r.index_errors.dual_squares)
+    positions = np.arange(len(candidates))
+    norms = product_norms(candidates, candidates, (positions, positions), law)
+    errors = mu * zeta * norms
+
+    leading_primal = np.argsort(-(mu**2) * norms, kind="stable")[: fitted.THIN_TAILS_LEADING]
+    leading_dual = np.argsort(-(zeta**2) * norms, kind="stable")[: fitted.THIN_TAILS_LEADING]
+    j, k = (grid.ravel() for grid in np.meshgrid(leading_primal, leading_dual))  # all their pairs
+    pair_norms = product_norms(candidates, candidates, (j, k), law)
+    pair_errors = np.where(pair_norms > fitted.TAME_NORM, mu[j] * zeta[k] * pair_norms, 0)
+    lacking = pair_errors.max(initial=0) - errors.sum()
+    if lacking > 0:
+        worst = pair_errors.argmax()
+        errors[j[worst]] += lacking / 2
+        errors[k[worst]] += lacking / 2
+    return errors
