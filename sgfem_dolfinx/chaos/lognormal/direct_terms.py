@@ -18,6 +18,7 @@ from ...data.functions import in_batches
 from ...parallel import collective, total
 from ...stochastic.indices import factors, from_factors
 from ...stochastic.products import NEGLIGIBLE
+from ..operator import Terms
 from ..quantity import Correction
 from ..solver import Solved
 from .exponential_sums import missing_terms
@@ -69,7 +70,7 @@ def with_direct_terms(
     rows = [from_factors((numbers[i], n) for i, n in Counter(k).items()) for k in found]
     entries = (list(found.values()), (range(len(rows)), [0] * len(rows)))
     more = sparse.coo_array(entries, (len(rows), len(correction.columns)))
-    return correction.extended([(rows, more)], model, 0), noise
+    return correction.extended([Terms(rows, more)], model, 0), noise
 
 
 def _lumped(

@@ -121,7 +121,7 @@ class LogNormalOperator(LogNormalProduct):
     def _terms(self, coefficients: Mapping[Index, float]) -> Terms:
         rows = range(len(coefficients))
         entries = (list(coefficients.values()), (rows, [0] * len(rows)))
-        return list(coefficients), sparse.coo_array(entries, (len(rows), len(self.indices)))
+        return Terms(list(coefficients), sparse.coo_array(entries, (len(rows), len(self.indices))))
 
     def _errors(
         self, local: list[Floats], goals: list[Goal], candidates: Sequence[Index], is_whole: bool
