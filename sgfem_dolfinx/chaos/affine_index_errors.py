@@ -15,12 +15,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .. import fitted
 from ..arrays import Floats
 from ..linalg.kronecker import by_unknown, residual
 from ..parallel import total
 from ..stochastic.coupling import Coupling
 from ..stochastic.indices import Index, table_of
-from ..stochastic.products import NEGLIGIBLE, product_norms, significant
+from ..stochastic.products import product_norms, significant
 from .operator import IndexErrors, Operator, Terms
 
 # A batch has so many residual vectors, which the kernels take in one pass; or more on a small mesh,
@@ -74,7 +75,7 @@ def affine_index_errors(
         errors = np.sqrt(squared_errors * share**0.5)
         for dual, coefficients in pairings.items():
             coefficients[:, 0] += of_goal[dual][positions]  # the column of P_0 = 1
-            budget = NEGLIGIBLE * errors[_PRIMAL] * errors[dual]
+            budget = fitted.NEGLIGIBLE * errors[_PRIMAL] * errors[dual]
             coefficients[~significant(coefficients * norms, budget)] = 0
             terms_by_batch[dual].append(sparse.coo_array(coefficients))
 

@@ -22,7 +22,7 @@ from ..fields.spectrum import Spectra
 from ..stochastic.coupling import reached
 from ..stochastic.indices import Index
 from ..stochastic.monomials import last
-from ..stochastic.products import NEGLIGIBLE, significant
+from ..stochastic.products import significant
 from .operator import Operator, Pair, Terms
 from .quantity import Correction, deviation_lost
 from .solver import Solved
@@ -159,7 +159,7 @@ class _Extender:
             z=self.z,
             goal=self.operator.goals[self.number],
             heavy=self.heavy,
-            budget=NEGLIGIBLE * self.error / modes.stop**0.5,
+            budget=fitted.NEGLIGIBLE * self.error / modes.stop**0.5,
         )
         terms = list(self.operator.far_terms(pair, modes, self.known_rows))
         if pair.goal.load.is_endless and modes:

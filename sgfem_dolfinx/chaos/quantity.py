@@ -24,7 +24,7 @@ from ..model import Model
 from ..stochastic.distributions import Distribution
 from ..stochastic.expansion import Expansion
 from ..stochastic.indices import Index
-from ..stochastic.products import NEGLIGIBLE, Products, product_norms, significant
+from ..stochastic.products import Products, product_norms, significant
 from .operator import Terms
 
 
@@ -108,7 +108,7 @@ class Correction:
         They must be so both beside the estimated `error` of Q~, and beside its deviation.
         """
         accuracy = min(error, fitted.DEVIATION_ACCURACY * self.rough_std)
-        kept = self.only(significant(self.pairings.data * self.norms, NEGLIGIBLE * accuracy))
+        kept = self.only(significant(self.pairings.data * self.norms, fitted.NEGLIGIBLE * accuracy))
         products = Products(self.laws)
         products.add(self.rows, self.columns, kept.pairings)
         expanded = products.terms(fitted.DROPPED_FROM_QUANTITY * accuracy)
