@@ -63,8 +63,6 @@ class Coefficient:
 
     #: Whether a is a polynomial in the parameters, with the coefficients that `values` gives.
     is_polynomial = True
-    #: Whether the modes change a by a factor, and not by a summand.
-    is_relative = False
     #: If they do, the largest variance of log a.
     log_variance = 0.0
 
@@ -176,7 +174,7 @@ class Coefficient:
     def variance(self, of_field: Floats) -> Floats:
         """The variance that modes of `field` give to a, if their sum has the variance `of_field`.
 
-        For a field that `is_relative`, it is the variance of a / a_0.
+        For a log-normal field, it is the variance of a / a_0.
         """
         return of_field
 

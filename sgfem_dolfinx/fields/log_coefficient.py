@@ -52,7 +52,6 @@ class LogCoefficient(Coefficient):
     """
 
     is_polynomial = False
-    is_relative = True
 
     def __init__(
         self,

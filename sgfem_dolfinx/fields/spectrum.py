@@ -152,22 +152,22 @@ class Spectra:
         self._parameters = parameters
         spectra = [Spectrum(coefficient, grid) for coefficient in inputs]
         #: The `Spectrum` of each input that is a series, by the input's number.
-        self.own = {k: spectrum for k, spectrum in enumerate(spectra) if spectrum.is_series}
+        self.series = {k: spectrum for k, spectrum in enumerate(spectra) if spectrum.is_series}
         #: Whether some input is a series.
-        self.is_series = bool(self.own)
+        self.is_series = bool(self.series)
         #: The last parameter that a run can take in.
         self.last = parameters.last
         #: The number of parameters before the first of any series.
-        self.start = min((parameters.number(k, 1) - 1 for k in self.own), default=self.last)
+        self.start = min((parameters.number(k, 1) - 1 for k in self.series), default=self.last)
         self._weights = self._equalising_weights()
         #: The weighted sum of the variances that the user cut off.
-        self.cut = sum(self._weights[k] * series.cut for k, series in self.own.items())
+        self.cut = sum(self._weights[k] * series.cut for k, series in self.series.items())
 
     def _equalising_weights(self) -> dict[int, float]:
-        if len(self.own) <= 1:
-            return dict.fromkeys(self.own, 1.0)
+        if len(self.series) <= 1:
+            return dict.fromkeys(self.series, 1.0)
         totals = {}
-        for k, series in self.own.items():
+        for k, series in self.series.items():
             variance = series.tail(0) + series.cut
             totals[k] = variance if variance != 0 else 1.0
         first_series = min(totals)
@@ -177,7 +177,7 @@ class Spectra:
     def defined(self) -> int:
         """`last`, or the last parameter before one whose mode is known to fail."""
         defined = self.last
-        for k, series in self.own.items():
+        for k, series in self.series.items():
             if series.defined < series.last:
                 first_failing = self._parameters.number(k, series.defined + 1)
                 defined = min(defined, first_failing - 1)
@@ -186,23 +186,25 @@ class Spectra:
     def tails(self, parameters: int) -> Floats:
         """The joint tail past the first 0, 1, ..., `parameters` parameters."""
         joint_tails = np.zeros(parameters + 1)
-        for k, series in self.own.items():
+        for k, series in self.series.items():
             mode_counts = [self._inputs[k].modes(m) for m in range(parameters + 1)]
             joint_tails += self._weights[k] * series.tails(max(mode_counts))[mode_counts]
         return joint_tails
 
     def left(self, k: int, parameters: int) -> float:
         """The tail of input k past the first `parameters` parameters, in that input's units."""
-        if k not in self.own:
+        if k not in self.series:
             return 0.0
-        return self.own[k].tail(self._inputs[k].modes(parameters))
+        return self.series[k].tail(self._inputs[k].modes(parameters))
 
     def mixture(self, parameters: int) -> dict[int, float]:
         """For each series, its tail over the joint tail, past the first `parameters` parameters.
 
         Both include what the user cut off.
         """
-        tails = {k: self.left(k, parameters) + series.cut + _TINY for k, series in self.own.items()}
+        tails = {
+            k: self.left(k, parameters) + series.cut + _TINY for k, series in self.series.items()
+        }
         joint_tail = sum(self._weights[k] * tail for k, tail in tails.items())
         return {k: tail / joint_tail for k, tail in tails.items()}
 

@@ -56,7 +56,7 @@ def check_endless_series(
         fixed: Its Dirichlet conditions.
         spectrum: Tells which inputs are series.
     """
-    endless = [inputs[k] for k in spectrum.own if not is_cut(inputs[k].field)]
+    endless = [inputs[k] for k in spectrum.series if not is_cut(inputs[k].field)]
     for form in forms:
         for factors in factors_of_products(form, inputs):
             endless_factors = [factor for factor in factors if factor in endless]

@@ -25,7 +25,7 @@ def check_lognormal_inputs(
         forms: Its bilinear form and the forms of its loads.
         fixed: Its Dirichlet conditions.
     """
-    lognormal = [field for field in inputs if field.is_relative]
+    lognormal = [field for field in inputs if not field.is_polynomial]
     if len(lognormal) > 1:
         raise InputError(
             f"a problem may have one log-normal field, but has {lognormal[0].name} and "

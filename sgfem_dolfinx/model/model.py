@@ -172,7 +172,7 @@ class Model:
             self.inputs.append(coefficient)
         readings.uncertain = set(input_of_symbol)
         self.coefficient = None if statement.is_script else 0
-        lognormal = [k for k, field in enumerate(self.inputs) if field.is_relative]
+        lognormal = [k for k, field in enumerate(self.inputs) if not field.is_polynomial]
         self.lognormal_input = min(lognormal, default=None)
 
     def _read_loads(

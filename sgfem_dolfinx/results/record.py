@@ -69,6 +69,8 @@ class Record:
 
     def ended(self, status: str, message: str) -> "Record":
         """The same as a run's last, for a reason that holds for all goals."""
-        end: dict[str, Any] = {"status": status, "message": message}
-        outcomes = {name: replace(own, **end) for name, own in self.outcomes.items()}
-        return replace(self, outcomes=outcomes, **end)
+        outcomes = {
+            name: replace(outcome, status=status, message=message)
+            for name, outcome in self.outcomes.items()
+        }
+        return replace(self, outcomes=outcomes, status=status, message=message)

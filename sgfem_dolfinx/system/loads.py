@@ -103,7 +103,7 @@ class LevelLoad:
             return False
         model = self.samples.model
         inputs = {k for form in self.varying for k in form.term.form.inputs}
-        return any(k in model.spectrum.own or not model.inputs[k].is_polynomial for k in inputs)
+        return any(k in model.spectrum.series or not model.inputs[k].is_polynomial for k in inputs)
 
     def terms(self, parameters: int, *, on_detail: bool = False) -> dict[Monomial, Floats]:
         """t -> L_t, for at least the terms in the first `parameters` parameters. They are kept.

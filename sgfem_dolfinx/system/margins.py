@@ -73,7 +73,7 @@ def margins(sampler: Sampler, principal: BoundPrincipalPart | None) -> list[Marg
         a = model.inputs[k]
         is_factor_of_all = model.form.products == {frozenset([k])}
         is_certain_number = a.is_uniform and a.terms(MAX_PARAMETERS) == [()]
-        if k == model.coefficient or a.is_relative or is_factor_of_all:
+        if k == model.coefficient or not a.is_polynomial or is_factor_of_all:
             cells = np.arange(grid.num_cells)
             result.append(Margin(k, a.name, cells, np.zeros(len(cells)), is_coefficient=True))
         elif is_certain_number:
@@ -103,7 +103,9 @@ class _MeanTensors(NamedTuple):
 def _mean_tensors(sampler: Sampler, principal: BoundPrincipalPart) -> _MeanTensors:
     model, means = sampler.model, sampler.mean.values
     mean = principal.tensors(sampler.mean)
-    zeros = {k: np.zeros_like(means[k]) for k in model.form.inputs if model.inputs[k].is_relative}
+    zeros = {
+        k: np.zeros_like(means[k]) for k in model.form.inputs if not model.inputs[k].is_polynomial
+    }
     return _MeanTensors(mean, principal.tensors(InputValues({**means, **zeros})) if zeros else mean)
 
 

@@ -46,7 +46,7 @@ def _measured(system: ParametricSystem) -> Floats | None:
 
     least = integrals(system.samples.mean)
     spectrum = model.spectrum
-    parameters = model.in_view(spectrum.start + len(spectrum.own) if spectrum.own else 0)
+    parameters = model.in_view(spectrum.start + len(spectrum.series) if spectrum.series else 0)
     for term, derivatives in system.samples.choices(form.products, range(1, parameters + 1)):
         slope = sum(integrals(derivative) for derivative in derivatives)
         low, high = _range_of_product([model.law(m) for m in term])

@@ -268,7 +268,7 @@ class ParametricSystem:
     def affine_margins(self) -> list[Margin]:
         """Those that must stay positive; a log-normal field does so anyway."""
         required = (margin for margin in self.margins if margin.must_be_positive)
-        return [margin for margin in required if margin.input != self.model.lognormal_input]
+        return [margin for margin in required if self.model.inputs[margin.input].is_polynomial]
 
     # --- Refinement and memory --------------------------------------------------------------------
 

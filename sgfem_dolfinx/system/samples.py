@@ -114,7 +114,7 @@ class Sampler:
         The listed parameters, and the first one of each series, are one deviation above their mean.
         """
         spectrum = self.model.spectrum
-        parameters = self.model.in_view(spectrum.start + len(spectrum.own))
+        parameters = self.model.in_view(spectrum.start + len(spectrum.series))
         return self._weighted_sums(parameters, self.size)
 
     def at(self, factors: Mapping[int, float]) -> InputValues:
@@ -190,7 +190,7 @@ class Sampler:
         """
         model = self.model
         worst = 0.0
-        for k in sorted(model.in_loads & model.spectrum.own.keys()):
+        for k in sorted(model.in_loads & model.spectrum.series.keys()):
             with collective(self.grid.comm):
                 last_term = model.inputs[k].terms(parameters)[-1]
                 (table,) = self._tables(k, [last_term], self._all_cells)

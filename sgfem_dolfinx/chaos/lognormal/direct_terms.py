@@ -16,7 +16,6 @@ from ... import fitted
 from ...arrays import Floats
 from ...data.functions import in_batches
 from ...stochastic.indices import Index, factors, from_factors
-from ...stochastic.products import NEGLIGIBLE
 from ..operator import Terms
 from ..quantity import Correction
 from ..solver import Solved
@@ -48,7 +47,7 @@ def with_direct_terms(
         return correction, 0.0
     field = model.inputs[model.lognormal_input]
     spectrum = model.spectrum
-    reach = min(spectrum.start + fitted.DIRECT_MODES * len(spectrum.own), spectrum.defined)
+    reach = min(spectrum.start + fitted.DIRECT_MODES * len(spectrum.series), spectrum.defined)
     parameters = max(len(correction.laws), reach)
     terms = [term for term in field.terms(parameters) if term != ()]
     if not terms:
@@ -65,7 +64,9 @@ def with_direct_terms(
 
     clusters = clustered(system.comm, weights, mode_batches, len(modes))
     known = _as_powers([*correction.rows, *correction.plain.indices], modes)
-    missing = missing_terms(clusters.weights, clusters.modes, known, budget=NEGLIGIBLE * error)
+    missing = missing_terms(
+        clusters.weights, clusters.modes, known, budget=fitted.NEGLIGIBLE * error
+    )
     missing = system.comm.bcast(missing)  # one rank decides, so that all keep the same terms
     direct = _as_terms(missing.kept, modes, len(correction.columns))
     return correction.extended([direct], model, 0), missing.deviation_left
@@ -115,4 +116,4 @@ def _as_terms(coefficients: Mapping[Powers, float], modes: Sequence[int], column
         indices.append(from_factors(degrees))
     count = len(indices)
     entries = (list(coefficients.values()), (range(count), [0] * count))
-    return indices, sparse.coo_array(entries, (count, columns))
+    return Terms(indices, sparse.coo_array(entries, (count, columns)))

@@ -130,14 +130,14 @@ class LogNormalOperator(LogNormalProduct):
             errors.append(IndexErrors(of_u_and_z, estimate.signed[dual], self._as_terms(effect)))
         return errors
 
-    def far_terms(self, pair: Pair, modes: range, seen: Container[Index]) -> Iterator[Terms]:
-        """Q(e) for the candidates nu + e_m that are not `seen`, with m among these `modes`.
+    def far_terms(self, pair: Pair, modes: range, known: Container[Index]) -> Iterator[Terms]:
+        """Q(e) for the candidates nu + e_m that are not `known`, with m among these `modes`.
 
         Only the first few of the present indices nu are raised.
         """
         leading = self.indices[: min(pair.heavy, fitted.INDICES_FOR_FAR_MODES)]
         raised = dict.fromkeys(shifted(nu, m, 1) for m in modes for nu in leading)
-        candidates = [k for k in raised if k not in seen]
+        candidates = [k for k in raised if k not in known]
         goal = GoalWithDual(pair.goal, pair.z)
         estimate = self._estimate([pair.u], candidates, [goal], with_algebraic_error=False)
         (effect,) = estimate.effects
@@ -332,7 +332,9 @@ class LogNormalOperator(LogNormalProduct):
         rows = range(count)
         columns = [0] * count
         shape = (count, len(self.indices))
-        return list(effect), sparse.coo_array((list(effect.values()), (rows, columns)), shape)
+        return Terms(
+            list(effect), sparse.coo_array((list(effect.values()), (rows, columns)), shape)
+        )
 
 
 def _has_outflow(goals: Iterable[GoalWithDual]) -> bool:
