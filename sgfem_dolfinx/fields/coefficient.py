@@ -63,7 +63,7 @@ class Coefficient:
 
     #: Whether a is a polynomial in the parameters, with the coefficients that `values` gives.
     is_polynomial = True
-    #: If they do, the largest variance of log a.
+    #: If not, a is log-normal, and this is the largest variance of log a.
     log_variance = 0.0
 
     def __init__(
