@@ -8,7 +8,7 @@ from .progress import Progress
 
 def warnings_for(progress: Progress) -> list[str]:
     """The warnings for a goal on its last level, with those of the method."""
-    goal, form = progress.goal, progress.goal.system.model.form
+    goal, form = progress.estimate, progress.estimate.system.model.form
     warnings = []
     # Nitsche's form has such derivatives too, and its flux is as good as an outflow.
     is_nitsche = form.without_traces is not form
@@ -37,7 +37,7 @@ def unbounded_goal(goal: GoalEstimate) -> str | None:
 
 def dual_estimate_grows(progress: Progress) -> bool:
     """Whether the dual solution has got worse on finer meshes, far from the tolerance."""
-    dual = progress.goal.dual
+    dual = progress.estimate.dual
     before_refinements = [row.zeta_space or 0.0 for row in progress.rows if row.step == "space"]
     if dual is None or len(before_refinements) < fitted.REFINEMENTS_TO_DIVERGE:
         return False

@@ -73,7 +73,7 @@ def levels(
                 status = "limit" if isinstance(error, LimitError) else "solver failed"
                 yield record.ended(status, f"stopped at level {len(histories[0].rows)}: {error}")
                 return
-            cell_indicators = _cell_indicators([goal.progress.goal for goal in goals])
+            cell_indicators = _cell_indicators([goal.progress.estimate for goal in goals])
             step = "stop"
             if any(goal.verdict is None for goal in goals):
                 step, method = _next_level(method, solved, goals, settings)
@@ -117,9 +117,9 @@ def _assessed(
     if any(goal.verdict is None for goal in goals):
         return goals
     for goal in goals:
-        estimate = goal.progress.goal
+        estimate = goal.progress.estimate
         goal.progress = progress_of(estimate.completed(), goal.history)
-        if goal.progress.goal.error > estimate.error:
+        if goal.progress.estimate.error > estimate.error:
             goal.verdict = verdict(goal.progress, settings, goal.history.scales)
     return goals
 
@@ -141,7 +141,7 @@ def _next_level(
     units = [_unit_of_gain(goal.progress) for goal in unmet] if len(goals) > 1 else [1.0]
     rule = rule_of(settings.marking)
     strategy = Strategy(rule, settings.theta_space, settings.theta_param, settings.drive)
-    marks = marks_for([goal.progress.goal for goal in unmet], units, strategy)
+    marks = marks_for([goal.progress.estimate for goal in unmet], units, strategy)
     step = better_step(marks.rho_space, marks.rho_param)
     if step is None:
         return stop("stalled", "stalled", "nothing that has an error is marked")
@@ -166,7 +166,7 @@ def _unit_of_gain(progress: Progress) -> float:
 def _add_rows(goals: Sequence[_Assessment], solved: SolvedLevel, step: str, seconds: float) -> None:
     """Appends this level to each goal's history. `step` is the one that follows it."""
     for goal in goals:
-        estimate, dual = goal.progress.goal, goal.progress.goal.dual
+        estimate, dual = goal.progress.estimate, goal.progress.estimate.dual
         row = Level(
             level=len(goal.history.rows),
             cells=estimate.system.grid.global_cells,
@@ -196,7 +196,7 @@ def _record(
     fingerprint: Fingerprint,
 ) -> Record:
     """All that is kept of a level. If it is the last, its warnings are issued."""
-    estimates = [goal.progress.goal for goal in goals]
+    estimates = [goal.progress.estimate for goal in goals]
     system = estimates[0].system
     is_last = all(goal.verdict is not None for goal in goals)
     warnings = list(system.model.grid.warnings)
@@ -217,7 +217,7 @@ def _record(
             message=verdicts[name].message,
             history=History(goal.history.rows, system.comm),
             safeguards=goal.progress.safeguards,
-            unseen_error=goal.progress.goal.ignored_error(goal.progress.target),
+            unseen_error=goal.progress.estimate.ignored_error(goal.progress.target),
             quantity=functools.cache(quantity),
         )
     status, message = overall(verdicts)

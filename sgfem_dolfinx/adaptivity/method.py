@@ -106,11 +106,11 @@ class GoalEstimate(ABC):
         """The estimate after the work that only a last level is worth. `error` may have grown."""
 
     @abstractmethod
-    def limit(self, target: Target) -> str | None:
+    def reason_for_limit(self, target: Target) -> str | None:
         """Why the method would run into one of its limits before the target; or None."""
 
     @abstractmethod
-    def stall(self, target: Target) -> str | None:
+    def reason_for_stall(self, target: Target) -> str | None:
         """Why the method's steps no longer lead to the target; or None."""
 
     @abstractmethod

@@ -21,7 +21,7 @@ class Progress:
     def __init__(
         self, goal: GoalEstimate, tolerances: Mapping[str, float], drive: str, rows: Sequence[Level]
     ) -> None:
-        self.goal = goal
+        self.estimate = goal
         self.tolerances = tolerances
         self.rows = tuple(rows)
         #: The estimates that steer the run.
@@ -35,8 +35,8 @@ class Progress:
         self.scales = {keyword: self._scale(keyword) for keyword in tolerances}
         absolute = {keyword: share * self.scales[keyword] for keyword, share in tolerances.items()}
         #: The keyword of the tightest tolerance, or None; and its absolute value, or infinity.
-        self.keyword = min(absolute, key=absolute.__getitem__, default=None)
-        self.tolerance = math.inf if self.keyword is None else absolute[self.keyword]
+        self.tightest = min(absolute, key=absolute.__getitem__, default=None)
+        self.tolerance = math.inf if self.tightest is None else absolute[self.tightest]
 
     def _scale(self, keyword: str) -> float:
         """What the tolerance of this keyword is a share of."""
@@ -45,12 +45,12 @@ class Progress:
         if not self.is_for_goal:
             return self.driving[0].norm
         if keyword == "rtol":
-            assert self.goal.value is not None
-            return abs(self.goal.value)
+            assert self.estimate.value is not None
+            return abs(self.estimate.value)
         # The exact deviation takes time, and matters only when the tolerance is nearly met.
-        rough = self.goal.rough_deviation()
+        rough = self.estimate.rough_deviation()
         is_near = self.error <= 3 * self.tolerances[keyword] * rough
-        return self.goal.deviation() if is_near else rough
+        return self.estimate.deviation() if is_near else rough
 
     def highest_tolerance(self, error: float) -> float:
         """What the tolerance may yet become, if the statistics have this estimated `error`."""
@@ -64,7 +64,7 @@ class Progress:
     def _stuck(self) -> float:
         """The part of the error that no step reduces, if that is most of it and too much."""
         of_steps = math.prod(math.hypot(part.space, part.param) for part in self.driving)
-        reducible = self.goal.factor * (of_steps + self.goal.data_error)
+        reducible = self.estimate.factor * (of_steps + self.estimate.data_error)
         rest = self.error - reducible
         return rest if rest > reducible and rest > 0.9 * self.tolerance else 0.0
 
@@ -83,10 +83,10 @@ class Progress:
     @property
     def asked(self) -> str:
         """How messages name the tightest tolerance."""
-        if self.keyword is None or self.keyword == "tol":
+        if self.tightest is None or self.tightest == "tol":
             return f"the tolerance {self.tolerance:g}"
-        share = self.tolerances[self.keyword]
-        return f"the tolerance {self.tolerance:.3g} ({self.keyword} = {share:g})"
+        share = self.tolerances[self.tightest]
+        return f"the tolerance {self.tolerance:.3g} ({self.tightest} = {share:g})"
 
     @property
     def shortfall(self) -> str:

@@ -100,6 +100,7 @@ def checked_solver_tolerance(share: float) -> float:
 
 
 def _checked_tolerance(name: str, given: Tolerance) -> Tolerance:
+    """The tolerance of this keyword as a positive number, or as a dict of them by goal."""
     if given is None:
         return None
     if isinstance(given, Mapping):

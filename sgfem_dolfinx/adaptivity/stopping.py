@@ -29,13 +29,15 @@ def verdict(
 ) -> Verdict | None:
     """Why a goal needs no further level, or cannot use one; None if the run should go on.
 
-    `earlier_scales` has `Progress.scales` of the levels before.
+    Success comes first, then limits, then stalls; in each the most telling reason leads. The method
+    adds its own reasons, given the `target` of tolerances and errors that the run is driven by.
+    `earlier_scales` has, for each level before, what each tolerance was a share of.
     """
-    goal = progress.goal
+    goal = progress.estimate
     if not math.isfinite(progress.error):
         advice = "scale the data to sizes nearer 1"
         return Verdict("solver failed", f"stopped: the estimate is not finite; {advice}")
-    if progress.keyword is None:
+    if progress.tightest is None:
         return Verdict("solved", "solved once, with no tolerance to meet")
     # Without a free node nothing has been solved, however loose the tolerance is.
     is_empty = goal.system.num_free == 0 and any(part.space for part in progress.driving)
@@ -45,14 +47,14 @@ def verdict(
     if len(progress.rows) + 1 >= settings.max_levels:
         message = f"stopped at max_levels = {settings.max_levels}, {progress.shortfall}"
         return Verdict("limit", message)
-    limit = goal.limit(progress.target) or _junction_limit(progress, settings)
+    limit = goal.reason_for_limit(progress.target) or _junction_limit(progress, settings)
     if limit is not None:
         return Verdict("limit", f"stopped {progress.shortfall}: {limit}")
     stall = (
         _diverging_goal(progress)
         or _share_of_zero(progress, earlier_scales)
         or _frozen_part(progress, settings)
-        or goal.stall(progress.target)
+        or goal.reason_for_stall(progress.target)
         or _rounding(progress)
         or _no_progress(progress)
     )
@@ -75,7 +77,7 @@ def overall(verdicts: Mapping[str, Verdict]) -> Verdict:
 
 def _junction_limit(progress: Progress, settings: Settings) -> str | None:
     """The reason to stop if the finest mesh would leave too much where materials meet."""
-    goal = progress.goal
+    goal = progress.estimate
     unknowns_per_node = goal.basis_size * goal.system.space.block
     indicators = [part.edge_indicators for part in progress.driving]
     left = remainder(goal.system, indicators, max_nodes=settings.max_dofs / unknowns_per_node)
@@ -93,7 +95,7 @@ def _junction_limit(progress: Progress, settings: Settings) -> str | None:
 
 def _diverging_goal(progress: Progress) -> str | None:
     """The reason to stop if the goal is no bounded functional, and the run shows it."""
-    return unbounded_goal(progress.goal) if dual_estimate_grows(progress) else None
+    return unbounded_goal(progress.estimate) if dual_estimate_grows(progress) else None
 
 
 def _share_of_zero(progress: Progress, earlier_scales: Sequence[Mapping[str, float]]) -> str | None:
@@ -103,7 +105,7 @@ def _share_of_zero(progress: Progress, earlier_scales: Sequence[Mapping[str, flo
     it. One that is zero keeps moving. That is only believed once the solutions are accurate, or
     have cost many unknowns.
     """
-    goal, keyword = progress.goal, progress.keyword
+    goal, keyword = progress.estimate, progress.tightest
     if keyword not in _STATISTICS or not progress.is_for_goal:
         return None
     model = goal.system.model
@@ -130,7 +132,7 @@ def _share_of_zero(progress: Progress, earlier_scales: Sequence[Mapping[str, flo
 
 def _frozen_part(progress: Progress, settings: Settings) -> str | None:
     """The reason to stop if a theta of 0 rules out the one kind of step that would help."""
-    factor = progress.goal.factor
+    factor = progress.estimate.factor
     if settings.theta_space == 0:
         frozen = factor * math.prod(part.space for part in progress.driving)
         if frozen > max(progress.tolerance, fitted.FROZEN_MESH * progress.error):
@@ -148,7 +150,7 @@ def _rounding(progress: Progress) -> str | None:
         return None
     if progress.safeguards.get("rounding", 0) <= fitted.BLAMED_SHARE:
         return "it is mostly rounding or the linear solver's error"
-    cause = progress.goal.system.extreme_contrast()
+    cause = progress.estimate.system.extreme_contrast()
     return "it is mostly rounding" if cause is None else f"it is mostly rounding, as {cause}"
 
 

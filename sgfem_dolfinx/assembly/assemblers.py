@@ -137,6 +137,8 @@ class MatrixAssembler:
         self._workspace: _Workspace | None = None
 
     def _make_workspace(self, form: fem.Form) -> _Workspace:
+        """A DOLFINx matrix for the form, and where its entries go in a SciPy matrix over the local
+        unknowns."""
         matrix = fem.create_matrix(form)
         indices = matrix.indices.copy()
         indptr = matrix.indptr.astype(np.int32)

@@ -290,6 +290,8 @@ class BisectionDetail(Detail):
         return _Pattern(positions=positions.ravel(), indices=indices, indptr=indptr)
 
     def matrix(self, inputs: InputValues) -> sparse.csr_array:
+        """b(u, phi_E) for each edge E: the sum over the children h of a cell T of |T| / 4 a_h grad
+        u . grad phi_E, with a_h the coefficient's mean on the child."""
         pattern = self._pattern
         child_means = inputs.values[COEFFICIENT]
         # 1/4 sum_h a_h (grad phi_E on h), as (direction, edge, cell)
@@ -313,6 +315,8 @@ class BisectionDetail(Detail):
         return np.einsum("pkc,kc->cp", by_pair, self._metric.reshape(4, -1))
 
     def stiffness(self, inputs: InputValues) -> sparse.csr_array:
+        """b(phi_E, phi_F) for the nine pairs of edges of each cell, summed over this rank's
+        cells."""
         left = np.repeat(np.arange(3), 3)
         right = np.tile(np.arange(3), 3)
         entries = self._element_entries(inputs, left, right).ravel()

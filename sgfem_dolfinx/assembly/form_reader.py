@@ -133,6 +133,7 @@ class FormReader:
             return expression * ufl.dx
 
     def _check_affine_in_test_function(self, form: ufl.Form, name: str) -> None:
+        """Refuse a load that has a trial function, or that is not affine in the test function v."""
         v = self._symbols.internal.test
         if form.arguments() != (v,):
             raise InputError(f"{name} must depend on the test function, and on no trial function")
@@ -212,6 +213,7 @@ class FormReader:
         )
 
     def _check_arity(self, form: ufl.Form, name: str, arity: int) -> None:
+        """Refuse a form that is not linear (`arity` 1) or bilinear (2) in all of its terms."""
         internal = self._symbols.internal
         arguments = (internal.test, internal.trial) if arity == 2 else (internal.test,)
         message = f"{name} is not linear in each of its test and trial functions"

@@ -142,6 +142,8 @@ class BoundTerm:
     def _vector_on(
         self, test_space: fem.FunctionSpace, inputs: InputValues, finer: bool = False
     ) -> Floats:
+        """This rank's contribution to the term's vector on a space; with a much finer rule if
+        `finer`. The form is bound to each space once."""
         key = (id(test_space), finer)
         if key not in self._bound_forms:
             grid = self._space.grid

@@ -136,6 +136,7 @@ class Multiaffine:
 
     @cached_property
     def _binder(self) -> FormBinder:
+        """What compiles this form and binds it to grids. It keeps the compiled code."""
         return FormBinder(
             name=self.name,
             form=self.form,

@@ -58,6 +58,9 @@ class _Rule(NamedTuple):
 
 @functools.cache
 def _rule(dim: int, degree: int) -> _Rule:
+    """The quadrature rule for moments up to `degree` on a simplex. Its null rules give zero for all
+    polynomials up to the highest degree at which the points allow any, so they measure
+    roughness."""
     basis = simplex.basis(dim, degree)
     rule_degree = 3 + 2 * degree
     points, weights = simplex.rule(dim, rule_degree)

@@ -116,6 +116,7 @@ class Scheme:
         self._mean_weights = np.linalg.lstsq(self.projection, self._weights, rcond=None)[0]
 
     def _sample_by_child_means(self) -> None:
+        """Makes an input's samples its means on the four children of a bisected triangle."""
         points, weights = simplex.rule(2, 5)
         num_children = len(simplex.BISECTED)
         self.points = (points @ simplex.BISECTED).reshape(-1, 3)

@@ -56,6 +56,9 @@ class DomainSymbols(NamedTuple):
 def _placeholders(
     domain: ufl.Mesh, dim: int, shape: tuple[int, ...], num_inputs: int
 ) -> DomainSymbols:
+    """New UFL symbols for so many inputs, and for test and trial functions with values of that
+    `shape`. Their elements are replaced when a form is compiled. The symbol `WEIGHT` stands for the
+    density that a goal averages with."""
     input_space = ufl.FunctionSpace(domain, simplex.element(dim, _PLACEHOLDER_DEGREE, broken=True))
     solution_space = ufl.FunctionSpace(domain, simplex.element(dim, _PLACEHOLDER_DEGREE, shape))
     return DomainSymbols(
@@ -231,6 +234,8 @@ class Symbols:
         return fem.Constant(self._grid.mesh, values)
 
     def _stand_in_for(self, function: fem.Function) -> ufl.Coefficient:
+        """A new symbol for a user's Function, whose values go into the grid's data so that they
+        follow refinement. Collective."""
         key = self._store_in_grid(function)
         element = _element_of(self._grid, key, function.ufl_shape)
         stand_in = ufl.Coefficient(ufl.FunctionSpace(self.internal.domain, element))
@@ -254,6 +259,7 @@ class Symbols:
         return fit
 
     def _translated_argument(self, argument: ufl.Argument, name: str) -> ufl.Argument:
+        """The package's own test or trial function, in place of the user's."""
         if argument.ufl_shape != self._shape:
             raise InputError(
                 f"{name} has functions of shape {argument.ufl_shape}, not {self._shape}"

@@ -177,7 +177,7 @@ class DataTerm:
         """The `_CellIntegrals` of `cells`, as rows. Raises on this rank alone."""
         grid = context.space.grid
         subdivision = context.subdivision
-        # Bisection means each triangle's vertices in a rotated order.
+        # Bisection numbers each triangle's vertices from the one opposite its longest edge.
         order = None
         if context.detail is not None and context.detail.order is not None:
             order = context.detail.order[cells]

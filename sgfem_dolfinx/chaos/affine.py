@@ -106,7 +106,7 @@ class AffineOperator(Operator):
         system, detail = self.system, self.system.detail
         parameters = range(self.indices.num_parameters + 1)
         inputs_by_term = [[system.samples.mean]]
-        for _, inputs in system.samples.choices(system.model.form.products, parameters):
+        for _, inputs in system.samples.derivatives(system.model.form.products, parameters):
             inputs_by_term.append(inputs)
         contributions = detail_residuals(detail, self._coupling, inputs_by_term, local)
         residuals = []
@@ -126,7 +126,7 @@ class AffineOperator(Operator):
         """
         for term, matrix in self.system.matrices(modes, keep=False):
             yield self._far_terms_of_form(pair, term, matrix, known)
-        if self.source.load.is_endless:
+        if self.source.load.has_infinitely_many_terms:
             yield self._far_terms_of_source(pair, modes, known)
 
     def _far_terms_of_form(

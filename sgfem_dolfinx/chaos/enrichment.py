@@ -18,12 +18,13 @@ from .solver import GalerkinSolution
 
 def marked_indices(goal: ChaosEstimate, marked: Mask) -> list[Index]:
     """The indices to add for the `marked` detail indices, with the further degrees that their
-    indicators stand for. Not collective."""
-    candidates = zip(goal.detail_indices.candidates, goal.strides.tolist(), strict=True)
+    indicators stand for: where the coefficient comes near zero, one more degree gains little. Not
+    collective."""
+    candidates = zip(goal.detail_indices.candidates, goal.further_degrees.tolist(), strict=True)
     indices: dict[Index, None] = {}
-    for candidate, stride in itertools.compress(candidates, marked):
+    for candidate, count in itertools.compress(candidates, marked):
         nearest = _nearest(candidate, goal.solved.level)
-        indices |= dict.fromkeys(_with_further_degrees(nearest, stride))
+        indices |= dict.fromkeys(_with_further_degrees(nearest, count))
     return list(indices)
 
 
@@ -70,8 +71,8 @@ def _error_for_cg(estimate: EnergyEstimate, solution: GalerkinSolution) -> float
 def _nearest(index: Index, level: ChaosLevel) -> Index:
     """The index, lowered to the first missing degree in each parameter with a wide law.
 
-    The residuals of such a parameter reach several degrees ahead, and B_0 overrates the far ones.
-    Taking those would only slow CG.
+    Such a law is log-normal, with polynomials in a root of y, so its residuals reach several
+    degrees ahead. The mean form B_0 overrates the far ones, and taking those would only slow CG.
     """
     for m, degree in factors(index):
         if level.system.model.law(m).is_wide:

@@ -67,7 +67,7 @@ def _estimate(r: ChaosResiduals, spatial: Callable[[Residuals], Indicators]) -> 
 
 def _sizes(r: Residuals, indicators: Indicators) -> _Sizes:
     norms = np.sqrt(indicators.squares(r.comm) + indicators.algebraic + indicators.floor)
-    of_data = r.comm.allreduce(float(np.sum(indicators.data)))
+    of_data = r.comm.allreduce(float(np.sum(indicators.goal_by_edge)))
     return _Sizes(solutions=norms, goal=float(norms.prod() + of_data + indicators.goal_floor))
 
 
@@ -106,7 +106,7 @@ def _assembled(
 ) -> ChaosEstimate:
     """The record of a goal's `error`, with the `estimates` of its solutions."""
     level, primal = r.level.solved.level, estimates[0]
-    by_edge = np.broadcast_to(indicators.data, len(primal.edge_indicators))
+    by_edge = np.broadcast_to(indicators.goal_by_edge, len(primal.edge_indicators))
     data_error, signed = total(r.comm, [by_edge.sum(), indicators.signed]).tolist()
     rates = np.broadcast_to(indicators.rates, len(estimates)).tolist()
     of_primal = ChaosEstimate(
@@ -121,7 +121,9 @@ def _assembled(
         safeguards=primal.safeguards,
         solved=r.level.solved,
         detail_indices=r.detail_indices,
-        strides=np.broadcast_to(indicators.strides, len(r.detail_indices.candidates)),
+        further_degrees=np.broadcast_to(
+            indicators.further_degrees, len(r.detail_indices.candidates)
+        ),
         energies=np.array([solution.energies for solution in r.solutions]),
         unseen_rates=dict(zip(estimates, rates, strict=True)),
     )

@@ -87,7 +87,7 @@ def with_far_modes(
     affordable = taken + cheap_modes
 
     # The detail indices have skipped some terms even of the modes in view.
-    correction = extender.extended(correction, range(spectrum.start + 1, taken + 1))
+    correction = extender.extended(correction, range(spectrum.last_before_series + 1, taken + 1))
     quadrature_error = 0.0
     while True:
         variance_left = spectrum.tails(taken)[taken]
@@ -101,7 +101,9 @@ def with_far_modes(
 
         step = max(int(fitted.FAR_MODES_GROWTH * taken), fitted.FAR_MODES_STEP)
         wanted = min(taken + step, spectrum.defined)
-        blur = system.samples.blur(wanted)  # the relative quadrature error of the last mode
+        blur = system.samples.quadrature_error_of_last_modes(
+            wanted
+        )  # the relative quadrature error of the last mode
         is_unresolved = blur > fitted.RESOLVED_BLUR
         if is_unresolved:  # this is the last step
             wanted = min(max(wanted, least), spectrum.defined)
@@ -126,13 +128,19 @@ def _heavy_indices(sizes: Floats, error: float) -> int:
 
 
 def _least_parameters(operator: Operator, number: int) -> int:
-    """How many to take in at least, as a few modes may all miss a goal by symmetry."""
+    """How many to take in at least, as a few modes may all miss a goal by symmetry.
+
+    The modes of all series take turns in the numbering. `number` is the goal's position.
+    """
     spectrum = operator.system.model.spectrum
     # In a load, one late mode may meet a wave of z or of u, and matter more than all before it.
-    is_in_load = operator.source.load.is_endless or operator.goals[number].load.is_endless
+    is_in_load = (
+        operator.source.load.has_infinitely_many_terms
+        or operator.goals[number].load.has_infinitely_many_terms
+    )
     modes = fitted.LEAST_FAR_MODES_IN_LOADS if is_in_load else fitted.LEAST_FAR_MODES
     num_series = len(spectrum.series)
-    return spectrum.start + modes * num_series
+    return spectrum.last_before_series + modes * num_series
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -162,7 +170,7 @@ class _Extender:
             budget=fitted.NEGLIGIBLE * self.error / modes.stop**0.5,
         )
         terms = list(self.operator.far_terms(pair, modes, self.known_rows))
-        if pair.goal.load.is_endless and modes:
+        if pair.goal.load.has_infinitely_many_terms and modes:
             terms.append(self._terms_of_goal(pair, modes))
         return correction.extended(terms, self.operator.system.model, parameters=modes.stop - 1)
 

@@ -27,7 +27,7 @@ class ChaosEstimate(GoalEstimate):
     solved: Solved = field(repr=False)
     #: The candidates for the index set; and how many further degrees each stands for.
     detail_indices: DetailIndices = field(repr=False)
-    strides: Ints = field(repr=False)
+    further_degrees: Ints = field(repr=False)
     #: Each index's part in the energies of u and z: (solutions, indices).
     energies: Floats = field(repr=False)
     #: For u and for z, the squared energy error that unseen modes of variance 1 would add.
@@ -86,13 +86,15 @@ class ChaosEstimate(GoalEstimate):
         relative = squares / np.maximum(self.energies.sum(axis=1), 1e-300)
         return self.energies * math.sqrt(relative.max())
 
-    def limit(self, target: Target) -> str | None:
+    def reason_for_limit(self, target: Target) -> str | None:
         rates = [self.unseen_rates[solution] for solution in target.driving]
         level = self.solved.level
         out_of_reach = modes_out_of_reach(level, self.detail_indices, rates, target)
         return out_of_reach or too_many_indices(self, target)
 
-    def stall(self, target: Target) -> str | None:
+    def reason_for_stall(self, target: Target) -> str | None:
+        """The causes that only this method has: a log-normal field that is too wild for
+        polynomials, or a series with more modes than a run can take in."""
         is_for_goal = len(target.driving) == 2
         shares = self.safeguards if is_for_goal else target.driving[0].safeguards
         if reason := lognormal_limits.too_many_terms(shares, target):
@@ -108,6 +110,8 @@ class ChaosEstimate(GoalEstimate):
         return self._rise(target, self.detail_indices.ignored)
 
     def warnings(self, target: Target) -> list[str]:
+        """Warns if the modes that `num_modes` cuts off would matter more than the error and the
+        tolerance."""
         rise = self._rise(target, self.system.model.spectrum.cut)
         tolerance = target.tolerance if math.isfinite(target.tolerance) else 0
         if not rise > max(target.error, tolerance):

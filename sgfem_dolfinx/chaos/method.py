@@ -87,7 +87,9 @@ class ChaosMethod:
             return min(2 * count + 1, spectrum.defined)
 
         count = least
-        if any(load.is_endless for load in self.system.loads):  # that bound misses their modes
+        if any(
+            load.has_infinitely_many_terms for load in self.system.loads
+        ):  # that bound misses their modes
             count = doubled(count)
         while count < spectrum.defined and any(spectrum.tails(count)[-1] * squared_rates > allowed):
             count = doubled(count)
@@ -127,6 +129,8 @@ class SolvedChaos:
         return ChaosMethod(enrichment.refined(self._goals, bisected))
 
     def solutions(self, goals: Sequence[GoalEstimate], is_last: bool) -> Solutions:
+        """The corrected quantities and the chaos coefficients. A last level adds its warnings, and
+        gives its fields the further terms that the goals need."""
         level, model = self._solved.level, self._solved.level.system.model
         estimates = [goal for goal in goals if isinstance(goal, ChaosEstimate)]
         corrections = [goal.correction for goal in estimates if goal.correction is not None]

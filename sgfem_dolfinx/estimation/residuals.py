@@ -149,13 +149,13 @@ class Indicators:
     #: Those that no step can reduce, (solutions,).
     floor: Floats = field(default_factory=_zero)
     #: An error of the goal that is no product of two energy errors, (owned edges,).
-    data: Floats = field(default_factory=_zero)
+    goal_by_edge: Floats = field(default_factory=_zero)
     #: Such an error that no step can reduce.
     goal_floor: float = 0.0
     #: This rank's contribution to the signed estimate of the goal's error.
     signed: float = 0.0
     #: For each candidate, how many further degrees its indicator stands for.
-    strides: Ints = field(default_factory=lambda: np.zeros((), dtype=int))
+    further_degrees: Ints = field(default_factory=lambda: np.zeros((), dtype=int))
     #: For each solution, the squared error that unseen modes of variance 1 would add.
     rates: Floats = field(default_factory=_zero)
     #: Which terms of the quantity's correction do more harm than good.

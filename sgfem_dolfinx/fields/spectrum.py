@@ -158,7 +158,9 @@ class Spectra:
         #: The last parameter that a run can take in.
         self.last = parameters.last
         #: The number of parameters before the first of any series.
-        self.start = min((parameters.number(k, 1) - 1 for k in self.series), default=self.last)
+        self.last_before_series = min(
+            (parameters.number(k, 1) - 1 for k in self.series), default=self.last
+        )
         self._weights = self._equalising_weights()
         #: The weighted sum of the variances that the user cut off.
         self.cut = sum(self._weights[k] * series.cut for k, series in self.series.items())
@@ -210,5 +212,5 @@ class Spectra:
 
     def later_half(self, parameters: int) -> range:
         """The later half of the series' parameters among the first `parameters`."""
-        middle = (min(self.start, parameters) + parameters) // 2
+        middle = (min(self.last_before_series, parameters) + parameters) // 2
         return range(middle + 1, parameters + 1)

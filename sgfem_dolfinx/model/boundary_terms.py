@@ -73,6 +73,7 @@ class BoundaryTerm:
 
     @cached_property
     def _is_in_measure(self) -> Mask:
+        """Which of this rank's exterior facets the integral runs over. Collective."""
         if not self.is_tagged:
             return np.ones(np.count_nonzero(self._is_exterior), dtype=bool)
         dim = self._mesh.topology.dim - 1

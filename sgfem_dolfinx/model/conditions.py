@@ -120,6 +120,8 @@ class Conditions:
         return holds
 
     def _fixed_values(self, condition: Dirichlet, part: BoundaryPart, name: str) -> FixedValues:
+        """The components that a Dirichlet condition holds on its `part`, and their values as a
+        checked function of space and parameters."""
         if condition.component is None:
             components = np.arange(self._num_components)
             shape = self._statement.shape

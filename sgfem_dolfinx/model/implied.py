@@ -32,7 +32,8 @@ def goals_of(given: Data, reader: FormReader) -> dict[str, tuple[Term, ...]]:
     """The summands of each goal, by the goal's name.
 
     A list or a dict means several goals only if it holds functionals or forms. With functions of
-    space it is the density of one goal: a vector, or a density by region.
+    space it is the density of one goal: a vector, or a density by region. A dict needs only one
+    such value, as its keys can then only be names; a list needs all, or it is taken as a vector.
     """
 
     def is_goal(value: object) -> bool:

@@ -216,6 +216,7 @@ class Model:
         self.form = reader.bilinear(stated_form, list(self.robin.items()))
 
     def _find_inputs_in_forms(self) -> None:
+        """Sets `in_loads`, `on_facets` and `sampled`."""
         self.in_loads = set()
         self.on_facets = set()
         for form in self.load_forms:
@@ -262,6 +263,7 @@ class Model:
         check_ranks(self.distributions(0), self.grid)
 
     def _check_coefficient_is_used(self) -> None:
+        """Refuse a form that ignores a random coefficient, which would give a certain result."""
         if self.coefficient is None or self.coefficient in self.form.inputs:
             return
         terms = self.inputs[self.coefficient].terms(MAX_PARAMETERS)

@@ -140,6 +140,8 @@ class Script:
         return ScriptConditions(self._space, boundary_terms, self._facet_tags)
 
     def _picard_warnings(self) -> list[str]:
+        """One for each Function in the bilinear form that may be the script's solution, not yet
+        computed."""
         return [
             f"a holds {self._labels[function]}, a Function of the solution's space that is zero. "
             "If it stands for the solution, the form is nonlinear, and only the first step of a "

@@ -246,6 +246,8 @@ class ScriptConditions:
         return place(barycentric @ self._vertices(np.array([cell]))[0], size)
 
     def _check_no_pins(self, is_pinned: Mask, name: str) -> None:
+        """Refuse a condition that fixes a node which lies on none of its facets. `is_pinned` marks
+        such local nodes. Collective."""
         basis = simplex.basis(self._space.mesh.topology.dim, self._degree)
         pins = np.argwhere(is_pinned[self._space.dofmap.list[: len(self._cell_facets)]])
         with collective(self._comm):

@@ -104,6 +104,8 @@ class ListedSubdomains:
         return ufl.Form([self._tagged_integral(integral, name) for integral in form.integrals()])
 
     def _tagged_integral(self, integral: ufl.Integral, name: str) -> ufl.Integral:
+        """The integral with MeshTags for its `subdomain_data`, if that is a list of numbered
+        entities."""
         lists = integral.subdomain_data()
         kind = integral.integral_type()
         if not isinstance(lists, list) or kind not in _ENTITY_WIDTHS:

@@ -149,7 +149,7 @@ def soft_functions(system: ParametricSystem) -> SoftFunctions | None:
         if not system.num_free or _margins_tell_all(system):
             return None
         spectrum = system.model.spectrum
-        first_modes = spectrum.start + len(spectrum.series) if spectrum.series else 0
+        first_modes = spectrum.last_before_series + len(spectrum.series) if spectrum.series else 0
         matrices = system.stiffness(system.model.in_view(first_modes))
         if list(matrices) == [()]:
             return None

@@ -74,8 +74,8 @@ class LoadExpansion:
     def reach(self, indices: Sequence[Index]) -> list[Index]:
         """The indices of the polynomial L_y(u) with its offset, beginning with u's `indices`.
 
-        Of a series, only the modes up to u's last parameter count. So a load that `is_endless` has
-        further indices, which are left to `beyond`.
+        Of a series, only the modes up to u's last parameter count. So a load that
+        `has_infinitely_many_terms` has further indices, which are left to `beyond`.
         """
         highest: float = math.inf
         if self.load.samples is not None:
@@ -111,7 +111,7 @@ class LoadExpansion:
         self, local: Floats, indices: Sequence[Index], rows: Sequence[Index], keep: bool = True
     ) -> Floats:
         """E[(L_y(u) + offset) P_k], (rows,), but zero for the k that `reach` lists."""
-        if not self.load.is_endless:
+        if not self.load.has_infinitely_many_terms:
             return np.zeros(len(rows))
         within_reach = set(self.reach(indices))
         is_beyond = [index not in within_reach for index in rows]

@@ -66,7 +66,7 @@ class LevelLoad:
         mean_inputs = typical_inputs = InputValues({})
         if samples is not None and any(term.form.inputs for term in load.forms):
             mean_inputs = samples.mean
-            typical_inputs = samples.typical
+            typical_inputs = samples.at_one_deviation
         #: The load with its forms' inputs at their means.
         self.at_mean = load.assemble(
             space,
@@ -89,8 +89,8 @@ class LevelLoad:
         #: The load's forms that hold inputs.
         self.varying = [form for form in self.at_mean.forms if form.term.form.inputs]
         #: Whether it has terms beyond those of any finite set of parameters and degrees.
-        self.is_endless: bool = self._holds_endless_input() or (
-            self.offset is not None and self.offset.is_endless
+        self.has_infinitely_many_terms: bool = self._holds_endless_input() or (
+            self.offset is not None and self.offset.has_infinitely_many_terms
         )
         self._on_space = _Assembled(space, dict(self.at_mean.on_space))
         self._on_detail: _Assembled | None = None
@@ -151,7 +151,7 @@ class LevelLoad:
         for form in self.varying:
             assert self.samples is not None and isinstance(layout, Space)
             products = form.term.form.products
-            for term, derivatives in self.samples.choices(products, parameters, keep_samples):
+            for term, derivatives in self.samples.derivatives(products, parameters, keep_samples):
                 summands += [{term: form.vector(layout, inputs)} for inputs in derivatives]
         return added(summands)
 

@@ -101,6 +101,7 @@ class _MeanTensors(NamedTuple):
 
 
 def _mean_tensors(sampler: Sampler, principal: BoundPrincipalPart) -> _MeanTensors:
+    """Assembles the tensors, a second time only if the form has a log-normal field. Collective."""
     model, means = sampler.model, sampler.mean.values
     mean = principal.tensors(sampler.mean)
     zeros = {

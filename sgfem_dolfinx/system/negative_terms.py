@@ -29,6 +29,8 @@ def negative_terms(system: ParametricSystem) -> Floats | None:
 
 
 def _measured(system: ParametricSystem) -> Floats | None:
+    """`negative_terms`, computed anew: the terms' integrals at the mean, plus each random term at
+    the end of its range that lowers them, cell by cell. A series counts with its first mode."""
     model, grid, part = system.model, system.grid, system.model.principal_part
     if part is None or part.is_whole_form:
         return None
@@ -46,8 +48,10 @@ def _measured(system: ParametricSystem) -> Floats | None:
 
     least = integrals(system.samples.mean)
     spectrum = model.spectrum
-    parameters = model.in_view(spectrum.start + len(spectrum.series) if spectrum.series else 0)
-    for term, derivatives in system.samples.choices(form.products, range(1, parameters + 1)):
+    parameters = model.in_view(
+        spectrum.last_before_series + len(spectrum.series) if spectrum.series else 0
+    )
+    for term, derivatives in system.samples.derivatives(form.products, range(1, parameters + 1)):
         slope = sum(integrals(derivative) for derivative in derivatives)
         low, high = _range_of_product([model.law(m) for m in term])
         least += np.minimum(low * slope, high * slope)

@@ -131,7 +131,9 @@ class ParametricSystem:
         self, parameters: range, *, keep: bool
     ) -> Iterator[tuple[Monomial, sparse.csr_array]]:
         """Assemble A_t for the t whose last parameter is among these; `keep` is for the samples."""
-        for term, derivatives in self.samples.choices(self.model.form.products, parameters, keep):
+        for term, derivatives in self.samples.derivatives(
+            self.model.form.products, parameters, keep
+        ):
             yield term, summed(self.assemble, derivatives)
 
     def mean_energies(self, local: list[Floats]) -> Floats:

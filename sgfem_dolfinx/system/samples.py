@@ -108,17 +108,20 @@ class Sampler:
         return InputValues({k: self(k, parameters)[()].projected for k in self.model.sampled})
 
     @cached_property
-    def typical(self) -> InputValues:
+    def at_one_deviation(self) -> InputValues:
         """Values that are not zero by chance, as the means may be.
 
         The listed parameters, and the first one of each series, are one deviation above their mean.
         """
         spectrum = self.model.spectrum
-        parameters = self.model.in_view(spectrum.start + len(spectrum.series))
+        parameters = self.model.in_view(spectrum.last_before_series + len(spectrum.series))
         return self._weighted_sums(parameters, self.size)
 
     def at(self, factors: Mapping[int, float]) -> InputValues:
-        """The values for these y_m - E y_m, by m, with all other parameters at their means."""
+        """The values for these y_m - E y_m, by m, with all other parameters at their means.
+
+        A log-normal field stays at its mean, as its modes are no summands.
+        """
 
         def value_of(term: Monomial) -> float:
             return math.prod(factors.get(m, 0) for m in term)
@@ -137,7 +140,7 @@ class Sampler:
             values[k] = np.broadcast_to(summed, values[k].shape)
         return InputValues(values)
 
-    def choices(
+    def derivatives(
         self, products: Products, parameters: range, keep: bool = True
     ) -> Iterator[tuple[Monomial, list[InputValues]]]:
         """A form's terms t, each with the inputs at which to assemble its coefficient.
@@ -182,7 +185,7 @@ class Sampler:
         changes = {k: sampled[_Key(k, term)] for k, term in directions.items()}
         return self.mean.derivative_in(changes)
 
-    def blur(self, parameters: int) -> float:
+    def quadrature_error_of_last_modes(self, parameters: int) -> float:
         """How far quadrature fails to follow the series that the loads hold.
 
         It is the integral of the `aliasing` over that of |a_t|, for the last mode of a series among

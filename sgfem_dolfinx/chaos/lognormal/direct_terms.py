@@ -47,7 +47,9 @@ def with_direct_terms(
         return correction, 0.0
     field = model.inputs[model.lognormal_input]
     spectrum = model.spectrum
-    reach = min(spectrum.start + fitted.DIRECT_MODES * len(spectrum.series), spectrum.defined)
+    reach = min(
+        spectrum.last_before_series + fitted.DIRECT_MODES * len(spectrum.series), spectrum.defined
+    )
     parameters = max(len(correction.laws), reach)
     terms = [term for term in field.terms(parameters) if term != ()]
     if not terms:

@@ -61,7 +61,7 @@ def added(r: ChaosResiduals, so_far: Indicators) -> Indicators | None:
         details=rise * so_far.details,
         edges=rise * so_far.edges,
         floor=rise * so_far.floor,
-        data=rise * so_far.data,
+        goal_by_edge=rise * so_far.goal_by_edge,
         rates=rise * so_far.rates,
     )
 

@@ -224,7 +224,7 @@ class LogNormalProduct(Operator):
                 yield -sweeps.field_product(u, fine).vectors
             return
         parameters = range(self.indices.num_parameters + 1)
-        varying = system.samples.choices(system.model.form.products, parameters)
+        varying = system.samples.derivatives(system.model.form.products, parameters)
         inputs_by_term = [[sweeps.means_without_field], *(inputs for _, inputs in varying)]
         coupling = self._other_terms.coupling
         rests = detail_residuals(system.detail, coupling, inputs_by_term, local)

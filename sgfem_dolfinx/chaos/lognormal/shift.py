@@ -1,5 +1,7 @@
 """The shift L of Hermite polynomials, P_n(y + t) = sum_k L(t)[n, k] P_k(y), as a list of steps.
 
+The P_n are orthonormal for standard normal y, and t has the modes of log a at one point in space.
+
 The *predecessors* of an index n are the n - e_m. On a set that holds those of all its members,
 
     E[exp(t . y) P_n P_k] = E[exp(t . y)] (L L^T)[n, k]    and    L(t)^-1 = L(-t).

@@ -32,6 +32,8 @@ class _Understatements(NamedTuple):
 
 
 def added(r: ChaosResiduals, so_far: Indicators) -> Indicators | None:
+    """What the squared indicators `so_far` lack, and how many further degrees each detail index
+    should bring along. Collective."""
     if (drops := r.level.drops) is None:
         return None
     candidates = r.detail_indices.candidates
@@ -40,14 +42,14 @@ def added(r: ChaosResiduals, so_far: Indicators) -> Indicators | None:
     by_unknown = np.ones(())
     if understatements.of_zero_index > fitted.USUAL_FOR_CELL:
         by_unknown = _by_unknown(r, drops)
-    strides = np.zeros(len(candidates), dtype=int)
+    further_degrees = np.zeros(len(candidates), dtype=int)
     for position in np.flatnonzero(by_index > 1).tolist():
-        strides[position] = _stride(candidates[position], drops)
+        further_degrees[position] = _further_degrees(candidates[position], drops)
     return Indicators(
         details=so_far.details * (by_unknown - 1),
         indices=so_far.indices * (by_index - 1),
         algebraic=so_far.algebraic * (by_index.max(initial=1) - 1),
-        strides=strides,
+        further_degrees=further_degrees,
     )
 
 
@@ -64,7 +66,7 @@ def _understatements(candidates: IndexList, drops: Drops) -> _Understatements:
     return _Understatements(by_index, of_zero_index)
 
 
-def _stride(index: Index, drops: Drops) -> int:
+def _further_degrees(index: Index, drops: Drops) -> int:
     """The further degrees in an index's leading parameter that bring the error down to a third.
 
     Each divides it by ((1 + s) / (1 - s))^2, where s^2 = min b / max b in that parameter. They are

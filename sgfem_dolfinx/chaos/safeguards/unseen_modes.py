@@ -67,7 +67,7 @@ def _energies_in(r: ChaosResiduals, modes: range) -> Floats:
 
     An index in the set gives its part of the energy, and a candidate its squared indicator.
     """
-    before_series = r.system.model.spectrum.start
+    before_series = r.system.model.spectrum.last_before_series
     # An index ends with its last parameter. Any degrees before the series are allowed, as a mode
     # may act only together with a listed parameter that multiplies it.
     is_first_order = [
@@ -102,7 +102,7 @@ def _candidate_shares(r: ChaosResiduals) -> Floats:
     """
     details = r.detail_indices
     variances = np.append(0, np.maximum(-np.diff(details.tails), 0))  # by parameter, from 1 on
-    last_used = max(r.operator.indices.num_parameters, r.system.model.spectrum.start)
+    last_used = max(r.operator.indices.num_parameters, r.system.model.spectrum.last_before_series)
     variances[: last_used + 1] = 0
     variances[details.parameters] += _TINY_SHARE * details.counted
     weights = np.array([variances[len(k)] if sum(k) == 1 else 0.0 for k in details.candidates])

@@ -164,7 +164,7 @@ class DataChanges:
         mean_matrix = assemble(samples.mean)
         products = np.array([solution @ mean_matrix for solution in solutions])
         parameters = range(1, max(map(len, self._indices)) + 1)
-        for term, inputs in samples.choices(model.form.products, parameters):
+        for term, inputs in samples.derivatives(model.form.products, parameters):
             coupling = Coupling(self._indices, self._indices, model.law, [term]).matrix(term)
             if coupling.nnz > 0:
                 matrix = summed(assemble, inputs)

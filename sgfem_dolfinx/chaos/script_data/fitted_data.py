@@ -46,7 +46,7 @@ def added(r: ChaosResiduals, so_far: Indicators) -> Indicators | None:
     edges = np.array([on_edges(errors.squares[row]) for row in rows])
     if r.dual is None:
         return Indicators(edges=edges)
-    return Indicators(edges=edges, data=on_edges(errors.goals[r.number]))
+    return Indicators(edges=edges, goal_by_edge=on_edges(errors.goals[r.number]))
 
 
 def _cell_errors(level: ChaosLevelResiduals) -> _CellErrors | None:

@@ -69,6 +69,7 @@ def interpolation_warnings(last: Solved, estimates: Sequence[float]) -> list[str
 
 
 def _message(names: list[str], goal: str, size: float, estimate: float) -> str:
+    """The warning that the Functions of these `names` change a goal by `size`."""
     entries = ", ".join(f"{name}: callable" for name in names)
     return (
         f"the interpolation of data into {' and '.join(names)} changes {goal} by about {size:.2g}, "

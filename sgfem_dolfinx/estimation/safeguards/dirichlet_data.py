@@ -60,7 +60,7 @@ def added(r: Residuals, so_far: Indicators) -> Indicators | None:
     gaps = np.sqrt(at_nodes) + np.sqrt(between_nodes)
     effects[unknowns] = gaps * np.linalg.norm(dual_residuals, axis=0)
     on_edges = r.detail.on_edges(fitted.DIRICHLET_SAFETY * effects)
-    return Indicators(details=squares, data=on_edges, signed=signed)
+    return Indicators(details=squares, goal_by_edge=on_edges, signed=signed)
 
 
 def _missed_between_nodes(r: Residuals) -> Floats:

@@ -20,7 +20,9 @@ def added(r: Residuals, so_far: Indicators) -> Indicators | None:
     space = system.space
     grid = system.grid
     assemble_finer = MatrixAssembler(system.model.form, space, space, finer=True)
-    matrix_error = assemble_finer(system.samples.typical) - system.assemble(system.samples.typical)
+    matrix_error = assemble_finer(system.samples.at_one_deviation) - system.assemble(
+        system.samples.at_one_deviation
+    )
     by_unknown = np.abs(space.halo.collect((matrix_error @ r.primal.mean) * r.dual.mean))
 
     # Each unknown's error goes in equal parts to its cells, and each cell's to its edges.
@@ -28,4 +30,4 @@ def added(r: Residuals, so_far: Indicators) -> Indicators | None:
     per_cell = space.halo.spread(by_unknown / cells_around)
     by_cell = fitted.FIXED_RULE_SAFETY * per_cell[space.unknowns(space.cell_nodes)].sum(axis=(1, 2))
     _, edges_per_cell = grid.cell_edges.shape
-    return Indicators(data=grid.sum_on_edges(by_cell[:, None] / edges_per_cell))
+    return Indicators(goal_by_edge=grid.sum_on_edges(by_cell[:, None] / edges_per_cell))

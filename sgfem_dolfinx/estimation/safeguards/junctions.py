@@ -14,6 +14,9 @@ from ..residuals import Indicators, Residuals
 
 
 def added(r: Residuals, so_far: Indicators) -> Indicators | None:
+    """What the squared indicators `so_far` lack at junctions: 1 / (2^(2 lambda) - 1) times
+    themselves. A detail function takes the mean of that over its cells at a junction.
+    Collective."""
     if (junctions := r.system.junctions) is None:
         return None
     excess, is_at_junction = np.zeros((2, r.system.grid.num_cells))

@@ -15,6 +15,8 @@ from ..residuals import Indicators, Residuals
 
 
 def added(r: Residuals, so_far: Indicators) -> Indicators | None:
+    """Squared indicators by edge that add up to each solution's energy, and go to the unresolved
+    cells by their volumes. Collective."""
     if (sizes := negative_terms(r.system)) is None:
         return None
     grid, is_unresolved = r.system.grid, sizes > fitted.RESOLVED_NEGATIVE_TERM

@@ -64,7 +64,7 @@ def added(r: Residuals, so_far: Indicators) -> Indicators | None:
         # The source's error meets the dual solution, and the goal's the primal one.
         goal_errors += rough_loads.quadrature_errors(system.space, load_errors[r.primal], r.dual)
         goal_errors += rough_loads.quadrature_errors(system.space, load_errors[r.dual], r.primal)
-        indicators += Indicators(data=_on_edges(grid, goal_errors))
+        indicators += Indicators(goal_by_edge=_on_edges(grid, goal_errors))
     return indicators
 
 

@@ -44,7 +44,9 @@ def errors_with_inputs(system: ParametricSystem, load: LevelLoad, parameters: in
             if largest(system.comm, np.array([defect, variance])) == 0:
                 continue
             unit_change = np.ones_like(system.samples.mean_of(k))
-            per_unit = form.errors_if_off_by(system.samples.typical.derivative_in({k: unit_change}))
+            per_unit = form.errors_if_off_by(
+                system.samples.at_one_deviation.derivative_in({k: unit_change})
+            )
             errors = errors + per_unit.times(defect=defect, variance=variance)
     return errors
 
