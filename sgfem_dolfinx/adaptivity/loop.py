@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import LimitError, SolverError
-from ..parallel import announce
+from ..parallel import announce, one_thread_per_rank
 from ..results.checkpoints.fingerprint import Fingerprint
 from ..results.history import History, Level
 from ..results.kept_level import KeptLevel
@@ -62,30 +62,38 @@ def levels(
     histories = _histories(method.system.model.goals, settings, earlier_rows)
     record = None
     try:
-        while True:
-            start = time.perf_counter()
+        while record is None or record.status == "running":
             try:
-                solved = method.solve(settings)
-                goals = _assessed(solved.estimate(), histories, settings)
+                record, method = _level(method, histories, settings, fingerprint)
             except (SolverError, LimitError) as error:
                 if record is None:
                     raise
                 status = "limit" if isinstance(error, LimitError) else "solver failed"
-                yield record.ended(status, f"stopped at level {len(histories[0].rows)}: {error}")
-                return
-            cell_indicators = _cell_indicators([goal.progress.estimate for goal in goals])
-            step = "stop"
-            if any(goal.verdict is None for goal in goals):
-                step, method = _next_level(method, solved, goals, settings)
-            seconds = method.system.comm.bcast(time.perf_counter() - start)
-            _add_rows(goals, solved, step, seconds)
-            record = _record(solved, goals, settings, cell_indicators, fingerprint)
-            del solved, goals  # they hold the last mesh's cell integrals
+                level = len(record.history)
+                record = record.ended(status, f"stopped at level {level}: {error}")
             yield record
-            if step == "stop":
-                return
     finally:
         method.system.release()
+
+
+@one_thread_per_rank()
+def _level(
+    method: Method, histories: Sequence[_GoalHistory], settings: Settings, fingerprint: Fingerprint
+) -> tuple[Record, Method]:
+    """Solves, estimates and marks one level, and appends it to the `histories`.
+
+    Returns its record, and the next level; if the run ends here, this level again.
+    """
+    start = time.perf_counter()
+    solved = method.solve(settings)
+    goals = _assessed(solved.estimate(), histories, settings)
+    cell_indicators = _cell_indicators([goal.progress.estimate for goal in goals])
+    step, following = "stop", method
+    if any(goal.verdict is None for goal in goals):
+        step, following = _next_level(method, solved, goals, settings)
+    seconds = method.system.comm.bcast(time.perf_counter() - start)
+    _add_rows(goals, solved, step, seconds)
+    return _record(solved, goals, settings, cell_indicators, fingerprint), following
 
 
 def _histories(

@@ -209,7 +209,7 @@ class _BlockMatrices:
     def sum_of(self, summands: Sequence[_Summand], is_diagonal: bool) -> PETSc.Mat:
         """One block. Its Dirichlet rows are those of the identity if it `is_diagonal`, else zero.
 
-        Only diagonal blocks hold A_0, so no sum is needed in both ways.
+        Only diagonal blocks hold A_0, so equal sums never differ in that, and share one matrix.
         """
         key = tuple(summands)
         if key not in self._matrices:

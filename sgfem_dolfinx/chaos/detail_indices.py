@@ -52,7 +52,10 @@ def detail_indices_of(level: ChaosLevel, energies: Floats, extra: int | None) ->
 
 
 def _all_neighbours(level: ChaosLevel, parameters: int) -> DetailIndices:
-    """The paper's detail set in so many parameters. All further modes are ignored."""
+    """The paper's detail set in so many parameters. All further modes are ignored.
+
+    The operator widens it by the indices that products of parameters, or a log-normal field, reach.
+    """
     spectrum = level.system.model.spectrum
     tails = spectrum.tails(parameters)
     candidates = level.operator.widened(neighbours(level.indices, parameters))

@@ -59,6 +59,8 @@ def parameters_of(
 ) -> Parameters:
     """Number the named parameters, and the parameters of the modes of all inputs.
 
+    The *listed* ones, which every level has, come first; then the modes of the series take turns.
+
     Args:
         statement: The problem.
         inputs: The statement's inputs, and then the coefficients of its Robin conditions.
@@ -84,7 +86,8 @@ def parameters_of(
 def _series_needed_whole(statement: Statement, fields: Sequence[PrefixedField]) -> set[int]:
     """The inputs that `num_modes` cuts, and whose modes must all be there from the start.
 
-    Dirichlet values need that, and so do fields that another random field may multiply.
+    Dirichlet values need that, and so do fields that another random field may multiply: the
+    estimate can count unseen modes only where they enter the forms one at a time.
     """
     values = [getattr(condition, "value", None) for condition in statement.boundary]
     dirichlet_inputs = {value.input for value in values if isinstance(value, ValueOf)}

@@ -182,7 +182,11 @@ class Model:
         conditions: Conditions,
         reader: FormReader,
     ) -> None:
-        """Make the loads from the summands of the source and of each goal."""
+        """Make the loads from the summands of the source and of each goal.
+
+        A summand is a `Term` of a functional, which is no monomial. An outflow depends on the
+        solution, and an offset on no function at all, so neither can stand in the source.
+        """
 
         def parameter_of_mode(mode: int) -> int:
             # The modes of `Functional.affine` go with the modes of the coefficient, input 0.

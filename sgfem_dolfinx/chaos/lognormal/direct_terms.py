@@ -77,7 +77,8 @@ def with_direct_terms(
 def _densities(solved: Solved, number: int) -> list[Density]:
     """The parts of G(u) + F(z) - b(a; u, z) that hold the field, for the means of u and z.
 
-    There are none if only b holds it and the goal is no outflow. Collective.
+    There are none if only b holds it and the goal is no outflow: Q then depends on the field only
+    through u, whose degrees the estimate sees. Collective.
     """
     operator = solved.level.operator
     source = operator.source

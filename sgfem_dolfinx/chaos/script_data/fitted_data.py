@@ -88,6 +88,8 @@ def _errors_of(level: ChaosLevelResiduals, data: FittedData, fit: Fit) -> _CellE
     """
     system = level.system
     space = system.space
+    # `fit.moved` is the fit plus a polynomial that is as large as what it misses. Only forms hold
+    # a fit, so the inputs need not be sampled again.
     diagonal = space.halo.summed(system.mean.diagonal())
     changes = DataChanges(level.solved, [data], is_in_forms_only=True)
     before = changes.balance({})

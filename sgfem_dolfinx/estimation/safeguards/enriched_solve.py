@@ -62,7 +62,11 @@ def _enriched_energies(level: LevelResiduals) -> dict[Columns, float]:
 
 
 def _by_solver_of_enriched_matrix(level: LevelResiduals, residuals: Floats) -> Floats:
-    """The energies (solutions,) of residuals (solutions, 2, owned unknowns), by a new solver."""
+    """The energies (solutions,) of residuals (solutions, 2, owned unknowns), by a new solver.
+
+    Each solution has the two principal components of its columns' residuals, which hold nearly all
+    of their energy at the price of two solves.
+    """
     system = level.system
     space = system.detail.layout
     assert isinstance(space, Space)  # `Scheme` sees to it
