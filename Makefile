@@ -3,8 +3,8 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Any backend but Jupyter's own would leave the notebooks without pictures.
 unexport MPLBACKEND
 
-.PHONY: help setup demo test test-properties test-slow lint docs notebooks benchmark race tune \
-	reproduce dist test-dist test-image
+.PHONY: help setup demo test test-ranks test-properties test-slow lint docs notebooks benchmark \
+	race tune reproduce dist test-dist test-image
 
 help: ## list the targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1\t\2/p' Makefile | expand -t 17
@@ -23,6 +23,9 @@ demo: setup ## solve the paper's L-shape experiment into results/demo
 test: setup ## the tests, on 1, 2 and 3 ranks
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --ignore tests/test_ranks.py
 	$(BIN)/python -m pytest tests/test_ranks.py
+
+test-ranks: setup ## one case of each parallel test, on 2 ranks
+	$(BIN)/python -m pytest -m each_on_ranks tests/test_ranks.py
 
 test-properties: setup ## the property tests with all their seeds
 	$(BIN)/python -m pytest --numprocesses 2 -m properties

@@ -16,20 +16,23 @@ if status:
 """
 
 
-# Three ranks on two cores are slow, so `make test` runs there only what depends on the partition.
+# Several ranks are slow, so `make test` runs there only what depends most on the partition.
 PARTITIONED = [
     "tests/adaptivity/test_loop.py::test_ranks_do_not_matter",
     "tests/adaptivity/test_marking.py",
     "tests/mesh/test_meshes.py",
     "tests/estimation/test_estimators.py",
 ]
+EXCHANGING = ["tests/chaos", "tests/results", "tests/estimation/test_junctions.py"]
+QUICK = ["-m", "ranks and not slow", "--quick"]
 
 
 @pytest.mark.parametrize(
     ("ranks", "selection"),
     [
-        pytest.param(2, ["-m", "ranks and not slow", "--quick"], id="2"),
-        pytest.param(3, ["-m", "ranks and not slow", "--quick", *PARTITIONED], id="3"),
+        pytest.param(2, [*QUICK, *EXCHANGING], id="2"),
+        pytest.param(3, [*QUICK, *PARTITIONED], id="3"),
+        pytest.param(2, QUICK, id="2-each", marks=pytest.mark.each_on_ranks),
         pytest.param(2, ["-m", "ranks"], id="2-all", marks=pytest.mark.slow),
         pytest.param(3, ["-m", "ranks and not slow"], id="3-all", marks=pytest.mark.slow),
     ],
