@@ -479,10 +479,10 @@ JOINT_MODES_MOST = 16
 JOINT_MODES_WEAKEST = 1 / 32
 JOINT_MODES_TERMS = 400
 
-#: It takes this for the least b where the modes together can reach zero.
+#: "Joint modes" and "near zero" take this for the least b where the modes can bring b to zero.
 #: Found: by judgement.
 #: Wrong if: such a run converges with a deviation more than `RELIABILITY` estimates off.
-JOINT_MODES_LEAST_B = 0.01
+STAND_IN_LEAST_B = 0.01
 
 #: The safeguard "thin tails" acts once a false variance raises the deviation by so many parametric
 #: estimates.

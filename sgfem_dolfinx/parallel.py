@@ -100,6 +100,11 @@ def largest(comm: MPI.Comm, values: Floats) -> float:
     return comm.allreduce(float(np.abs(values).max(initial=0)), op=MPI.MAX)
 
 
+def distinct_values(comm: MPI.Comm, values: np.ndarray) -> set:
+    """The values that any rank has. Collective."""
+    return set(comm.allreduce(np.unique(values).tolist()))
+
+
 def first_row(comm: MPI.Comm, rows: int) -> int:
     """The global number of this rank's first row, given its number of rows. Collective."""
     rows_before = comm.exscan(rows)  # None on rank 0

@@ -11,7 +11,7 @@ def warnings_for(progress: Progress) -> list[str]:
     goal, form = progress.estimate, progress.estimate.system.model.form
     warnings = []
     # Nitsche's form has such derivatives too, and its flux is as good as an outflow.
-    is_nitsche = form.without_traces is not form
+    is_nitsche = form.has_traces
     is_in_verdict = dual_estimate_grows(progress)
     if not (is_nitsche or is_in_verdict) and (reason := unbounded_goal(goal)):
         warnings.append(f"the error estimate cannot be trusted: {reason}")

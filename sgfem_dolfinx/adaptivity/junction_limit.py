@@ -13,8 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import place
-from ..mesh.refinement import least_size
+from ..mesh.refinement import least_size, place_without_offset
 from ..parallel import total
 from ..system.parametric_system import ParametricSystem
 
@@ -54,8 +53,7 @@ def remainder(
         for i in np.argsort(weights)[-1:]
     ]
     _, x, exponent = max(comm.allreduce(candidates))
-    rounding = 1e3 * least_size(grid)
-    return Remainder(size, place(np.round(np.divide(x, rounding)) * rounding), float(exponent))
+    return Remainder(size, place_without_offset(np.array(x), least_size(grid)), float(exponent))
 
 
 def _halvings(system: ParametricSystem, volumes: Floats, max_nodes: float) -> tuple[Floats, Floats]:

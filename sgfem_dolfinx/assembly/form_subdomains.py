@@ -19,6 +19,7 @@ from ..data.boundary import BoundaryPart
 from ..errors import InputError
 from ..mesh.grid import Grid
 from ..mesh.tags import Groups, groups_of, look_up
+from ..parallel import distinct_values
 from .affinity import rebuilt
 from .form_parts import EVERYWHERE, Locator
 
@@ -118,8 +119,8 @@ class Subdomains:
         key = (entity, tags)
         if key not in self._groups:
             grid.data[key] = grid.values_of(tags, entity, f"the measure of {name}")
-            values_on_all_ranks = grid.comm.allreduce(np.unique(grid.data[key]).tolist())
-            self._groups[key] = groups_of(set(values_on_all_ranks), tags, {})
+            present = distinct_values(grid.comm, grid.data[key])
+            self._groups[key] = groups_of(present, tags, {})
         return key, self._groups[key]
 
 

@@ -54,8 +54,7 @@ class FormTerm:
         """Whether the energy norm bounds it: it has no derivative on facets, and no second one."""
         (v,) = self.form.form.arguments()
         gradients = ufl.algorithms.extract_type(self.form.form, ufl.classes.Grad)
-        has_traces = self.form.without_traces is not self.form
-        return not has_traces and ufl.grad(ufl.grad(v)) not in gradients
+        return not self.form.has_traces and ufl.grad(ufl.grad(v)) not in gradients
 
     def derivative(self, k: int) -> Multiaffine:
         """The bilinear form (w, v) -> the change of L(v) when input k changes by w."""

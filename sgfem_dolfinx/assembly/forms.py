@@ -104,6 +104,16 @@ class Multiaffine:
             return self
         return replace(self, form=ufl.Form(integrals))
 
+    @property
+    def has_traces(self) -> bool:
+        """Whether it has grad u or grad v on facets, as Nitsche's form does."""
+        return self.without_traces is not self
+
+    @property
+    def data_keys(self) -> set[Hashable]:
+        """The keys in `Grid.data` of the user's Functions that it holds."""
+        return {self.data[symbol] for symbol in self.form.coefficients() if symbol in self.data}
+
     @cached_property
     def action(self) -> "Multiaffine":
         """For a bilinear form b, the linear form v -> b(w, v), with w as the symbol `TRIAL`."""

@@ -192,9 +192,8 @@ class Integrand:
         dim = simplices.shape[1] - 1
         child_weights = _rule(dim, degree).child_weights
         num_children, num_nodes, _ = child_weights.shape
-        children = subdivided(
-            simplices, simplex.REGULAR[dim]
-        )  # all first children, then all second
+        # All first children, then all second.
+        children = subdivided(simplices, simplex.REGULAR[dim])
         of_children = self.moments(
             grid, np.tile(cells, num_children), simplices=children, degree=degree, depth=depth
         )

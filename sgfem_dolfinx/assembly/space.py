@@ -21,9 +21,6 @@ from ..mesh.refinement import Lineage
 from ..parallel import Exchange, Halo, collective
 from ..stochastic.monomials import Monomial
 
-#: A barycentric coordinate below this is zero.
-_ON_FACET = 1e-12
-
 
 class CellNodes(NamedTuple):
     """Some nodes, each named by a cell that has it and by its position among that cell's nodes."""
@@ -65,8 +62,7 @@ class Layout:
     def on_facets(self, facets: Mask) -> CellNodes:
         """The nodes of each facet in a mask (cells, dim + 1), once for each facet."""
         cells, sides = np.nonzero(facets)
-        # On facet i, the barycentric coordinate i is zero.
-        facet_numbers, positions = np.nonzero(np.abs(self.nodes.T[sides]) < _ON_FACET)
+        facet_numbers, positions = np.nonzero(simplex.on_facets(self.nodes)[sides])
         return CellNodes(cells[facet_numbers], positions)
 
     def around(self, by_cell: Floats) -> Floats:

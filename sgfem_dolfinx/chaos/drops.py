@@ -214,7 +214,7 @@ def _best(scores: Floats, columns: Floats) -> tuple[float, Floats]:
 def _positive(least: Floats) -> Floats:
     """A parameter that no index uses yet may bring b to zero. Marking it brings the refusal, and
     until then a small least value stands in."""
-    return np.where(least > 1e-11, least, 0.01)
+    return np.where(least > 1e-11, least, fitted.STAND_IN_LEAST_B)
 
 
 def _deepen(signed: Floats, factor: float) -> None:

@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .. import fitted
 from ..arrays import Floats
@@ -101,9 +100,7 @@ def with_far_modes(
 
         step = max(int(fitted.FAR_MODES_GROWTH * taken), fitted.FAR_MODES_STEP)
         wanted = min(taken + step, spectrum.defined)
-        blur = system.samples.quadrature_error_of_last_modes(
-            wanted
-        )  # the relative quadrature error of the last mode
+        blur = system.samples.quadrature_error_of_last_modes(wanted)  # a relative one
         is_unresolved = blur > fitted.RESOLVED_BLUR
         if is_unresolved:  # this is the last step
             wanted = min(max(wanted, least), spectrum.defined)
@@ -184,6 +181,4 @@ class _Extender:
         rows = [k for k in reached_rows if k not in self.known_rows]
         values = pair.goal.beyond(self.u, indices, rows, keep=False)
         kept = np.flatnonzero(significant(values, pair.budget * len(modes) ** 0.5))
-        # They all go in column 0, which is that of P_0 = 1.
-        entries = (values[kept], (np.arange(len(kept)), np.zeros_like(kept)))
-        return Terms([rows[i] for i in kept], sparse.coo_array(entries, (len(kept), len(indices))))
+        return Terms.of_polynomial({rows[i]: values[i] for i in kept}, len(indices))

@@ -87,9 +87,8 @@ class ChaosMethod:
             return min(2 * count + 1, spectrum.defined)
 
         count = least
-        if any(
-            load.has_infinitely_many_terms for load in self.system.loads
-        ):  # that bound misses their modes
+        # That bound misses the modes in loads.
+        if any(load.has_infinitely_many_terms for load in self.system.loads):
             count = doubled(count)
         while count < spectrum.defined and any(spectrum.tails(count)[-1] * squared_rates > allowed):
             count = doubled(count)

@@ -9,7 +9,7 @@ the residual r = F - B(u, .). Its part on X (x) P_k is r_k.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,13 @@ class Terms(NamedTuple):
     rows: Sequence[Index]
     #: c_kn, (rows, indices).
     coefficients: sparse.coo_array
+
+    @staticmethod
+    def of_polynomial(coefficients: Mapping[Index, float], num_indices: int) -> "Terms":
+        """The sum of c_k P_k. It has only the first of the columns n, where P_n = 1."""
+        count = len(coefficients)
+        entries = (list(coefficients.values()), (range(count), [0] * count))
+        return Terms(list(coefficients), sparse.coo_array(entries, (count, num_indices)))
 
 
 class IndexErrors(NamedTuple):

@@ -21,12 +21,11 @@ from ..stochastic.monomials import Monomial
 from .base import Series
 from .coefficient import CellSampler, Coefficient, GivenFunction
 from .karhunen_loeve import ComputedSeries
-from .lognormal import MAX_LOG_STD, LogNormalField, logarithmic
+from .lognormal import MAX_LOG_MEAN, MAX_LOG_STD, LogNormalField, logarithmic
 from .parameters import Parameters
 
 # A computed series has its stated variance only roughly, so the limit on that has some slack.
 _MAX_LOG_VARIANCE = 1.1 * MAX_LOG_STD**2
-_MAX_LOG_MEAN = 200  # products of a few values of a must not overflow
 
 
 class LogMoments(NamedTuple):
@@ -127,8 +126,8 @@ class LogCoefficient(Coefficient):
             centre = centre - variance / 2
         rule = f"log_std must be at most {MAX_LOG_STD}"
         _require(variance <= _MAX_LOG_VARIANCE, rule, np.sqrt(variance), points)
-        rule = f"log_mean must lie within -{_MAX_LOG_MEAN} and {_MAX_LOG_MEAN}"
-        _require(np.abs(centre) <= _MAX_LOG_MEAN, rule, centre, points)
+        rule = f"log_mean must lie within -{MAX_LOG_MEAN} and {MAX_LOG_MEAN}"
+        _require(np.abs(centre) <= MAX_LOG_MEAN, rule, centre, points)
         return LogMoments(mean=centre, variance=variance)
 
     def _exponent(self, points: Points, series_variance: Floats | float = 1.0) -> _Exponent:

@@ -25,7 +25,7 @@ from .kernels import Kernel
 #: The largest `log_std` that is accepted.
 MAX_LOG_STD = 5
 #: The largest size of `log_mean` that is accepted, so that squares of the field do not overflow.
-_MAX_LOG_MEAN = 200
+MAX_LOG_MEAN = 200
 
 #: One number, or an array of values at points.
 NumberOrValues = Any
@@ -180,7 +180,7 @@ def _given(**arguments: Data) -> dict[str, Data]:
 def _checked(stated: dict[str, Data]) -> dict[str, Data]:
     """The same with its numbers checked. Functions of space are checked when they meet a mesh."""
     ranges = {
-        "log_mean": (-_MAX_LOG_MEAN, _MAX_LOG_MEAN),
+        "log_mean": (-MAX_LOG_MEAN, MAX_LOG_MEAN),
         "log_std": (0, MAX_LOG_STD),
         "std": (0, math.inf),
     }

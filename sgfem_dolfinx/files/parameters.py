@@ -3,7 +3,7 @@
 import math
 
 from ..errors import InputError, choice, number, positive
-from ..fields.lognormal import logarithmic
+from ..fields.lognormal import MAX_LOG_MEAN, logarithmic
 from ..stochastic.scipy_laws import ScipyDistribution
 from .tables import Keys, all_keys, checked, unquoted
 
@@ -77,5 +77,5 @@ def _law(
     if "mean" in values:
         positive(f"{name}: mean", values["mean"])
     log_mean, log_std = logarithmic(values)
-    median = math.exp(number(f"{name}: log_mean", log_mean, -200, 200))
+    median = math.exp(number(f"{name}: log_mean", log_mean, -MAX_LOG_MEAN, MAX_LOG_MEAN))
     return stats.lognorm(log_std, scale=median)

@@ -19,8 +19,6 @@ from .grid import Grid, entities_of_cells
 
 #: The key of `gaps` in `Grid.data`.
 GAPS = "gaps"
-#: A barycentric coordinate below this is zero.
-_ROUNDING = 1e-12
 
 
 class _Boundary:
@@ -76,7 +74,7 @@ def gaps(grid: Grid) -> Floats | None:
 
     nodes = simplex.basis(grid.dim, 2).nodes  # barycentric
     is_midpoint = nodes.max(axis=1) < 1
-    is_on_facet = nodes.T[boundary.local_facets] < _ROUNDING  # (facets, nodes)
+    is_on_facet = simplex.on_facets(nodes)[boundary.local_facets]  # (facets, nodes)
     by_facet = np.where(is_midpoint & is_on_facet, bulges[:, None], 0)
     by_cell = np.zeros((grid.num_cells, len(nodes)))
     np.maximum.at(by_cell, boundary.cells, by_facet)

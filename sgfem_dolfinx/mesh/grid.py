@@ -20,7 +20,7 @@ from dolfinx.mesh import MeshTags
 from .. import compat
 from ..arrays import Floats, Ints, Mask
 from ..errors import InputError, LimitError, place
-from ..parallel import Halo, collective, first_row, lasting
+from ..parallel import Halo, collective, distinct_values, first_row, lasting
 from . import simplex
 from .curvature import Curvature, bent_cells
 from .readings import Readings
@@ -146,6 +146,11 @@ class Grid:
         sums = np.bincount(self.cell_edges.ravel(), weights, minlength=self.edges.size)
         return self.edges.collect(sums.astype(np.float64, copy=False))
 
+    def spread_to_edges(self, by_cell: Floats) -> Floats:
+        """Give each cell's value in equal parts to its edges: (owned edges,). Collective."""
+        _, edges_per_cell = self.cell_edges.shape
+        return self.sum_on_edges(by_cell[:, None] / edges_per_cell)
+
     def edge_shares(self, values: Floats) -> Floats:
         """Divide each edge's values equally among its cells, and sum them by cell. Collective.
 
@@ -207,8 +212,10 @@ def starting_grid(given: dolfinx.mesh.Mesh | TaggedMesh) -> Grid:
     facet_tags = tag_values(mesh, comm, tagged.facet_tags, dim - 1, "facet_tags")
     is_exterior = exterior_facets(mesh, comm)
     groups = {
-        "cell": groups_of(_on_all_ranks(comm, cell_tags), tagged.cell_tags, tagged.cell_names),
-        "facet": groups_of(_on_all_ranks(comm, facet_tags), tagged.facet_tags, tagged.facet_names),
+        "cell": groups_of(distinct_values(comm, cell_tags), tagged.cell_tags, tagged.cell_names),
+        "facet": groups_of(
+            distinct_values(comm, facet_tags), tagged.facet_tags, tagged.facet_names
+        ),
     }
     num_cells = mesh.topology.index_map(dim).size_local
     nodes = mesh.geometry.x[compat.geometry_dofmap(mesh)[:num_cells], :dim].astype(np.float64)
@@ -230,11 +237,6 @@ def starting_grid(given: dolfinx.mesh.Mesh | TaggedMesh) -> Grid:
         grid.data[NODES] = nodes[origin_cells]
         _check_untangled(grid)
     return grid
-
-
-def _on_all_ranks(comm: MPI.Comm, values: Ints) -> set[int]:
-    """The distinct values of all ranks together. Collective."""
-    return set(comm.allreduce(np.unique(values).tolist()))
 
 
 def _refinable(

@@ -134,6 +134,12 @@ def least_size(grid: Grid) -> float:
     return _SMALLEST * float(np.abs(grid.box()).max())
 
 
+def place_without_offset(x: Floats, least: float) -> str:
+    """How messages name a point, without the digits in which cells of the `least` size differ."""
+    unit = 1e3 * least
+    return place(np.round(x / unit) * unit)
+
+
 def check_divisible(grid: Grid, bisected: Mask) -> None:
     """Raise `LimitError` if a cell that is to be split is too small for that. Collective."""
     least = least_size(grid)
@@ -144,7 +150,7 @@ def check_divisible(grid: Grid, bisected: Mask) -> None:
         if is_split.any():
             vertex = grid.vertices[tiny_cells[is_split][0], 0]
             # Rounded to a thousand such cells, it is the singular point itself.
-            where = place(np.round(vertex / (1e3 * least)) * 1e3 * least)
+            where = place_without_offset(vertex, least)
             raise LimitError(
                 f"the cells at {where} are too small to split. The solution may have infinite "
                 "energy there, as it has where Dirichlet data jumps; or materials of high contrast "

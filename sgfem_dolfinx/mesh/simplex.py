@@ -12,7 +12,7 @@ import basix.ufl
 import numpy as np
 import ufl
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, Mask
 
 _CELLS = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 
@@ -234,3 +234,8 @@ def subdivided(simplices: Floats, pieces: Floats) -> Floats:
 def facet_corners(dim: int) -> Floats:
     """The vertices of each local facet, barycentric in the cell: (facets, dim, dim + 1)."""
     return np.array([np.delete(np.eye(dim + 1), facet, axis=0) for facet in range(dim + 1)])
+
+
+def on_facets(points: Floats) -> Mask:
+    """Which barycentric points lie on each facet i, where coordinate i is 0: (facets, points)."""
+    return np.abs(points.T) < 1e-12

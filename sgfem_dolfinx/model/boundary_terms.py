@@ -18,7 +18,7 @@ from .. import compat
 from ..arrays import Mask
 from ..mesh.grid import exterior_facets, tag_values
 from ..mesh.tags import TaggedMesh, groups_of, look_up
-from ..parallel import lasting
+from ..parallel import distinct_values, lasting
 
 #: Without these, an integrand that is zero on a whole facet is a rare accident.
 _PIECEWISE = (
@@ -78,7 +78,7 @@ class BoundaryTerm:
             return np.ones(np.count_nonzero(self._is_exterior), dtype=bool)
         dim = self._mesh.topology.dim - 1
         values = tag_values(self._mesh, self._comm, self._tags, dim, "the measure's tags")
-        present = set(self._comm.allreduce(np.unique(values).tolist()))
+        present = distinct_values(self._comm, values)
         groups = groups_of(present, self._tags, self._names)
         numbers = np.atleast_1d(self._integral.subdomain_id()).tolist()
         wanted = [value for number in numbers for value in look_up(groups, number, "facet")]

@@ -24,6 +24,7 @@ from ..errors import InputError, integer, place
 from ..fields.coefficient import Coefficient
 from ..mesh import simplex
 from ..mesh.grid import Grid
+from ..parallel import distinct_values
 from .statement import Statement, ValueOf
 
 #: A variance below this fraction of the squared mean is rounding.
@@ -167,9 +168,8 @@ class Conditions:
     def _constant_conditions(self, values: Floats, component: int, name: str) -> list[FixedValues]:
         """A Dirichlet condition for each number but 0 in the facets' `values`, (cells, dim + 1)."""
         grid = self._grid
-        distinct_values = set(grid.comm.allreduce(np.unique(values).tolist()))
         conditions = []
-        for value in sorted(distinct_values - {0}):
+        for value in sorted(distinct_values(grid.comm, values) - {0}):
             constant = UncertainFunction.of(value, name, grid, (), self._named)
             part = BoundaryPart(values == value, name, grid)
             conditions.append(FixedValues(part, np.array([component]), constant))

@@ -335,6 +335,12 @@ class Model:
             parameters = min(parameters, self.parameters.last)
         return max(parameters, self.parameters.listed, self._last_in_loads)
 
+    @property
+    def leading_parameters(self) -> int:
+        """How many parameters take in all listed ones, and the first mode of each series."""
+        series = self.spectrum.series
+        return self.in_view(self.spectrum.last_before_series + len(series) if series else 0)
+
     def distributions(self, parameters: int) -> list[Distribution]:
         """The distributions of y_1, ..., y_M, with M = `in_view(parameters)`."""
         return [self.law(m) for m in range(1, self.in_view(parameters) + 1)]

@@ -28,13 +28,11 @@ from ..stochastic.distributions import Distribution
 from ..stochastic.expansion import (
     ROUNDING,
     Expansion,
-    all_names,
     basis_values,
-    checked_parameters,
-    number_of,
     sobol_members,
 )
 from ..stochastic.indices import IndexSet, trimmed
+from ..stochastic.parameter_values import all_names, checked_parameters, number_of
 from ..system.load_expansion import LoadExpansion
 from ..system.loads import LevelLoad
 

@@ -19,18 +19,8 @@ from ..parallel import warn
 from .distributions import Distribution
 from .evaluation import HornerTree
 from .indices import Index, factors
-from .parameter_values import all_names, checked_parameters, number_of
+from .parameter_values import all_names, checked_parameters
 from .probability import probability_range, unresolved
-
-__all__ = [
-    "ROUNDING",
-    "Expansion",
-    "all_names",
-    "basis_values",
-    "checked_parameters",
-    "number_of",
-    "sobol_members",
-]
 
 #: A NumPy float for one input, and an array for an array of inputs.
 FloatOrArray: TypeAlias = Any

@@ -101,15 +101,6 @@ def centring(
     return factors
 
 
-def product(factors: Iterable[Mapping[Monomial, Coefficient]]) -> dict[Monomial, Coefficient]:
-    """The product of polynomials that are known to share no parameter."""
-    result = {}
-    for summands in itertools.product(*(factor.items() for factor in factors)):
-        term = merged(factor_term for factor_term, _ in summands)
-        result[term] = math.prod(coefficient for _, coefficient in summands)
-    return result
-
-
 def added(polynomials: Iterable[Mapping[Monomial, Coefficient]]) -> dict[Monomial, Coefficient]:
     """The sum of polynomials. A coefficient that only one of them has is not copied."""
     result: dict[Monomial, Coefficient] = {}

@@ -21,8 +21,6 @@ from .gauss_rules import gauss_rule
 from .indices import Index, factors, table_of
 from .recurrences import single_polynomial, times
 
-NEGLIGIBLE = fitted.NEGLIGIBLE
-
 #: The *code* of an index is one integer with this many bits for each degree, y_1's the lowest.
 #: Adding two codes adds the degrees.
 _BITS = 16

@@ -33,9 +33,14 @@ class _Passed:
     risks: list[Risk] = field(default_factory=list)
 
 
+def _passed(system: ParametricSystem) -> _Passed:
+    """The system's one record of it, which starts empty."""
+    return system.kept(_passed, _Passed, is_large=False)
+
+
 def check(system: ParametricSystem, parameters: int) -> None:
     """Raise `InputError` if the first `parameters` parameters may well take coercivity away."""
-    passed = system.kept(_Passed.__name__, _Passed, is_large=False)
+    passed = _passed(system)
     if parameters <= passed.parameters:
         return
     _ = system.samples.mean  # samples all the modes of the last mesh together, which is faster
@@ -60,7 +65,7 @@ def check_polynomials(
     reach the rare parameters at which an energy is not positive."""
     check(system, parameters)
     if degree > fitted.HARMLESS_DEGREE:
-        for risk in system.kept(_Passed.__name__, _Passed, is_large=False).risks:
+        for risk in _passed(system).risks:
             risk.check_operator(coupling)
 
 
@@ -97,7 +102,7 @@ def warnings(system: ParametricSystem, in_view: int | None) -> list[str]:
 
     If the modes past the first `in_view` parameters count too, their variance adds to the risks.
     """
-    passed = system.kept(_Passed.__name__, _Passed, is_large=False).risks
+    passed = _passed(system).risks
     messages = []
     for margin in system.affine_margins:
         checked = [risk for risk in passed if risk.name == margin.name]
@@ -148,9 +153,7 @@ def soft_functions(system: ParametricSystem) -> SoftFunctions | None:
     def find() -> SoftFunctions | None:
         if not system.num_free or _margins_tell_all(system):
             return None
-        spectrum = system.model.spectrum
-        first_modes = spectrum.last_before_series + len(spectrum.series) if spectrum.series else 0
-        matrices = system.stiffness(system.model.in_view(first_modes))
+        matrices = system.stiffness(system.model.leading_parameters)
         if list(matrices) == [()]:
             return None
         solve, law = system.mean_solver.solve, system.model.law

@@ -47,11 +47,8 @@ def _measured(system: ParametricSystem) -> Floats | None:
         return bound.vector(inputs).reshape(-1, 2)[space.dofmap.list[:, 0]]
 
     least = integrals(system.samples.mean)
-    spectrum = model.spectrum
-    parameters = model.in_view(
-        spectrum.last_before_series + len(spectrum.series) if spectrum.series else 0
-    )
-    for term, derivatives in system.samples.derivatives(form.products, range(1, parameters + 1)):
+    parameters = range(1, model.leading_parameters + 1)
+    for term, derivatives in system.samples.derivatives(form.products, parameters):
         slope = sum(integrals(derivative) for derivative in derivatives)
         low, high = _range_of_product([model.law(m) for m in term])
         least += np.minimum(low * slope, high * slope)

@@ -242,7 +242,7 @@ class ParametricSystem:
 
     @cached_property
     def principal_part(self) -> BoundPrincipalPart | None:
-        """That of a user's form; None for diffusion."""
+        """The terms of a user's form that hold both gradients; None for diffusion."""
         part = self.model.principal_part
         return None if part is None else part.on(self.grid)
 
@@ -255,20 +255,29 @@ class ParametricSystem:
 
     @cached_property
     def junctions(self) -> Junctions | None:
-        """Those of the mean's materials."""
-        held = np.zeros((self.space.block, self.grid.num_cells, self.grid.dim + 1), dtype=bool)
-        for condition in self.model.fixed:
-            held[condition.components] |= condition.part.facets(self.grid)
-        return junctions(self.grid, self.cell_stiffness, list(held))
+        """Where the mean's materials meet corner to corner; None if nowhere."""
+        # Components that the same conditions hold have the same exponents, so one stands for all.
+        held_by_conditions: dict[tuple[int, ...], Mask] = {}
+        for component in range(self.space.block):
+            conditions = {
+                position: condition
+                for position, condition in enumerate(self.model.fixed)
+                if component in condition.components
+            }
+            held = np.zeros((self.grid.num_cells, self.grid.dim + 1), dtype=bool)
+            for condition in conditions.values():
+                held |= condition.part.facets(self.grid)
+            held_by_conditions[tuple(conditions)] = held
+        return junctions(self.grid, self.cell_stiffness, list(held_by_conditions.values()))
 
     @cached_property
     def margins(self) -> list[Margin]:
-        """Those of the form's inputs."""
+        """How far each of the form's inputs is from taking a cell's stiffness away."""
         return margins(self.samples, self.principal_part)
 
     @property
     def affine_margins(self) -> list[Margin]:
-        """Those that must stay positive; a log-normal field does so anyway."""
+        """The margins that must stay positive; a log-normal field does so anyway."""
         required = (margin for margin in self.margins if margin.must_be_positive)
         return [margin for margin in required if self.model.inputs[margin.input].is_polynomial]
 

@@ -113,9 +113,7 @@ class Sampler:
 
         The listed parameters, and the first one of each series, are one deviation above their mean.
         """
-        spectrum = self.model.spectrum
-        parameters = self.model.in_view(spectrum.last_before_series + len(spectrum.series))
-        return self._weighted_sums(parameters, self.size)
+        return self._weighted_sums(self.model.leading_parameters, self.size)
 
     def at(self, factors: Mapping[int, float]) -> InputValues:
         """The values for these y_m - E y_m, by m, with all other parameters at their means.

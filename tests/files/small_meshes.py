@@ -24,6 +24,10 @@ class Contents(NamedTuple):
     facets: dict
 
 
+#: The two squares as groups 1 and 2.
+LAYERS = Contents(4, 6, cells={1: LEFT_CELLS, 2: RIGHT_CELLS}, facets={})
+
+
 def words(values):
     return " ".join(map(str, np.ravel(values)))
 

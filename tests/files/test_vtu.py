@@ -5,11 +5,9 @@ import zlib
 import numpy as np
 import pytest
 from small_meshes import (
-    LEFT_CELLS,
+    LAYERS,
     POINTS,
-    RIGHT_CELLS,
     TRIANGLES,
-    Contents,
     assert_edits_refused,
     assert_refused,
     read,
@@ -18,8 +16,6 @@ from small_meshes import (
 )
 
 pytestmark = pytest.mark.ranks
-
-LAYERS = Contents(4, 6, cells={1: LEFT_CELLS, 2: RIGHT_CELLS}, facets={})
 
 
 def as_text(values):

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from helpers import COMM
 from small_meshes import (
+    LAYERS,
     LEFT_CELLS,
     LEFT_END,
     POINTS,
-    RIGHT_CELLS,
     RIGHT_END,
     TRIANGLES,
     Contents,
@@ -19,8 +19,6 @@ from small_meshes import (
 )
 
 pytestmark = pytest.mark.ranks
-
-LAYERS = Contents(4, 6, cells={1: LEFT_CELLS, 2: RIGHT_CELLS}, facets={})
 
 
 def item(values):

@@ -7,10 +7,9 @@ points. The chaos terms of that sum are the *direct terms*, and they cost no sol
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
-from scipy import sparse
 
 from ... import fitted
 from ...arrays import Floats
@@ -70,7 +69,8 @@ def with_direct_terms(
         clusters.weights, clusters.modes, known, budget=fitted.NEGLIGIBLE * error
     )
     missing = system.comm.bcast(missing)  # one rank decides, so that all keep the same terms
-    direct = _as_terms(missing.kept, modes, len(correction.columns))
+    coefficients = {_as_index(powers, modes): value for powers, value in missing.kept.items()}
+    direct = Terms.of_polynomial(coefficients, len(correction.columns))
     return correction.extended([direct], model, 0), missing.deviation_left
 
 
@@ -108,15 +108,6 @@ def _as_powers(indices: Iterable[Index], modes: Sequence[int]) -> set[Powers]:
     return result
 
 
-def _as_terms(coefficients: Mapping[Powers, float], modes: Sequence[int], columns: int) -> Terms:
-    """The sum of c_k P_k as one of products P_k P_n, where n is the first of so many `columns`.
-
-    That n is the zero index. The `Powers` hold positions in `modes`.
-    """
-    indices = []
-    for powers in coefficients:
-        degrees = [(modes[position], degree) for position, degree in Counter(powers).items()]
-        indices.append(from_factors(degrees))
-    count = len(indices)
-    entries = (list(coefficients.values()), (range(count), [0] * count))
-    return Terms(indices, sparse.coo_array(entries, (count, columns)))
+def _as_index(powers: Powers, modes: Sequence[int]) -> Index:
+    """The index of `Powers` that hold positions in `modes`."""
+    return from_factors([(modes[position], degree) for position, degree in Counter(powers).items()])

@@ -17,7 +17,6 @@ from typing import NamedTuple, cast
 from mpi4py import MPI
 
 import numpy as np
-from scipy import sparse
 
 from ... import fitted
 from ...arrays import Floats
@@ -119,7 +118,7 @@ class LogNormalOperator(LogNormalProduct):
             estimate = self._estimate(local, candidates, goals=[], with_algebraic_error=True)
             effects = self._effects_of_solving(u, goals, enlarged)
         if not goals:
-            return [IndexErrors(estimate.squares, 0.0, self._as_terms({}))]
+            return [IndexErrors(estimate.squares, 0.0, Terms.of_polynomial({}, len(self.indices)))]
 
         errors = []
         for dual, (goal, effect) in enumerate(zip(goals, effects, strict=True), start=1):
@@ -127,7 +126,8 @@ class LogNormalOperator(LogNormalProduct):
             terms_of_u = goal.load.beyond(u, self.indices, candidates)
             _add_to(effect, zip(candidates, terms_of_u, strict=True))
             of_u_and_z = estimate.squares[[0, dual]]
-            errors.append(IndexErrors(of_u_and_z, estimate.signed[dual], self._as_terms(effect)))
+            terms = Terms.of_polynomial(effect, len(self.indices))
+            errors.append(IndexErrors(of_u_and_z, estimate.signed[dual], terms))
         return errors
 
     def far_terms(self, pair: Pair, modes: range, known: Container[Index]) -> Iterator[Terms]:
@@ -141,7 +141,7 @@ class LogNormalOperator(LogNormalProduct):
         goal = GoalWithDual(pair.goal, pair.z)
         estimate = self._estimate([pair.u], candidates, [goal], with_algebraic_error=False)
         (effect,) = estimate.effects
-        yield self._as_terms(effect)
+        yield Terms.of_polynomial(effect, len(self.indices))
 
     def _strong_modes(self, parameters: int) -> list[int]:
         """The m, rising, whose max |t_m| is near the largest among the first `parameters`."""
@@ -325,16 +325,6 @@ class LogNormalOperator(LogNormalProduct):
     def _with_indices(self, indices: IndexSet) -> "LogNormalOperator":
         """The operator on the same finite element space, for other indices."""
         return LogNormalOperator(self.system, indices, self.expansion)
-
-    def _as_terms(self, effect: Effect) -> Terms:
-        """The sum of c_k P_k as one of products P_k P_n, in which each n is the zero index."""
-        count = len(effect)
-        rows = range(count)
-        columns = [0] * count
-        shape = (count, len(self.indices))
-        return Terms(
-            list(effect), sparse.coo_array((list(effect.values()), (rows, columns)), shape)
-        )
 
 
 def _has_outflow(goals: Iterable[GoalWithDual]) -> bool:

@@ -125,7 +125,7 @@ def _joint_error(
     """
     depths = np.abs(drops)
     depth = depths.sum()
-    least_b = 1 - depth if depth < 1 - _POSITIVE else fitted.JOINT_MODES_LEAST_B
+    least_b = 1 - depth if depth < 1 - _POSITIVE else fitted.STAND_IN_LEAST_B
     worst_ends = np.sign(-drops).astype(int).tolist()
     modes = tuple(zip(laws, worst_ends, depths / depth, strict=True))
 

@@ -142,8 +142,7 @@ class DataChanges:
         """Whether this form may depend on the arrays that change."""
         if not self._is_in_forms_only:
             return True
-        held = {form.data.get(symbol) for symbol in form.form.coefficients()}
-        return not held.isdisjoint(self._keys)
+        return not form.data_keys.isdisjoint(self._keys)
 
     def _changes_load(self, load: Load) -> bool:
         """Whether this load may depend on the arrays that change."""

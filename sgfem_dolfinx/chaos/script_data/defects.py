@@ -20,7 +20,6 @@ from .recovery import Pieces, Recovery, recovered_degree
 # their type, and at least what the callable and the fits may lose.
 _ROUNDING_UNITS = 30
 _LEAST_ROUNDING = 1e-10
-_ON_FACET = 1e-12  # a barycentric coordinate below it is zero
 
 
 def basis_of(grid: Grid, function: fem.Function) -> simplex.Basis:
@@ -121,7 +120,7 @@ def _coordinates(grid: Grid, reference: Floats) -> Floats:
 
 def _nodes_by_side(nodes: Floats) -> Ints:
     """For each side of the reference cell, the positions of the barycentric `nodes` on it."""
-    return np.array([np.flatnonzero(np.abs(distances) < _ON_FACET) for distances in nodes.T])
+    return np.array([np.flatnonzero(is_on_side) for is_on_side in simplex.on_facets(nodes)])
 
 
 def _precision(function: fem.Function) -> float:

@@ -36,17 +36,11 @@ def added(r: ChaosResiduals, so_far: Indicators) -> Indicators | None:
     if errors is None:
         return None
     grid = r.system.grid
-
-    def on_edges(by_cell: Floats) -> Floats:
-        """Each cell's value, shared equally among its edges."""
-        edges_per_cell = grid.cell_edges.shape[1]
-        return grid.sum_on_edges(by_cell[:, None] / edges_per_cell)
-
     rows = [r.level.solutions.index(solution) for solution in r.solutions]
-    edges = np.array([on_edges(errors.squares[row]) for row in rows])
+    edges = np.array([grid.spread_to_edges(errors.squares[row]) for row in rows])
     if r.dual is None:
         return Indicators(edges=edges)
-    return Indicators(edges=edges, goal_by_edge=on_edges(errors.goals[r.number]))
+    return Indicators(edges=edges, goal_by_edge=grid.spread_to_edges(errors.goals[r.number]))
 
 
 def _cell_errors(level: ChaosLevelResiduals) -> _CellErrors | None:

@@ -125,10 +125,9 @@ def _degree_to_weigh(level: ChaosLevel, functions: Iterable[fem.Function]) -> in
     Those miss a slope, which the constant gradients of degree 1 cannot feel.
     """
     model = level.system.model
-    in_form = {model.form.data.get(symbol) for symbol in model.form.form.coefficients()}
     piecewise_constants = {f for f in functions if basis_of(model.grid, f).degree == 0}
-    is_nitsche = model.form.without_traces is not model.form  # its penalty is for one degree
-    if is_nitsche or piecewise_constants.isdisjoint(in_form):
+    is_nitsche = model.form.has_traces  # its penalty is for one degree
+    if is_nitsche or piecewise_constants.isdisjoint(model.form.data_keys):
         return model.degree
     try:
         check_memory(model, level.variant, IndexSet([]), model.grid, degree=2)

@@ -22,7 +22,6 @@ from ...stochastic.monomials import Monomial
 from ..residuals import Indicators, Residuals
 
 _PIECES = 16  # of a facet, each with its own Gauss rule, as the data may be rough
-_ON_FACET = 1e-12  # a barycentric coordinate below this is zero
 
 
 def added(r: Residuals, so_far: Indicators) -> Indicators | None:
@@ -98,7 +97,7 @@ def _interpolation_errors(
             at_nodes, at_points = np.split(values, [basis.size], axis=1)
             mean_squares = weights @ (at_points - interpolation @ at_nodes) ** 2
 
-            is_on_facet = np.abs(layout.nodes[:, side]) < _ON_FACET
+            is_on_facet = simplex.on_facets(layout.nodes)[side]
             nodes = layout.cell_nodes[cells][:, is_on_facet]
             unknowns = layout.unknowns(nodes)[..., condition.components]
             np.add.at(squares, unknowns, mean_squares.T[:, None])

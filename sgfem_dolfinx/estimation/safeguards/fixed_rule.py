@@ -29,5 +29,4 @@ def added(r: Residuals, so_far: Indicators) -> Indicators | None:
     cells_around = space.around(np.ones(grid.num_cells))
     per_cell = space.halo.spread(by_unknown / cells_around)
     by_cell = fitted.FIXED_RULE_SAFETY * per_cell[space.unknowns(space.cell_nodes)].sum(axis=(1, 2))
-    _, edges_per_cell = grid.cell_edges.shape
-    return Indicators(goal_by_edge=grid.sum_on_edges(by_cell[:, None] / edges_per_cell))
+    return Indicators(goal_by_edge=grid.spread_to_edges(by_cell))

@@ -11,8 +11,6 @@ for the bilinear form, and `rough_loads` for the source and the goal. This file 
 
 import numpy as np
 
-from ....arrays import Floats
-from ....mesh.grid import Grid
 from ....parallel import largest, total
 from ...residuals import Indicators, Residuals
 from . import rough_coefficients, rough_loads
@@ -56,7 +54,9 @@ def added(r: Residuals, so_far: Indicators) -> Indicators | None:
     exceeds_estimate = np.minimum(bounds, total(r.comm, hidden.sum(axis=1))) > estimated
     if exceeds_estimate.any():
         hidden[~exceeds_estimate] = 0
-        indicators += Indicators(edges=np.array([_on_edges(grid, by_cell) for by_cell in hidden]))
+        indicators += Indicators(
+            edges=np.array([grid.spread_to_edges(by_cell) for by_cell in hidden])
+        )
     if r.dual is not None:
         offset = r.dual.load.offset
         if offset is not None:  # the goal's constant part, a load that is applied to v = 1
@@ -64,11 +64,5 @@ def added(r: Residuals, so_far: Indicators) -> Indicators | None:
         # The source's error meets the dual solution, and the goal's the primal one.
         goal_errors += rough_loads.quadrature_errors(system.space, load_errors[r.primal], r.dual)
         goal_errors += rough_loads.quadrature_errors(system.space, load_errors[r.dual], r.primal)
-        indicators += Indicators(goal_by_edge=_on_edges(grid, goal_errors))
+        indicators += Indicators(goal_by_edge=grid.spread_to_edges(goal_errors))
     return indicators
-
-
-def _on_edges(grid: Grid, by_cell: Floats) -> Floats:
-    """Give each cell's value in equal parts to its edges: (owned edges,). Collective."""
-    _, edges_per_cell = grid.cell_edges.shape
-    return grid.sum_on_edges(by_cell[:, None] / edges_per_cell)
