@@ -17,7 +17,7 @@ from .adaptivity.loop import levels
 from .adaptivity.settings import Rule, Settings, Tolerance
 from .errors import InputError
 from .linalg.options import PetscOptions
-from .methods import starting_method, stored_method
+from .methods import Request, resumed_method, starting_method
 from .parallel import collective, on_root
 from .problem import Problem, model_of
 from .results.checkpoints.autosave import Autosave, deferred_signals
@@ -49,14 +49,16 @@ def adapt(
     *,
     rtol: Tolerance = None,
     std_rtol: Tolerance = None,
+    method: str = Settings.method,
+    refine: bool = Settings.refine,
     indices: Iterable[Sequence[int]] | None = None,
     theta_space: float = Settings.theta_space,
-    theta_param: float = Settings.theta_param,
+    theta_param: float | None = None,
     extra_parameters: int | None = Settings.extra_parameters,
     estimator: str = Settings.estimator,
     marking: str | Rule = Settings.marking,
     drive: str = Settings.drive,
-    solver_tolerance: float = Settings.solver_tolerance,
+    solver_tolerance: float | None = None,
     max_levels: int = Settings.max_levels,
     max_dofs: int = Settings.max_dofs,
     callback: Callable[[Result], object] | None = None,
@@ -72,6 +74,9 @@ def adapt(
     A limit, a stall or a failed solve ends the run with the last finished level: look at
     `Result.converged` and `Result.message`.
 
+    Only the paper's method knows `indices`, `theta_param`, `extra_parameters`, `drive`,
+    `solver_tolerance`, and the `petsc_options` that do not start with `mean_`.
+
     Args:
         problem: What is to be solved.
         tol: The absolute tolerance for the goal or, without one, for the energy error.
@@ -79,10 +84,16 @@ def adapt(
             goals, or are dicts by the goals' names.
         rtol: The tolerance as a share of the size of the goal's mean, or of the energy norm.
         std_rtol: The tolerance as a share of the goal's standard deviation.
+        method: `"chaos"` is the paper's method, and `"reduced"` projects on a few functions of the
+            mesh. `"auto"` takes the reduced one for a log-normal field, unless a keyword is given
+            that only the paper's knows. A resumed run keeps its method unless another is named.
+        refine: With False the mesh stays as it is, and the tolerances are for the other errors.
+            The mesh's own is then estimated once, as `Result.mesh_error`.
         indices: The multi-indices to start from. The default is the zero index and e_1. Uncertain
             Dirichlet values add their own, and a log-normal field adds all predecessors.
         theta_space: The marking rule's parameter for edges, from 0 (none) to 1 (all).
         theta_param: The marking rule's parameter for detail indices, from 0 (none) to 1 (all).
+            The default is 0.8.
         extra_parameters: How many parameters past the last active one the detail indices use, as
             in the paper; further modes are then ignored. The default chooses how far to look, and
             counts the rest.
@@ -92,7 +103,7 @@ def adapt(
         drive: `"goal"` marks for both solutions. `"primal"` or `"dual"` marks for one alone, and
             `tol` is then for that solution's energy error.
         solver_tolerance: CG starts from the last level's solutions, and stops at this share of
-            their estimated energy errors. With 0 it goes on to rounding.
+            their estimated energy errors; by default 0.05. With 0 it goes on to rounding.
         max_levels: The most levels, those before resuming included.
         max_dofs: The most unknowns that a refined level may have. The run also stops before a
             level that would not fit in memory.
@@ -118,13 +129,17 @@ def adapt(
         tol=tol,
         rtol=rtol,
         std_rtol=std_rtol,
+        method=method,
+        refine=refine,
         theta_space=theta_space,
-        theta_param=theta_param,
+        theta_param=Settings.theta_param if theta_param is None else theta_param,
         extra_parameters=extra_parameters,
         estimator=estimator,
         marking=marking,
         drive=drive,
-        solver_tolerance=solver_tolerance,
+        solver_tolerance=Settings.solver_tolerance
+        if solver_tolerance is None
+        else solver_tolerance,
         max_levels=max_levels,
         max_dofs=max_dofs,
     )
@@ -134,7 +149,15 @@ def adapt(
         )
     model = model_of(problem)
     options = PetscOptions.of(petsc_options, petsc_options_prefix)
-    start = starting_method(model, indices, options)
+    is_given = {
+        "indices": indices is not None,
+        "theta_param": theta_param is not None,
+        "extra_parameters": extra_parameters is not None,
+        "drive": settings.drive != "goal",
+        "solver_tolerance": solver_tolerance is not None,
+        "petsc_options": any(not key.startswith("mean_") for key in options.values),
+    }
+    request = Request(settings, indices, [keyword for keyword in is_given if is_given[keyword]])
     settings.tolerances_by_goal(model.goals)  # a wrong name is reported before any work
     has_goal = len(model.loads) > 1  # the source is a load too
     if std_rtol is not None and not (has_goal and settings.drive == "goal"):
@@ -147,10 +170,12 @@ def adapt(
     path = None if checkpoint is None else Path(checkpoint)
     earlier = _earlier_run(comm, path, resume, overwrite)
     earlier_rows = []
-    if earlier is not None:
-        start = stored_method(
-            stored_system(model, fingerprint, earlier.record, options, earlier.name), earlier.record
-        )
+    if earlier is None:
+        start = starting_method(model, request, options)
+    else:
+        system = stored_system(model, fingerprint, earlier.record, options, earlier.name)
+        start = resumed_method(system, earlier.record, request)
+        del system
         # The last level is estimated again, to mark it, and gets a new row.
         earlier_rows = [list(goal.history)[:-1] for goal in earlier.record.outcomes.values()]
     run = levels(start, settings, earlier_rows, fingerprint)

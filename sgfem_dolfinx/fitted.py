@@ -690,3 +690,185 @@ ROUGHLY_RIGHT = 0.3
 #: Wrong if: such a run converges with the check switched off.
 WILD_STEPS = 3
 WILD_GROWTH = 5
+
+# --- The reduced method: sampling -----------------------------------------------------------------
+
+#: The factor by which half of the sampled points are stretched along one direction.
+#: Found: by trial on 1 / a, with a uniform down to 1e-6, and on exp(2 z).
+#: Wrong if: the deviation of such a function is off by many of its standard errors.
+STRETCH = 3
+
+#: The share of the stretched points that all axes divide evenly.
+#: Found: by judgement.
+#: Wrong if: a tail along an axis that the pool has missed is missed by the sampling too.
+EVEN_STRETCH_SHARE = 0.2
+
+#: How many standard errors count in an estimate.
+#: Found: by convention, for about 95%.
+#: Wrong if: runs whose error is all sampling end more than three estimates off.
+STANDARD_ERRORS = 2
+
+#: A fit takes a polynomial only if its mean square over the points is within this factor of 1.
+#: Found: by judgement.
+#: Wrong if: a control variate gives a deviation that is off by many of its standard errors.
+RESOLVED_POLYNOMIAL = 2
+
+#: A fit has at least so many points for each index, and at most so many indices.
+#: Found: by judgement.
+#: Wrong if: larger fits would save more of the sampling than they cost.
+POINTS_PER_INDEX = 4
+MOST_FITTED_INDICES = 600
+
+#: A round of a fit must bring its misfit below this share; it ends after two that do not.
+#: Found: by judgement.
+#: Wrong if: fits stop at a plateau that a few more rounds would pass.
+WORTHWHILE_FIT = 0.9
+
+#: How much closer a control variate is fitted than independent points would need.
+#: Found: by judgement; a misfit sits in the tails, where it matters most to the deviation.
+#: Wrong if: stages of sampling fall short whose fits had stopped early.
+FIT_MARGIN = 30
+
+#: The most points on which the chaos coefficients of a result are fitted.
+#: Found: by judgement.
+#: Wrong if: Sobol indices of a smooth quantity are off in their second decimal.
+POINTS_FOR_FITS = 8192
+
+#: The work that such a fit, the default samples of quantiles, and one stage of a run's sampling may
+#: take, in the multiplications of `SmallSystem.cost`. A core does some 2e10 of them a second.
+#: Found: by judgement, for about two seconds, three seconds and two minutes.
+#: Wrong if: quantiles take more than some seconds, or their sampling error passes the estimate.
+WORK_FOR_FITS = 4e10
+WORK_FOR_QUANTILES = 6e10
+WORK_FOR_SAMPLING = 2e12
+
+#: The share of a variance that a fit may miss before Sobol indices are called rough, and before it
+#: is no control variate for a field.
+#: Found: by judgement.
+#: Wrong if: indices without the warning are off by more than that share.
+VARIANCE_MISSED_BY_SOBOL = 0.1
+
+#: The most that a field's fit is meant to miss, as a share of its deviation.
+#: Found: by judgement.
+#: Wrong if: a field's Sobol indices change visibly with a closer fit.
+FIELD_FIT = 0.01
+
+# --- The reduced method: the basis ----------------------------------------------------------------
+
+#: The points of the pool; the probes among them; and, for each solution, the random sums of
+#: residuals in one round.
+#: Found: by trial, on 100 random problems of 16 blocks with up to 8 inputs.
+#: Wrong if: the true error passes three estimates, or fewer would reach a tolerance sooner.
+POOL_SIZE = 512
+PROBES = 8
+SUMS_OF_RESIDUALS = 8
+
+#: A round drops the directions with less than this share of the strongest one's energy.
+#: Found: by the same trial.
+#: Wrong if: another share reaches a tolerance with a clearly smaller basis or in fewer rounds.
+WEAKEST_DIRECTION = 1e-3
+
+#: The share of the small solution's squared energy error that a full solve may leave.
+#: Found: by judgement; a goal's error can be a tenth of the product of two energy errors.
+#: Wrong if: exact solves at the probes measure a clearly different error.
+PROBE_ACCURACY = 0.003
+
+#: The steps of CG with the solver of A_0, after which a probe gets a solver of its own.
+#: Found: by judgement; a factorisation costs about as much as 50 steps for all probes.
+#: Wrong if: many probes are factored that a few more steps would have finished.
+MOST_SHARED_STEPS = 40
+
+#: A cell is soft once its stiffness is below this share of that at the mean.
+#: Found: by judgement; above it, the probes that are chosen by weight find such parameters too.
+#: Wrong if: a run on a mesh that hides a soft inclusion ends more than three estimates off.
+SOFT_RATIO = 0.1
+
+#: The rounding of a solution, as a share of its energy norm.
+#: Found: by judgement.
+#: Wrong if: a run without a goal goes on adding functions that change nothing.
+ROUNDING_OF_ENERGY = 1e-12
+
+#: For each solution: the functions at which a basis is first asked whether it pays, and the most.
+#: Found: by judgement; smooth fields need fewer than the first.
+#: Wrong if: full solves take over where a somewhat larger basis would have been far cheaper.
+FUNCTIONS_BEFORE_REVIEW = 48
+MOST_FUNCTIONS = 128
+
+#: The most entries of a small system's matrices, which a result and its checkpoint hold.
+#: Found: by judgement, for 160 MB.
+#: Wrong if: runs turn to full solves for want of room that the machine has.
+MOST_SMALL_ENTRIES = 2e7
+
+#: The clusters of a log-normal field: those of a first level on a coarse mesh, the factor by which
+#: they grow, and the most. They are cut along the best of so many random directions.
+#: Found: by trial; 1,000 leave 0.2% of the deviation for a smooth field with a `log_std` of 1.
+#: Wrong if: most runs cut their clusters several times on one mesh.
+FIRST_CLUSTERS = 256
+CLUSTER_GROWTH = 4
+MOST_CLUSTERS = 16_384
+REDUCED_CLUSTER_DIRECTIONS = 8
+
+#: The modes of a series that a run starts with; and how many times those in view it measures.
+#: Found: by judgement.
+#: Wrong if: the modes past the band change a goal by much more than the band suggests.
+FIRST_LOGNORMAL_MODES = 40
+FIRST_AFFINE_MODES = 8
+MODES_AHEAD = 4
+
+#: Modes that hold less than this share of a series' variance are rounding.
+#: Found: by judgement.
+#: Wrong if: such modes change a goal by more than its estimate.
+NEGLIGIBLE_TAIL = 1e-14
+
+# --- The reduced method: sharing the tolerance ----------------------------------------------------
+# These set only the order and the cost of the work. Every error is measured, whatever they are.
+
+#: The most of a tolerance that the mesh may take. On a coarser mesh the rest gets the second share
+#: of the mesh's error.
+#: Found: by judgement; a finer mesh costs more than a larger basis.
+#: Wrong if: other shares reach a tolerance clearly sooner.
+MESH_SHARE = 0.7
+REST_OF_COARSE_MESH = 0.3
+
+#: The shares of the rest for the basis and for the modes left out, and the least for the sampling.
+#: All aim at the last share of it, since the statistics that it depends on still move.
+#: Found: by judgement.
+#: Wrong if: other shares reach a tolerance clearly sooner.
+BASIS_SHARE = 0.45
+MODES_SHARE = 0.25
+SAMPLING_SHARE = 0.25
+BUDGET_MARGIN = 0.95
+
+#: As shares of the deviation, the best that a first level aims at: if the mesh may be too coarse,
+#: if it is kept, and for a goal without a tolerance.
+#: Found: by judgement.
+#: Wrong if: first levels take long on meshes that are then refined.
+FIRST_ACCURACY = 0.05
+FIRST_ACCURACY_ON_KEPT_MESH = 1e-3
+UNASKED_ACCURACY = 0.01
+
+#: A level aims at no less than the last one's rest over the first number. On the same mesh it aims
+#: at no more than the second number times that rest.
+#: Found: by judgement.
+#: Wrong if: a tolerance that cannot be met takes long to be told so.
+MOST_GAIN_OF_LEVEL = 30
+LEAST_GAIN_OF_LEVEL = 0.8
+
+#: Full solves take over from a large basis whose error is within this factor of its share.
+#: Found: by judgement; they then number a few hundred.
+#: Wrong if: the solves take far longer than a basis of twice the size would have.
+CORRECTABLE_EXCESS = 30
+
+#: The full solves of a correction: the fewest; the most on its first level, and by which factor
+#: they may grow on each later one; and the most of all.
+#: Found: by judgement; with fewer than the first, their scatter is no standard error.
+#: Wrong if: a corrected deviation is more than three estimates off.
+LEAST_SOLVES = 64
+SOLVES_OF_FIRST_LEVEL = 256
+SOLVES_GROWTH = 2
+MOST_SOLVES = 20_000
+
+#: The share of a correction's allowed error that CG may leave in each solve.
+#: Found: by judgement.
+#: Wrong if: exact solves move the corrected mean by a noticeable share of the estimate.
+SOLVER_BIAS = 0.05

@@ -3,6 +3,7 @@
 import functools
 import os
 import pickle
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ from .arrays import Floats, Ints, Mask
 
 if TYPE_CHECKING:
     from dolfinx.common import IndexMap
+    from tqdm import tqdm
 
 T = TypeVar("T")
 
@@ -86,6 +88,15 @@ def announce(comm: MPI.Comm, message: str, kept: list[str]) -> None:
         warn(message, comm)
     if message not in kept:
         kept.append(message)
+
+
+def progress_bar(comm: MPI.Comm, solves: int, task: str) -> "tqdm":
+    """A bar for so many solves. The first rank shows it, on a terminal or in a notebook."""
+    from tqdm import tqdm
+
+    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    is_shown = comm.rank == 0 and is_watched
+    return tqdm(total=solves, desc=task, unit="solve", leave=False, disable=not is_shown)
 
 
 def total(comm: MPI.Comm, values: ArrayLike | Sequence[ArrayLike], op: MPI.Op = MPI.SUM) -> Floats:

@@ -5,7 +5,6 @@ Q(y) is a goal's value for the solution at the parameters y, on the run's final 
 """
 
 import math
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -18,7 +17,7 @@ from . import fitted
 from .arrays import Floats
 from .errors import InputError, integer
 from .methods import stored_method
-from .parallel import announce, one_thread_per_rank
+from .parallel import announce, one_thread_per_rank, progress_bar
 from .problem import Problem, model_of
 from .results.checkpoints.autosave import deferred_signals
 from .results.checkpoints.resuming import system_of_result
@@ -124,11 +123,9 @@ def verify(problem: Problem, result: Result, samples: int = 64, *, seed: int = 0
 
 
 def _error_estimate(goal: Result) -> float:
-    """The run's estimate of E|Q - Q~|. If an energy error drove the run, the quantity has it."""
+    """The estimate of E|Q - Q~|. The run's own may be for an energy, or for two statistics."""
     of_quantity = None if goal.quantity is None else goal.quantity.error_estimate
-    if goal.settings["drive"] == "goal" or of_quantity is None:
-        return goal.error_estimate
-    return of_quantity
+    return goal.error_estimate if of_quantity is None else of_quantity
 
 
 def _contradiction(verification: Verification, estimate: float, exact: Floats) -> str | None:
@@ -212,15 +209,12 @@ def _sobol_points(laws: Sequence[Distribution], group_sizes: list[int], seed: in
 
 def _solved_goals(system: ParametricSystem, y: Floats, laws: Sequence[Distribution]) -> Floats:
     """Each goal's Q at each row of `y`, by one solve a row: (rows, goals). Collective."""
-    from tqdm import tqdm
-
     comm = system.comm
     centred = y - [law.mean() for law in laws]
     numbers_here = sum(samples.size for samples in system.samples.mean.values.values())
     numbers_per_row = comm.allreduce(numbers_here, op=MPI.MAX)
     num_batches = min(len(y) * numbers_per_row // _NUMBERS_AT_ONCE + 1, len(y))
-    is_shown = comm.rank == 0 and sys.stderr is not None and sys.stderr.isatty()
-    bar = tqdm(total=len(y), desc="verifying", unit="solve", leave=False, disable=not is_shown)
+    bar = progress_bar(comm, len(y), "verifying")
     values = []
     with bar, deferred_signals(comm) as signals:
         for batch in np.array_split(centred, num_batches):

@@ -20,6 +20,18 @@ def warnings_for(progress: Progress) -> list[str]:
     return warnings + goal.warnings(progress.target)
 
 
+def coarse_mesh_warning(progress: Progress, mesh_error: float) -> str | None:
+    """The warning for a run that keeps its mesh, if that has the larger error."""
+    allowed = progress.error if progress.tightest is None else progress.tolerance
+    if not mesh_error > max(allowed, progress.error):
+        return None
+    beside = "the estimate of the rest" if progress.tightest is None else progress.asked
+    return (
+        f"the mesh's error, about {mesh_error:.2g}, is larger than {beside}. With refine=False "
+        f"the estimate of {progress.error:.2g} leaves it out"
+    )
+
+
 def unbounded_goal(goal: GoalEstimate) -> str | None:
     """The explanation, if the goal has derivatives that the energy norm does not bound."""
     if goal.dual is None:

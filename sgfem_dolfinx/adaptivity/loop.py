@@ -14,7 +14,7 @@ from ..results.checkpoints.fingerprint import Fingerprint
 from ..results.history import History, Level
 from ..results.kept_level import KeptLevel
 from ..results.record import Outcome, Record
-from .goal_warnings import warnings_for
+from .goal_warnings import coarse_mesh_warning, warnings_for
 from .marking import Strategy, better_step, marks_for
 from .method import GoalEstimate, Method, SolvedLevel
 from .progress import Progress
@@ -43,6 +43,8 @@ class _Assessment:
     progress: Progress
     #: Why it needs no further level, or can get none; None while it does.
     verdict: Verdict | None
+    #: The estimate that holds the mesh's error. A run that keeps its mesh has one only at its end.
+    of_mesh: GoalEstimate | None = None
 
 
 def levels(
@@ -86,14 +88,19 @@ def _level(
     """
     start = time.perf_counter()
     solved = method.solve(settings)
-    goals = _assessed(solved.estimate(), histories, settings)
-    cell_indicators = _cell_indicators([goal.progress.estimate for goal in goals])
+    goals = _assessed(solved.estimate(with_mesh=settings.refine), histories, settings)
     step, following = "stop", method
     if any(goal.verdict is None for goal in goals):
         step, following = _next_level(method, solved, goals, settings)
+    if settings.refine:
+        for goal in goals:
+            goal.of_mesh = goal.progress.estimate
+    elif step == "stop":
+        for goal, estimate in zip(goals, solved.estimate(with_mesh=True), strict=True):
+            goal.of_mesh = estimate
     seconds = method.system.comm.bcast(time.perf_counter() - start)
     _add_rows(goals, solved, step, seconds)
-    return _record(solved, goals, settings, cell_indicators, fingerprint), following
+    return _record(solved, goals, settings, fingerprint), following
 
 
 def _histories(
@@ -149,8 +156,11 @@ def _next_level(
     units = [_unit_of_gain(goal.progress) for goal in unmet] if len(goals) > 1 else [1.0]
     rule = rule_of(settings.marking)
     strategy = Strategy(rule, settings.theta_space, settings.theta_param, settings.drive)
-    marks = marks_for([goal.progress.estimate for goal in unmet], units, strategy)
+    estimates = [goal.progress.estimate for goal in unmet]
+    marks = marks_for(estimates, units, strategy)
     step = better_step(marks.rho_space, marks.rho_param)
+    if solved.needs_enrichment(estimates):
+        step = "param"
     if step is None:
         return stop("stalled", "stalled", "nothing that has an error is marked")
     try:
@@ -160,7 +170,7 @@ def _next_level(
             following = solved.enriched(marks.candidates)
     except LimitError as error:
         return stop("limit", "stopped", str(error))
-    if following.dofs > settings.max_dofs:
+    if following.dofs > settings.max_dofs and following.dofs != estimates[0].dofs:
         opening = f"stopped at max_dofs = {settings.max_dofs:,},"
         return stop("limit", opening, f"the next level would have {following.dofs:,}")
     return step, following
@@ -175,6 +185,12 @@ def _add_rows(goals: Sequence[_Assessment], solved: SolvedLevel, step: str, seco
     """Appends this level to each goal's history. `step` is the one that follows it."""
     for goal in goals:
         estimate, dual = goal.progress.estimate, goal.progress.estimate.dual
+        mu_space = zeta_space = None
+        corrected_goal = estimate.corrected_value
+        if goal.of_mesh is not None:
+            mu_space = goal.of_mesh.primal.space
+            zeta_space = None if goal.of_mesh.dual is None else goal.of_mesh.dual.space
+            corrected_goal = goal.of_mesh.corrected_value
         row = Level(
             level=len(goal.history.rows),
             cells=estimate.system.grid.global_cells,
@@ -182,26 +198,23 @@ def _add_rows(goals: Sequence[_Assessment], solved: SolvedLevel, step: str, seco
             dofs=estimate.dofs,
             goal=estimate.value,
             energy=estimate.primal.norm,
-            mu_space=estimate.primal.space,
+            mu_space=mu_space,
             mu_param=estimate.primal.param,
-            zeta_space=None if dual is None else dual.space,
+            zeta_space=zeta_space,
             zeta_param=None if dual is None else dual.param,
             estimate=goal.progress.error,
             step=step,
             seconds=seconds,
-            corrected_goal=estimate.corrected_value,
+            corrected_goal=corrected_goal,
             iterations=solved.iterations,
+            method=estimate.method,
         )
         goal.history.rows.append(row)
         goal.history.scales.append(goal.progress.scales)
 
 
 def _record(
-    solved: SolvedLevel,
-    goals: Sequence[_Assessment],
-    settings: Settings,
-    cell_indicators: Floats,
-    fingerprint: Fingerprint,
+    solved: SolvedLevel, goals: Sequence[_Assessment], settings: Settings, fingerprint: Fingerprint
 ) -> Record:
     """All that is kept of a level. If it is the last, its warnings are issued."""
     estimates = [goal.progress.estimate for goal in goals]
@@ -211,7 +224,7 @@ def _record(
     if is_last:
         for goal in goals:
             prefix = f"{goal.history.name}: " if len(goals) > 1 else ""
-            for warning in warnings_for(goal.progress):
+            for warning in _warnings(goal, settings):
                 announce(system.comm, prefix + warning, warnings)
     solutions = solved.solutions(estimates, is_last)
     for warning in solutions.warnings:
@@ -226,10 +239,11 @@ def _record(
             history=History(goal.history.rows, system.comm),
             safeguards=goal.progress.safeguards,
             unseen_error=goal.progress.estimate.ignored_error(goal.progress.target),
+            mesh_error=None if goal.of_mesh is None else goal.of_mesh.mesh_error,
             quantity=functools.cache(quantity),
         )
     status, message = overall(verdicts)
-    prints = functools.partial(fingerprint, solutions.indices.num_parameters)
+    prints = functools.partial(fingerprint, solutions.stored.num_parameters)
     return Record(
         status=status,
         message=message,
@@ -237,14 +251,22 @@ def _record(
         settings=settings.plain(),
         warnings=warnings,
         level=KeptLevel(system.space, prints),
-        indices=solutions.indices,
-        distributions=solutions.distributions,
+        solutions=solutions.stored,
         names=solutions.names,
         required=system.model.in_view(0),
-        fields=solutions.fields,
-        cell_indicators=cell_indicators,
-        expected_errors=solutions.expected_errors,
+        cell_indicators=_cell_indicators(
+            [goal.of_mesh or goal.progress.estimate for goal in goals]
+        ),
     )
+
+
+def _warnings(goal: _Assessment, settings: Settings) -> list[str]:
+    """Those for one goal, at the end of a run."""
+    warnings = warnings_for(goal.progress)
+    if not settings.refine and goal.of_mesh is not None:
+        coarse_mesh = coarse_mesh_warning(goal.progress, goal.of_mesh.mesh_error)
+        warnings += [] if coarse_mesh is None else [coarse_mesh]
+    return warnings
 
 
 def _cell_indicators(estimates: Sequence[GoalEstimate]) -> Floats:

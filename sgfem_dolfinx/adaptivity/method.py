@@ -5,18 +5,18 @@ the error of each goal, enriches that basis, moves to a finer mesh, and hands ou
 the fields. All is collective, and all ranks get the same answers but for arrays over the mesh.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 from ..arrays import Floats, Mask
 from ..errors import InputError, choice
 from ..estimation.energy_estimate import EnergyEstimate
 from ..results.history import Level
-from ..stochastic.distributions import Distribution
+from ..results.stored_solutions import StoredSolutions
 from ..stochastic.expansion import Expansion
-from ..stochastic.indices import IndexSet
 from ..system.parametric_system import ParametricSystem
 from .settings import DRIVERS, Settings
 
@@ -34,7 +34,7 @@ class Target(NamedTuple):
     highest_tolerance: float
     #: The part of `error` that no step reduces, if that is most of it and too much; else 0.
     stuck: float
-    #: The goal's earlier levels.
+    #: The goal's earlier levels, as far as their estimates can be compared with this one.
     rows: Sequence[Level]
 
 
@@ -42,8 +42,11 @@ class Target(NamedTuple):
 class GoalEstimate(ABC):
     """The estimated error of one goal on one level; in a run without a goal, that of u."""
 
+    #: The method's name.
+    method: ClassVar[str]
+
     system: ParametricSystem
-    #: The size of the level's basis for the parameters, and its number of unknowns.
+    #: The size of the level's basis, of polynomials or of functions of space; and its unknowns.
     basis_size: int
     dofs: int
     #: The goal's position in `Model.goals`; 0 without a goal.
@@ -54,8 +57,10 @@ class GoalEstimate(ABC):
     #: The goal's mean; and that plus the signed estimate of its error.
     value: float | None = None
     corrected_value: float | None = None
-    #: The estimate of E|Q - Q~|: mu zeta + `data_error` + `rounding`. Without a goal, mu.
+    #: The estimate of E|Q - Q~|; without a goal, of u's energy error.
     error: float
+    #: Whether that holds the mesh's error. If not, all parts that belong to the mesh are zero.
+    with_mesh: bool
     #: The part of it that comes from Dirichlet data and quadrature; and that by owned edge.
     data_error: float = 0.0
     data_indicators: Floats = field(repr=False)
@@ -70,6 +75,17 @@ class GoalEstimate(ABC):
     def solutions(self) -> list[EnergyEstimate]:
         """The primal estimate and, if there is one, the dual one."""
         return [self.primal] if self.dual is None else [self.primal, self.dual]
+
+    @property
+    def mesh_error(self) -> float:
+        """The mesh's part of `error`: mu_space zeta_space + `data_error`."""
+        of_solutions = math.prod(solution.space for solution in self.solutions)
+        return self.factor * (of_solutions + self.data_error)
+
+    def reducible_error(self, drive: str) -> float:
+        """The part of the error that steps can reduce, for this setting of `drive`."""
+        of_steps = math.prod(math.hypot(part.space, part.param) for part in self.driving(drive))
+        return self.factor * (of_steps + self.data_error)
 
     def driving(self, drive: str) -> list[EnergyEstimate]:
         """The estimates that steer a run with this setting of `drive`."""
@@ -129,13 +145,8 @@ class Solutions(NamedTuple):
     quantities: Sequence[Callable[[], Expansion | None]]
     #: Those of the quantities' parameters.
     names: Sequence[str]
-    #: The chaos coefficients of u and then of each z, (indices, owned unknowns).
-    fields: list[Floats]
-    indices: IndexSet
-    #: Those of the fields' parameters.
-    distributions: Sequence[Distribution]
-    #: The energy errors that the fields were solved to, for a run that resumes from them.
-    expected_errors: Sequence[float]
+    #: u and each z.
+    stored: StoredSolutions
     warnings: Sequence[str]
 
 
@@ -146,8 +157,11 @@ class SolvedLevel(Protocol):
     def iterations(self) -> int:
         """Those of its longest linear solve."""
 
-    def estimate(self) -> list[GoalEstimate]:
-        """One for each goal; without a goal, one for u."""
+    def estimate(self, with_mesh: bool) -> list[GoalEstimate]:
+        """One for each goal; without a goal, one for u. The mesh's error counts only if asked."""
+
+    def needs_enrichment(self, goals: Sequence[GoalEstimate]) -> bool:
+        """Whether these goals need `enriched` next, whatever the marks would gain."""
 
     def enriched(self, marked: Mask) -> "Method":
         """The next level, with the `marked` candidates of `EnergyEstimate.index_indicators`."""

@@ -24,6 +24,13 @@ class Progress:
         self.estimate = goal
         self.tolerances = tolerances
         self.rows = tuple(rows)
+        #: Those of them with an estimate of the same kind. A resumed run may have changed it.
+        self.comparable_rows = [
+            row
+            for row in rows
+            if row.method == goal.method and (row.mu_space is not None) == goal.with_mesh
+        ]
+        self._drive = drive
         #: The estimates that steer the run.
         self.driving = goal.driving(drive)
         #: Whether the tolerances are for the goal; if not, for one solution's energy error.
@@ -63,8 +70,7 @@ class Progress:
 
     def _stuck(self) -> float:
         """The part of the error that no step reduces, if that is most of it and too much."""
-        of_steps = math.prod(math.hypot(part.space, part.param) for part in self.driving)
-        reducible = self.estimate.factor * (of_steps + self.estimate.data_error)
+        reducible = self.estimate.reducible_error(self._drive)
         rest = self.error - reducible
         return rest if rest > reducible and rest > 0.9 * self.tolerance else 0.0
 
@@ -77,7 +83,7 @@ class Progress:
             tolerance=self.tolerance,
             highest_tolerance=self.highest_tolerance(self.error),
             stuck=self._stuck(),
-            rows=self.rows,
+            rows=self.comparable_rows,
         )
 
     @property

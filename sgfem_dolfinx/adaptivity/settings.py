@@ -5,9 +5,11 @@ from dataclasses import dataclass, fields
 
 from mpi4py import MPI
 
+import numpy as np
+
 from .. import fitted, rules
 from ..arrays import Floats, Mask
-from ..errors import choice, integer, number, positive, unknown
+from ..errors import InputError, choice, integer, number, positive, unknown
 from ..estimation.estimators import ESTIMATORS
 from ..stochastic.indices import MAX_PARAMETERS
 
@@ -18,6 +20,7 @@ Rule = Callable[[Floats, float, MPI.Comm], Mask]
 
 RULES: dict[str, Rule] = {"doerfler": rules.doerfler, "maximum": rules.maximum}
 DRIVERS = ("goal", "primal", "dual")
+METHODS = ("auto", "chaos", "reduced")
 _TOLERANCES = ("tol", "rtol", "std_rtol")
 
 
@@ -28,6 +31,8 @@ class Settings:
     tol: Tolerance = None
     rtol: Tolerance = None
     std_rtol: Tolerance = None
+    method: str = "auto"
+    refine: bool = True
     theta_space: float = fitted.THETA_SPACE
     theta_param: float = fitted.THETA_PARAM
     extra_parameters: int | None = None
@@ -41,6 +46,10 @@ class Settings:
     def __post_init__(self) -> None:
         for name in _TOLERANCES:
             setattr(self, name, _checked_tolerance(name, getattr(self, name)))
+        self.method = choice("method", self.method, METHODS)
+        if not isinstance(self.refine, bool | np.bool_):
+            raise InputError(f"refine must be True or False, not {self.refine!r:.60}")
+        self.refine = bool(self.refine)
         self.theta_space = number("theta_space", self.theta_space, 0, 1)
         self.theta_param = number("theta_param", self.theta_param, 0, 1)
         self.extra_parameters = checked_look_ahead(self.extra_parameters)

@@ -78,7 +78,7 @@ def overall(verdicts: Mapping[str, Verdict]) -> Verdict:
 def _junction_limit(progress: Progress, settings: Settings) -> str | None:
     """The reason to stop if the finest mesh would leave too much where materials meet."""
     goal = progress.estimate
-    unknowns_per_node = goal.basis_size * goal.system.space.block
+    unknowns_per_node = max(goal.basis_size, 1) * goal.system.space.block
     indicators = [part.edge_indicators for part in progress.driving]
     left = remainder(goal.system, indicators, max_nodes=settings.max_dofs / unknowns_per_node)
     # A relative tolerance may grow while the other errors are mended.
@@ -156,7 +156,7 @@ def _rounding(progress: Progress) -> str | None:
 
 def _no_progress(progress: Progress) -> str | None:
     """The reason to stop if the estimate has not reached a new low for many levels."""
-    estimates = [*(row.estimate for row in progress.rows), progress.error]
+    estimates = [*(row.estimate for row in progress.comparable_rows), progress.error]
     earlier, recent = estimates[: -fitted.PATIENCE], estimates[-fitted.PATIENCE :]
     if earlier and min(recent) >= min(earlier):
         return f"it has not fallen in {fitted.PATIENCE} levels"

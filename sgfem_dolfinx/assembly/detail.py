@@ -112,6 +112,10 @@ class Detail(ABC):
     def stiffness(self, inputs: InputValues) -> sparse.csr_array:
         """b(phi_i, phi_j), as the energy norm has it."""
 
+    def images(self, inputs: InputValues, local: Floats) -> Floats:
+        """b(u, phi_j) for each row u of `local`, (functions, local unknowns of X)."""
+        return (self.matrix(inputs) @ local.T).T
+
     def diagonal(self, inputs: InputValues) -> Floats:
         """b(phi_j, phi_j), the diagonal of `stiffness`."""
         return self.stiffness(inputs).diagonal()
@@ -128,14 +132,7 @@ class Detail(ABC):
 
         Its shape is (len(unknowns), local unknowns of X).
         """
-        nodes, components = np.divmod(unknowns, self.layout.block)
-        homes = self.layout.homes()
-        cells = homes.cells[nodes]
-        weights = self.space.basis.values(self.layout.nodes)[homes.positions[nodes]]
-        columns = self.space.block * self.space.cell_nodes[cells] + components[:, None]
-        indptr = np.arange(len(unknowns) + 1) * self.space.basis.size
-        shape = (len(unknowns), self.space.halo.size)
-        return sparse.csr_array((weights.ravel(), columns.ravel(), indptr), shape)
+        return self.space.interpolation(self.layout, unknowns)
 
     def on_edges(self, values: Floats) -> Floats:
         """Move values from the owned unknowns to the edges. Collective.
@@ -190,6 +187,11 @@ class ElementDetail(Detail):
         """b(u, phi_j) for all j, for the one function u of X with these local unknowns."""
         self._trial_function.x.array[:] = local
         return self._action_form.vector(inputs)
+
+    def images(self, inputs: InputValues, local: Floats) -> Floats:
+        if len(local) >= self.actions_per_matrix:
+            return super().images(inputs, local)
+        return np.array([self.action(inputs, function) for function in local])
 
     @cached_property
     def _assembler(self) -> MatrixAssembler:

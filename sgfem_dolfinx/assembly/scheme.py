@@ -75,7 +75,7 @@ class Scheme:
     #: What takes values at the `points` to samples: (points, samples).
     projection: Floats
     #: The quadrature weights of the `points`, which add up to 1.
-    _weights: Floats
+    weights: Floats
 
     def __init__(
         self,
@@ -113,7 +113,7 @@ class Scheme:
         self._moments_of_elements = self._orthonormal_moments(degree)
         self._moments_past_samples = self._orthonormal_moments(sample_degree + 1)
         #: What takes a cell's samples to their mean: (samples,).
-        self._mean_weights = np.linalg.lstsq(self.projection, self._weights, rcond=None)[0]
+        self._mean_weights = np.linalg.lstsq(self.projection, self.weights, rcond=None)[0]
 
     def _sample_by_child_means(self) -> None:
         """Makes an input's samples its means on the four children of a bisected triangle."""
@@ -121,19 +121,19 @@ class Scheme:
         num_children = len(simplex.BISECTED)
         self.points = (points @ simplex.BISECTED).reshape(-1, 3)
         self.projection = np.kron(np.eye(num_children), weights[:, None])
-        self._weights = np.tile(weights, num_children) / num_children
+        self.weights = np.tile(weights, num_children) / num_children
 
     def _sample_by_projection(self, degree: int) -> None:
         basis = simplex.basis(self._grid.dim, degree)
-        self.points, self._weights = simplex.rule(self._grid.dim, 3 + 2 * degree)
-        self.projection = self._weights[:, None] * basis.values(self.points) @ basis.inverse_mass
+        self.points, self.weights = simplex.rule(self._grid.dim, 3 + 2 * degree)
+        self.projection = self.weights[:, None] * basis.values(self.points) @ basis.inverse_mass
 
     def _orthonormal_moments(self, degree: int) -> Floats:
         """What takes values at the `points` to their coefficients in orthonormal polynomials.
 
         The polynomials have at most this degree, and the shape is (polynomials, points).
         """
-        root_weights = np.sqrt(self._weights)[:, None]
+        root_weights = np.sqrt(self.weights)[:, None]
         polynomials = simplex.basis(self._grid.dim, degree).values(self.points)
         orthonormal, _ = np.linalg.qr(root_weights * polynomials)
         return (root_weights * orthonormal).T
@@ -155,9 +155,9 @@ class Scheme:
         elements' degree, the result is min(variance of f, mean (f - P f)^2 / UNRESOLVED_FRACTION).
         So the variance counts in full once those polynomials miss a few percent of it.
         """
-        mean_square = self._weights @ values**2
+        mean_square = self.weights @ values**2
         missed = mean_square - _squared_norms(self._moments_of_elements @ values)
-        variance = mean_square - (self._weights @ values) ** 2
+        variance = mean_square - (self.weights @ values) ** 2
         unresolved = np.minimum(variance, missed / fitted.UNRESOLVED_FRACTION)
         return np.where(missed > _MISFIT_ROUNDING * mean_square, unresolved, 0.0)
 
@@ -169,7 +169,7 @@ class Scheme:
 
             min(ALIASING_FACTOR mean (f - P f)^2, ALIASING_LIMIT mean f^2) / sqrt(mean f^2).
         """
-        mean_square = self._weights @ values**2
+        mean_square = self.weights @ values**2
         missed = mean_square - _squared_norms(self._moments_past_samples @ values)
         missed = np.where(missed > _ALIASING_ROUNDING * mean_square, missed, 0)
         bounded = np.minimum(fitted.ALIASING_FACTOR * missed, fitted.ALIASING_LIMIT * mean_square)

@@ -53,6 +53,10 @@ class Layout:
         """The unknowns of `nodes`, along a new last axis."""
         return self.block * nodes[..., None] + np.arange(self.block, dtype=nodes.dtype)
 
+    def cell_unknowns(self) -> Ints:
+        """The local unknowns of each cell: (cells, nodes * components)."""
+        return self.unknowns(self.cell_nodes).reshape(-1, len(self.nodes) * self.block)
+
     def add_up(self, values: Floats) -> Floats:
         """Add element vectors (cells, nodes, block) up to this rank's local vector."""
         unknowns = self.unknowns(self.cell_nodes)
@@ -128,6 +132,17 @@ class Space(Layout):
         function = fem.Function(self.function_space, name=name)
         function.x.array[:] = self.halo.spread(owned)
         return function
+
+    def interpolation(self, target: Layout, unknowns: Ints) -> sparse.csr_array:
+        """The matrix that takes a function of this space to its values at some owned unknowns of
+        the `target`, which is on the same grid. Its shape is (len(unknowns), local unknowns)."""
+        nodes, components = np.divmod(unknowns, target.block)
+        homes = target.homes()
+        weights = self.basis.values(target.nodes)[homes.positions[nodes]]
+        columns = self.block * self.cell_nodes[homes.cells[nodes]] + components[:, None]
+        indptr = np.arange(len(unknowns) + 1) * self.basis.size
+        shape = (len(unknowns), self.halo.size)
+        return sparse.csr_array((weights.ravel(), columns.ravel(), indptr), shape)
 
     def transfer(self, coarse: "Space", lineage: Lineage, fields: list[Floats]) -> list[Floats]:
         """Interpolate functions of a coarser space on this one. Collective.

@@ -8,12 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from .. import fitted
+from ..adaptivity.messages import cut_modes_warnings, too_rough
 from ..adaptivity.method import GoalEstimate, Target
 from ..arrays import Floats, Ints
 from ..estimation.energy_estimate import EnergyEstimate
 from .detail_indices import DetailIndices
 from .far_modes import unseen_noise, with_far_modes
-from .limits import modes_out_of_reach, too_many_indices, too_rough
+from .limits import modes_out_of_reach, too_many_indices
 from .lognormal import limits as lognormal_limits
 from .lognormal.direct_terms import with_direct_terms
 from .quantity import CorrectedQuantity, Correction, deviation_lost
@@ -23,6 +24,8 @@ from .solver import Solved
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ChaosEstimate(GoalEstimate):
     """`GoalEstimate` explains the methods, which are collective."""
+
+    method = "chaos"
 
     solved: Solved = field(repr=False)
     #: The candidates for the index set; and how many further degrees each stands for.
@@ -63,7 +66,7 @@ class ChaosEstimate(GoalEstimate):
             )
             correction = far.correction
             of_modes = far.truncation_error
-            of_mesh = far.quadrature_error
+            of_mesh = far.quadrature_error if self.with_mesh else 0.0
         correction, noise = with_direct_terms(correction, self.solved, self.number, self.error)
         rises = {
             "unseen modes": of_modes + of_mesh,
@@ -110,16 +113,7 @@ class ChaosEstimate(GoalEstimate):
         return self._rise(target, self.detail_indices.ignored)
 
     def warnings(self, target: Target) -> list[str]:
-        """Warns if the modes that `num_modes` cuts off would matter more than the error and the
-        tolerance."""
-        rise = self._rise(target, self.system.model.spectrum.cut)
-        tolerance = target.tolerance if math.isfinite(target.tolerance) else 0
-        if not rise > max(target.error, tolerance):
-            return []
-        return [
-            f"the modes that num_modes cuts off would add about {rise:.2g} to the error "
-            f"estimate of {target.error:.2g}; without num_modes they are counted"
-        ]
+        return cut_modes_warnings(self._rise(target, self.system.model.spectrum.cut), target)
 
     def _rise(self, target: Target, variance: float) -> float:
         """What unseen modes of this variance would add to the target's error: through the energy

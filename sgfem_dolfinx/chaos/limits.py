@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import fitted
+from ..adaptivity.messages import too_rough
 from ..adaptivity.method import GoalEstimate, Target
-from ..model import Model
 from ..stochastic.indices import MAX_INDICES
 from ..system import coercivity
 from .detail_indices import DetailIndices
@@ -40,16 +40,6 @@ def modes_out_of_reach(
     surely_needed = np.count_nonzero(errors_after(parameters) > 2 * target.highest_tolerance)
     coercivity.check_ahead(level.system, int(surely_needed))
     return None
-
-
-def too_rough(model: Model, error: float) -> str:
-    """The message for a field whose last modes alone cause this error."""
-    return (
-        f"the field is too rough: its modes past the first {model.spectrum.last:,}, which is all "
-        f"that a run can take in, alone cause about {error:.2g}. A tolerance of {3 * error:.1e} "
-        "can be reached; for a tighter one, choose a smoother field or a longer correlation "
-        "length, or take the statistics from verify"
-    )
 
 
 def too_many_indices(goal: GoalEstimate, target: Target) -> str | None:

@@ -11,9 +11,11 @@ from ..adaptivity.method import GoalEstimate, Solutions
 from ..adaptivity.settings import Settings
 from ..arrays import Mask
 from ..errors import InputError
+from ..estimation.script_data.interpolated_data import interpolation_warnings
 from ..linalg.options import PetscOptions
+from ..mesh.grid import Grid
 from ..model import Model
-from ..results.record import Record
+from ..results.stored_solutions import ChaosSolutions
 from ..stochastic.distributions import Distribution
 from ..stochastic.expansion import Expansion
 from ..stochastic.indices import IndexSet, check_product
@@ -23,10 +25,10 @@ from . import enrichment
 from .estimator import estimate_level
 from .final_fields import Fields, final_fields
 from .goal_estimate import ChaosEstimate
+from .leading_columns import on_starting_mesh
 from .level import ChaosLevel
 from .memory import check_memory
 from .quantity import CorrectedQuantity
-from .script_data.interpolated_data import interpolation_warnings
 from .solver import solve_level
 from .variants import variant_of
 
@@ -35,6 +37,13 @@ def first_level(
     model: Model, indices: Iterable[Sequence[int]] | None, options: PetscOptions
 ) -> ChaosLevel:
     """The level on the starting mesh; by default with the zero index and e_1. Collective."""
+    admissible = first_indices(model, indices, model.grid)
+    system = ParametricSystem(model, model.grid, model.degree, options)
+    return ChaosLevel(system, admissible, variant_of(model))
+
+
+def first_indices(model: Model, indices: Iterable[Sequence[int]] | None, grid: Grid) -> IndexSet:
+    """The user's indices or the default ones, checked for a run on this grid. Collective."""
     if indices is None:
         indices = [(1,)] if model.in_view(1) else []
     variant = variant_of(model)
@@ -43,16 +52,15 @@ def first_level(
     if used > available:
         raise InputError(f"the indices use {used} parameters; the problem has {available}")
     check_product(len(admissible), available)
-    check_memory(model, variant, admissible, model.grid)
-    system = ParametricSystem(model, model.grid, model.degree, options)
-    return ChaosLevel(system, admissible, variant)
+    check_memory(model, variant, admissible, grid)
+    return admissible
 
 
-def stored_level(system: ParametricSystem, record: Record) -> ChaosLevel:
-    """A record's last level on its `system`, with its solutions as the guesses."""
-    indices = record.level_indices
-    guesses = [values[: len(indices)] for values in record.fields]
-    return ChaosLevel(system, indices, variant_of(system.model), guesses, record.expected_errors)
+def stored_level(system: ParametricSystem, stored: ChaosSolutions) -> ChaosLevel:
+    """A stored level on its `system`, with its solutions as the guesses."""
+    indices = stored.level_indices
+    guesses = [values[: len(indices)] for values in stored.values]
+    return ChaosLevel(system, indices, variant_of(system.model), guesses, stored.expected_errors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,18 +115,23 @@ class SolvedChaos:
     def iterations(self) -> int:
         return max(solution.iterations for solution in self._solved.solutions)
 
-    def estimate(self) -> list[GoalEstimate]:
+    def estimate(self, with_mesh: bool) -> list[GoalEstimate]:
         """CG's tolerance came from the last level. If the error has since fallen so far that CG's
         part stands out, the level is solved again, to rounding."""
         settings, solved = self._settings, self._solved
-        self._goals = estimate_level(solved, settings.extra_parameters, settings.estimator)
+        self._goals = estimate_level(
+            solved, settings.extra_parameters, settings.estimator, with_mesh
+        )
         estimates = [solution for goal in self._goals for solution in goal.solutions]
         stands_out = any(e.algebraic > fitted.SOLVER_STANDS_OUT * e.total for e in estimates)
         if not (stands_out and solved.level.expected_errors):
             return list(self._goals)
         exact = replace(solved.level, guesses=solved.fields, expected_errors=())
         self._solved = solve_level(exact, settings.solver_tolerance)
-        return self.estimate()
+        return self.estimate(with_mesh)
+
+    def needs_enrichment(self, goals: Sequence[GoalEstimate]) -> bool:
+        return False  # the gains of the two steps decide
 
     def enriched(self, marked: Mask) -> ChaosMethod:
         indices = enrichment.marked_indices(self._goals[0], marked)
@@ -138,19 +151,25 @@ class SolvedChaos:
             detail_indices = estimates[0].detail_indices
             in_view = detail_indices.parameters if detail_indices.counted else None
             warnings += coercivity.warnings(level.system, in_view)
-            warnings += interpolation_warnings(self._solved, [goal.error for goal in goals])
+            errors = [goal.error for goal in goals]
+            at_start = functools.partial(on_starting_mesh, self._solved)
+            warnings += interpolation_warnings(model, errors, at_start)
             if self._settings.theta_param > 0:
                 fields = final_fields(self._solved, corrections)
         # With the same parameters, one seed samples all quantities together.
         count = max((len(c.laws) for c in corrections), default=level.indices.num_parameters)
         laws, names = model.distributions(count), model.names(count)
+        stored = ChaosSolutions(
+            values=fields.values,
+            indices=fields.indices,
+            level_size=len(level.indices),
+            distributions=model.distributions(fields.indices.num_parameters),
+            expected_errors=level.expected_errors,
+        )
         return Solutions(
             quantities=[functools.partial(_padded, g.quantity, laws, names) for g in estimates],
             names=names,
-            fields=fields.values,
-            indices=fields.indices,
-            distributions=model.distributions(fields.indices.num_parameters),
-            expected_errors=level.expected_errors,
+            stored=stored,
             warnings=[*warnings, *fields.warnings],
         )
 

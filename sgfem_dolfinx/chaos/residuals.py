@@ -6,12 +6,14 @@ A solution's chaos coefficients are the columns that the spatial estimator takes
 import functools
 from functools import cached_property
 
+import numpy as np
 from scipy import sparse
 
 from ..estimation.residuals import Columns, LevelResiduals, Residuals
 from ..stochastic.coupling import chaos_rows
 from .detail_indices import detail_indices_of
 from .drops import Drops, drops_of
+from .leading_columns import LeadingColumns
 from .quantity import Correction
 from .softening import softening
 from .solver import Solved
@@ -24,9 +26,12 @@ class ChaosLevelResiduals(LevelResiduals):
         solved: The level and its solutions.
         extra_parameters: How far past the last active parameter to look; None to choose.
         is_hierarchical: Whether the spatial estimator solves on the detail space.
+        with_mesh: Whether the mesh's error counts. If not, the residuals there are left empty.
     """
 
-    def __init__(self, solved: Solved, extra_parameters: int | None, is_hierarchical: bool) -> None:
+    def __init__(
+        self, solved: Solved, extra_parameters: int | None, is_hierarchical: bool, with_mesh: bool
+    ) -> None:
         level, operator = solved.level, solved.level.operator
         self.solved = solved
         local = [level.system.space.halo.spread(values) for values in solved.fields]
@@ -34,7 +39,11 @@ class ChaosLevelResiduals(LevelResiduals):
         self.detail_indices = detail_indices_of(level, energies, extra_parameters)
         #: What the residuals on those tell, for each goal; without a goal, for u.
         self.index_errors = operator.index_errors(local, self.detail_indices.candidates)
-        residuals = operator.space_residuals(local)
+        self.with_mesh = with_mesh
+        if with_mesh:
+            residuals = operator.space_residuals(local)
+        else:
+            residuals = [np.zeros((len(level.indices), 0)) for _ in local]
         primal, *duals = (
             Columns(
                 load=level.system.loads[i],
@@ -52,6 +61,7 @@ class ChaosLevelResiduals(LevelResiduals):
             primal,
             duals,
             columns_of=functools.partial(chaos_rows, rows=level.indices, law=law),
+            few_columns=functools.partial(LeadingColumns, solved),
             active_parameters=level.indices.num_parameters,
             parameters_in_view=self.detail_indices.parameters,
             is_hierarchical=is_hierarchical,

@@ -20,6 +20,7 @@ from ..parallel import total
 from ..stochastic.monomials import Monomial
 from ..system.loads import LevelLoad
 from ..system.parametric_system import ParametricSystem
+from .few_columns import FewColumns
 
 T = TypeVar("T")
 
@@ -54,6 +55,7 @@ class LevelResiduals:
         primal: The solution u.
         duals: The solution z of each goal.
         columns_of: Gives the columns of other things, such as the Dirichlet values.
+        few_columns: Gives the solutions as `safeguards.fitted_data` needs them.
         active_parameters: The number of the last parameter that the solutions depend on.
         parameters_in_view: The same for the parameters whose data the estimate must look at.
         is_hierarchical: Whether the estimator solves on the detail space.
@@ -66,6 +68,7 @@ class LevelResiduals:
         duals: Sequence[Columns],
         *,
         columns_of: ColumnsOf,
+        few_columns: Callable[[], FewColumns],
         active_parameters: int,
         parameters_in_view: int,
         is_hierarchical: bool,
@@ -74,6 +77,7 @@ class LevelResiduals:
         #: u, and then each z.
         self.solutions = [primal, *duals]
         self.columns_of = columns_of
+        self.few_columns = few_columns
         self.active_parameters = active_parameters
         self.parameters_in_view = parameters_in_view
         #: Whether the estimate solves with B_0 on the detail space, and not only with its diagonal.

@@ -173,7 +173,7 @@ def _settings(table: object, goals: functionals.Goals) -> Table:
         defaults = dict.fromkeys(goals.functionals, settings[key]) if key in settings else {}
         settings[key] = defaults | by_goal
     checked_settings = Settings(**{key: settings[key] for key in keys if key in settings})
-    keys_of_one_solve = {"estimator", "extra_parameters", "verify"}
+    keys_of_one_solve = {"method", "refine", "estimator", "extra_parameters", "verify"}
     is_for_one_solve = len(settings) > 0 and settings.keys() <= keys_of_one_solve
     if table is not None and not checked_settings.tolerances and not is_for_one_solve:
         raise InputError("[adapt] needs the key 'tol', 'rtol' or 'std_rtol'")

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from ..arrays import Floats
-from ..stochastic.expansion import ROUNDING, Expansion
+from ..stochastic.expansion import ROUNDING, Expansion, samples_of
 from ..stochastic.parameter_values import all_names
+from ..stochastic.probability import Samples
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,9 +49,9 @@ def convergence(
     """
     ax = axes(ax)
     dofs = np.maximum(history["dofs"], 1)
-    curves = {_PRIMAL: np.hypot(history["mu_space"], history["mu_param"])}
+    curves = {_PRIMAL: _energy_errors(history, "mu")}
     if history[0].goal is not None:
-        curves[r"$\zeta$ (dual)"] = np.hypot(history["zeta_space"], history["zeta_param"])
+        curves[r"$\zeta$ (dual)"] = _energy_errors(history, "zeta")
         curves[_ESTIMATE] = history["estimate"]
         if reference is not None:
             curves["true error"] = np.abs(reference - history["goal"])
@@ -70,6 +71,12 @@ def convergence(
     return ax
 
 
+def _energy_errors(history: History, solution: str) -> Floats:
+    """A solution's estimate on each level. It holds the mesh's part if all levels have one."""
+    of_mesh, of_basis = history[f"{solution}_space"], history[f"{solution}_param"]
+    return of_basis if np.isnan(of_mesh).any() else np.hypot(of_mesh, of_basis)
+
+
 def _draw_rate(ax: "Axes", dofs: Floats, errors: Floats, thirds: int) -> None:
     """A dashed line N^(-thirds / 3) above the later half of a curve, unless that is short."""
     first_dofs = dofs[0]
@@ -87,18 +94,23 @@ def _draw_rate(ax: "Axes", dofs: Floats, errors: Floats, thirds: int) -> None:
 def indices(result: Result, ax: "Axes | None" = None) -> "Axes":
     """Draw the growth of a run's index set: its size, active parameters and highest degree.
 
+    For the reduced method it is the size of the basis alone.
+
     Args:
         result: The run's `Result`.
         ax: The axes to draw on; by default new ones.
     """
     ax = axes(ax)
-    sizes = result.history["indices"]  # each level's set is a beginning of the last one
-    curves = {
-        "indices": sizes,
-        "active parameters": [max(map(len, result.indices[:size])) for size in sizes],
-        "highest total degree": [max(map(sum, result.indices[:size])) for size in sizes],
-    }
-    for (label, values), marker in zip(curves.items(), "os^", strict=True):
+    sizes = result.history["indices"]
+    if "reduced" in result.history["method"]:
+        curves = {"size of the basis": sizes}
+    else:  # each level's set is a beginning of the last one
+        curves = {
+            "indices": sizes,
+            "active parameters": [max(map(len, result.indices[:size])) for size in sizes],
+            "highest total degree": [max(map(sum, result.indices[:size])) for size in sizes],
+        }
+    for (label, values), marker in zip(curves.items(), "os^", strict=False):
         levels = result.history["level"]
         ax.step(levels, values, where="post", marker=marker, markersize=3, label=label)
     ax.set(xlabel="level", ylabel="number", ylim=(0, None))
@@ -110,33 +122,28 @@ def indices(result: Result, ax: "Axes | None" = None) -> "Axes":
 
 
 def density(
-    quantity: Expansion, ax: "Axes | None" = None, *, samples: int = 200_000, seed: int = 0
+    quantity: Expansion, ax: "Axes | None" = None, *, samples: int | None = None, seed: int = 0
 ) -> "Axes":
     """Draw a histogram of a quantity, with its mean and its 5% and 95% quantiles.
 
     Args:
         quantity: The quantity, such as `result.quantity`.
         ax: The axes to draw on; by default new ones.
-        samples: The number of samples.
+        samples: The number of samples, as for `Expansion.quantile`.
         seed: The seed of the random numbers.
     """
     ax = axes(ax)
-    values = quantity.sample(samples, seed=seed)
-    if np.ptp(values) > ROUNDING * abs(quantity.mean()):
-        start, stop = _histogram_range(values)
-        bins = 100
-        # These weights give a density of all samples, also of those outside the range.
-        weights = np.full(samples, bins / (stop - start) / samples)
+    drawn = samples_of(quantity, samples, seed)
+    if np.ptp(drawn.values) > ROUNDING * abs(quantity.mean()):
+        edges = np.linspace(*_histogram_range(drawn), num=101)
+        weights, _ = np.histogram(drawn.values, edges, weights=drawn.weights)
+        # This is a density of all samples, also of those outside the range.
+        densities = weights / drawn.weights.sum() / np.diff(edges)
         ax.hist(
-            values,
-            bins=bins,
-            range=(start, stop),
-            weights=weights,
-            histtype="stepfilled",
-            alpha=0.6,
+            edges[:-1], bins=edges.tolist(), weights=densities, histtype="stepfilled", alpha=0.6
         )
     ax.axvline(quantity.mean(), color="k", label=f"mean {quantity.mean():.5g}")
-    low, high = np.quantile(values, [0.05, 0.95])
+    low, high = drawn.quantile(np.array([0.05, 0.95]))
     ax.axvline(low, color="k", linestyle=":", label="5% and 95%")
     ax.axvline(high, color="k", linestyle=":")
     ax.set(xlabel="quantity of interest", ylabel="probability density")
@@ -145,13 +152,13 @@ def density(
     return ax
 
 
-def _histogram_range(values: Floats) -> tuple[float, float]:
+def _histogram_range(samples: Samples) -> tuple[float, float]:
     """A little more than the middle 98% of the values, so that a long tail squeezes nothing."""
-    low, high = np.quantile(values, [0.01, 0.99])
+    least, low, high, greatest = samples.quantile(np.array([0, 0.01, 0.99, 1]))
     if low == high:
-        return values.min(), values.max()
+        return least, greatest
     padding = 0.3 * (high - low)
-    return max(low - padding, values.min()), min(high + padding, values.max())
+    return max(low - padding, least), min(high + padding, greatest)
 
 
 def sobol(quantity: Expansion, ax: "Axes | None" = None) -> "Axes":

@@ -43,6 +43,7 @@ _PRINTED = {
     "estimate": _Format(9, ".2e"),
     "step": _Format(5, "s"),
     "seconds": _Format(7, ".2f"),
+    "method": _Format(7, "s"),
 }
 HEADING = " ".join(name.rjust(column.width) for name, column in _PRINTED.items())
 
@@ -58,7 +59,7 @@ class Level:
     level: int
     #: The cells of the mesh, on all ranks.
     cells: int
-    #: The number of polynomials that the solution has.
+    #: The number of polynomials that the solution has; for the reduced method, of functions.
     indices: int
     #: The unknowns: `indices` times those of the mesh, without the Dirichlet ones.
     dofs: int
@@ -66,13 +67,14 @@ class Level:
     goal: float | None
     #: The energy norm of the solution, sqrt(B(u, u)).
     energy: float
-    #: The primal solution's estimated energy error that is due to the mesh.
-    mu_space: float
-    #: The primal solution's estimated energy error that is due to missing indices.
+    #: The primal solution's estimated energy error that is due to the mesh. With `refine=False`
+    #: only the last level has it.
+    mu_space: float | None
+    #: The primal solution's estimated energy error that is due to the basis.
     mu_param: float
     #: The dual solution's estimated energy error that is due to the mesh.
     zeta_space: float | None
-    #: The dual solution's estimated energy error that is due to missing indices.
+    #: The dual solution's estimated energy error that is due to the basis.
     zeta_param: float | None
     #: The error estimate that is compared with the tolerance.
     estimate: float
@@ -84,6 +86,8 @@ class Level:
     corrected_goal: float | None
     #: CG iterations of the longer of the two solves.
     iterations: int
+    #: "chaos" or "reduced".
+    method: str = "chaos"
 
     def __str__(self) -> str:
         return " ".join(text.rjust(_PRINTED[name].width) for name, text in _texts(self).items())

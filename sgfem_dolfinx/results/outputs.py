@@ -28,7 +28,7 @@ from .writing import write_file
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-SUMMARY_VERSION = 2
+SUMMARY_VERSION = 3
 _PICTURES = ("convergence", "mesh", "mean", "std", "indices", "density", "sobol")
 _FILES = ["summary.json", "history.csv", *(f"{name}.png" for name in _PICTURES)]
 _PRODUCTS = [*_FILES, CHECKPOINT_NAME, "paraview"]
@@ -87,7 +87,8 @@ def _goal_summary(result: Result) -> dict[str, Any]:
         "message": result.message,
         "goal_value": result.goal_value,
         "corrected_goal_value": result.corrected_goal_value,
-        "error_estimate": result.error_estimate if math.isfinite(result.error_estimate) else None,
+        "error_estimate": _if_finite(result.error_estimate),
+        "mesh_error": _if_finite(result.mesh_error),
         "safeguards": result.safeguards,
         "unseen_error": result.unseen_error,
         "goal_variance": None if quantity is None else quantity.variance(),
@@ -98,6 +99,11 @@ def _goal_summary(result: Result) -> dict[str, Any]:
         "exceedance_range": [],
         "verification": None,
     }
+
+
+def _if_finite(value: float | None) -> float | None:
+    """JSON has no infinity."""
+    return value if value is not None and math.isfinite(value) else None
 
 
 def add_to_goal(content: dict[str, Any], name: str, entries: dict[str, Any]) -> None:
@@ -116,6 +122,7 @@ def summary(result: Result, document: dict[str, Any], ranks: int) -> dict[str, A
     names = result.primal.names if result.quantity is None else result.quantity.names
     return {
         "format_version": SUMMARY_VERSION,
+        "method": result.method,
         **_goal_summary(result),
         "energy_norm": result.energy_norm,
         "parameters": list(names),

@@ -6,11 +6,10 @@ from typing import Any
 
 from ..arrays import Floats
 from ..assembly.space import Space
-from ..stochastic.distributions import Distribution
 from ..stochastic.expansion import Expansion
-from ..stochastic.indices import IndexSet
 from .history import History
 from .kept_level import KeptLevel
+from .stored_solutions import StoredSolutions
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +21,7 @@ class Outcome:
     history: History
     safeguards: Mapping[str, float]
     unseen_error: float
+    mesh_error: float | None
     quantity: Callable[[], Expansion | None]
 
 
@@ -35,21 +35,15 @@ class Record:
     outcomes: Mapping[str, Outcome]
     settings: Mapping[str, Any]
     warnings: list[str]
-    #: The space, and the problem's fingerprint for the parameters of `indices`.
+    #: The space, and the problem's fingerprint for the parameters of the `solutions`.
     level: KeptLevel
-    #: Those of the `fields`; they start with the `level_indices`.
-    indices: IndexSet
-    distributions: Sequence[Distribution]
+    solutions: StoredSolutions
     #: Those of the quantities' parameters, which may be more than the solutions have.
     names: Sequence[str]
     #: See `checked_parameters`.
     required: int
-    #: The primal solution and each dual one, each (indices, owned unknowns).
-    fields: list[Floats]
     #: Squared, (cells, solutions).
     cell_indicators: Floats
-    #: See `Stage`.
-    expected_errors: Sequence[float]
 
     @property
     def space(self) -> Space:
@@ -60,12 +54,6 @@ class Record:
     def history(self) -> History:
         """The first goal's."""
         return next(iter(self.outcomes.values())).history
-
-    @property
-    def level_indices(self) -> IndexSet:
-        """Those that the last level was solved with. A finished run's fields may have more."""
-        count = self.history[-1].indices
-        return self.indices if count == len(self.indices) else IndexSet(self.indices[:count])
 
     def ended(self, status: str, message: str) -> "Record":
         """The same as a run's last, for a reason that holds for all goals."""

@@ -15,6 +15,7 @@ from ..errors import InputError, choice, integer, plain_name
 from ..mesh import simplex
 from ..parallel import lasting, on_root
 from ..stochastic.expansion import Expansion
+from ..stochastic.indices import IndexSet
 from .checkpoints.contents import CHECKPOINT_NAME, read_record, write_record
 from .history import html_table
 from .paraview import write_pvd
@@ -57,22 +58,26 @@ class Result:
         self.message = verdict.message
         #: Whether the run did all that was asked: each estimate met its tolerance, if any.
         self.converged = verdict.status in ("converged", "solved")
+        #: `"chaos"` or `"reduced"`: the method that finished the run.
+        self.method: str = record.solutions.method
         #: The mean of the quantity of interest.
         self.goal_value = last.goal
         #: `goal_value` plus the signed estimate of its error: as a rule, the closer value.
         self.corrected_goal_value = last.corrected_goal
         #: The estimate of `E|Q - quantity|`, and so of the errors of its mean and its deviation.
-        #: If one solution drives the run, that of its energy error.
+        #: If one solution drives the run, that of its energy error. If full solves have corrected
+        #: the mean and the deviation, it is for those, and `quantity` has a larger one of its own.
         self.error_estimate = last.estimate
+        #: The mesh's part of the error, in the goal's units; None if it is unknown. With
+        #: `refine=False`, `error_estimate` leaves it out.
+        self.mesh_error = outcome.mesh_error
         #: sqrt(B(u, u)).
         self.energy_norm = last.energy
         #: A row for each level.
         self.history = outcome.history
-        #: The multi-indices, in the order in which they arrived. `primal` and `dual` may have more.
-        self.indices = record.level_indices
         #: u, as a function of space and parameters.
         self.primal = _solution_field(record, _PRIMAL_POSITION)
-        has_dual = self._dual_position < len(record.fields)
+        has_dual = last.goal is not None
         #: The dual solution z.
         self.dual = _solution_field(record, self._dual_position) if has_dual else None
         #: The keywords that the run had.
@@ -83,6 +88,14 @@ class Result:
         self.unseen_error = outcome.unseen_error
         #: The warnings about the problem and the last level.
         self.warnings = record.warnings
+
+    @property
+    def indices(self) -> IndexSet:
+        """The multi-indices, in the order in which they arrived. `primal` and `dual` may have more.
+
+        Under the reduced method they are those of a fit to `primal`. Not collective.
+        """
+        return self._record.solutions.level_indices
 
     @property
     def quantity(self) -> Expansion | None:
@@ -179,10 +192,13 @@ class Result:
                 facts.append(_Fact("goal", name))
                 facts += [_Fact(f"  {fact.label}", fact.text) for fact in _facts_of_goal(goal)]
         last = self.history[-1]
+        basis = f"{last.indices} indices"
+        if self.method == "reduced":
+            basis = f"a reduced basis of {last.indices}"
         return [
             *facts,
             _Fact("energy norm", f"{self.energy_norm:.7g}"),
-            _Fact("size", f"{last.cells:,} cells, {last.indices} indices, {last.dofs:,} unknowns"),
+            _Fact("size", f"{last.cells:,} cells, {basis}, {last.dofs:,} unknowns"),
             _Fact("work", f"{len(self.history)} level(s), {self.history['seconds'].sum():.2f} s"),
         ]
 
@@ -198,14 +214,7 @@ class Result:
 
 def _solution_field(record: Record, position: int) -> SolutionField:
     """The solution at this position among the record's fields."""
-    return SolutionField(
-        record.level,
-        indices=record.indices,
-        distributions=record.distributions,
-        values=record.fields[position],
-        required=record.required,
-        names=record.names,
-    )
+    return record.solutions.field(record.level, position, record.required, record.names)
 
 
 def _facts_of_goal(result: Result) -> list[_Fact]:
@@ -231,6 +240,11 @@ def _facts_of_goal(result: Result) -> list[_Fact]:
         if fraction > _LEAST_FRACTION_SHOWN:
             estimate += f", {fraction:.0%} for {safeguard}"
     facts.append(_Fact("error estimate", estimate))
+    if not result.settings.get("refine", True) and result.mesh_error is not None:
+        facts.append(_Fact("mesh error", f"{result.mesh_error:.3g}, which that leaves out"))
+    own_error = None if quantity is None else quantity.error_estimate
+    if result.method == "reduced" and own_error is not None and own_error > result.error_estimate:
+        facts.append(_Fact("surrogate's error", f"{own_error:.3g}, for samples and probabilities"))
     if result.unseen_error > 0:
         facts.append(_Fact("uncounted modes", f"would add {result.unseen_error:.2g}"))
     return facts

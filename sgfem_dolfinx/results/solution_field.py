@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats
+from ..arrays import Floats, Mask
 from ..assembly.detail import subdivision
 from ..assembly.form_reader import FormReader
 from ..assembly.loads import Load
@@ -53,7 +53,8 @@ class SolutionField:
     All methods are collective. Each call makes a new Function; those that are not linear in u
     are exact at the nodes and interpolated between them, component by component.
 
-    Runs and solves make these objects; there is no need to make one yourself.
+    Runs and solves make these objects; there is no need to make one yourself. Under the reduced
+    method, the u_nu are fitted when they are first asked for.
 
     Args:
         space: The finite element space of the u_nu.
@@ -73,12 +74,22 @@ class SolutionField:
         required: int,
         names: Sequence[str] = (),
     ) -> None:
-        self._kept = space
-        self._cells = space.grid.global_cells if isinstance(space, Space) else space.cells
         self._values = values
-        self._required = required
         #: The multi-indices nu.
         self.indices = indices
+        self._describe(space, distributions, required, names)
+
+    def _describe(
+        self,
+        space: Space | KeptSpace,
+        distributions: Sequence[Distribution],
+        required: int,
+        names: Sequence[str],
+    ) -> None:
+        """Set all that does not depend on how u is held."""
+        self._kept = space
+        self._cells = space.grid.global_cells if isinstance(space, Space) else space.cells
+        self._required = required
         #: The distribution of each parameter.
         self.distributions = tuple(distributions)
         #: The name of each parameter.
@@ -107,6 +118,26 @@ class SolutionField:
         without_mean = self._values[1:]
         return np.einsum("kn,kn->n", without_mean, without_mean)
 
+    def _coefficient(self, position: int) -> Floats:
+        """u_nu on the owned unknowns, for the nu at this position of `indices`."""
+        return self._values[position]
+
+    def _realisation(self, y: Floats) -> Floats:
+        """u(., y) on the owned unknowns, for one checked vector y."""
+        weights = np.concatenate(list(basis_values(self.indices, self.distributions, y[None])))
+        return weights @ self._values
+
+    def _variance_of(self, members: Mask) -> Floats:
+        """The sum of u_nu^2 over these of the `indices`, on the owned unknowns."""
+        return np.sum(self._values[members] ** 2, axis=0)
+
+    def _applied(self, load: LevelLoad) -> Expansion:
+        """The random variable L(u(., y), y), for a load on this field's space."""
+        expansion = LoadExpansion(load)
+        rows = expansion.reach(self.indices)
+        coefficients = expansion.whole(self._space.halo.spread(self._values), self.indices, rows)
+        return Expansion(rows, coefficients, self.distributions, self._required, None, self.names)
+
     def _rounding(self) -> float:
         """The deviation that rounding alone may give a value of u."""
         return ROUNDING * largest(self._space.grid.comm, self._mean())
@@ -132,7 +163,7 @@ class SolutionField:
         if index not in self.indices:
             raise InputError(f"the index {index!r} is not among this solution's indices")
         position = self.indices.index(trimmed(index))
-        return self._space.function(self._values[position], "coefficient")
+        return self._space.function(self._coefficient(position), "coefficient")
 
     def at(self, y: ArrayLike | Mapping[str, float]) -> fem.Function:
         """The realisation u(., y).
@@ -143,8 +174,7 @@ class SolutionField:
         point = checked_parameters(y, self.distributions, self._required, self.names)
         if point.ndim != 1:
             raise InputError(f"y must be one vector of parameters, not an array {point.shape}")
-        weights = np.concatenate(list(basis_values(self.indices, self.distributions, point[None])))
-        return self._space.function(weights @ self._values, "realisation")
+        return self._space.function(self._realisation(point), "realisation")
 
     def sobol_first(self, m: int | str) -> fem.Function:
         """The share of Var u that y_m causes alone; 0 where Var u is no more than rounding.
@@ -167,8 +197,8 @@ class SolutionField:
         number = number_of(parameter, self.names)
         label = plain_name(parameter) if isinstance(parameter, str) else number
         members = sobol_members(self.indices, number, kind == "total")
-        partial_variance = np.sum(self._values[members] ** 2, axis=0)
-        variance = self._variance()
+        partial_variance = self._variance_of(members)
+        variance = self._variance_of(np.arange(len(members)) > 0)
         varies = variance > self._rounding() ** 2
         shares = np.divide(partial_variance, variance, out=np.zeros_like(variance), where=varies)
         return self._space.function(shares, f"sobol_{kind}_{label}")
@@ -183,16 +213,11 @@ class SolutionField:
             functional: L, as anything but an outflow that `Problem` takes as a goal. Functions and
                 forms in it must live on this field's `mesh`.
         """
-        space = self._space
-        expansion = LoadExpansion(self._load_of(functional))
-        rows = expansion.reach(self.indices)
-        coefficients = expansion.whole(space.halo.spread(self._values), self.indices, rows)
-        quantity = Expansion(
-            rows, coefficients, self.distributions, self._required, None, self.names
-        )
+        load = self._load_of(functional)
         # L turns the rounding of u's values into at most that times the sum of its |weights|.
-        weights = sum(np.abs(vector).sum() for vector in expansion.terms_for(rows).values())
-        return quantity.without_rounding(self._rounding() * space.grid.comm.allreduce(weights))
+        weights = sum(np.abs(vector).sum() for vector in load.terms(0).values())
+        rounding = self._rounding() * self._space.grid.comm.allreduce(weights)
+        return self._applied(load).without_rounding(rounding)
 
     def _load_of(self, functional: object) -> LevelLoad:
         """Check a user's functional, and assemble it on this field's space."""

@@ -20,7 +20,7 @@ from .distributions import Distribution
 from .evaluation import HornerTree
 from .indices import Index, factors
 from .parameter_values import all_names, checked_parameters
-from .probability import probability_range, unresolved
+from .probability import Samples
 
 #: A NumPy float for one input, and an array for an array of inputs.
 FloatOrArray: TypeAlias = Any
@@ -28,6 +28,7 @@ FloatOrArray: TypeAlias = Any
 # Both bound the memory that many samples take.
 _POINTS_AT_ONCE = 16_384
 _DRAWS_AT_ONCE = 2**22
+_DEFAULT_SAMPLES = 1_000_000
 #: A deviation below this fraction of a solution or of a quantity is rounding.
 ROUNDING = 1e-12
 
@@ -64,6 +65,9 @@ class Expansion:
 
     It needs no mesh, is the same on every rank, and nothing in it is collective. Numbers shift and
     scale it, as in `1.8 * Q + 32`. See `Result.quantities` and `SolutionField.apply`.
+
+    Under the reduced method, a small linear system gives the values of Q. The c_nu are then fitted
+    to those when they are first asked for, and serve only for the Sobol indices.
     """
 
     def __init__(
@@ -79,6 +83,16 @@ class Expansion:
         self.indices = tuple(indices)
         #: The coefficients c_nu.
         self.coefficients = np.array(coefficients, dtype=np.float64)
+        self._describe(distributions, required, error_estimate, names)
+
+    def _describe(
+        self,
+        distributions: Sequence[Distribution],
+        required: int | None,
+        error_estimate: float | None,
+        names: Sequence[str],
+    ) -> None:
+        """Set all that does not depend on how Q is evaluated."""
         #: The distribution of each parameter.
         self.distributions = tuple(distributions)
         #: The number of parameters that Q takes.
@@ -89,8 +103,8 @@ class Expansion:
         self.error_estimate = error_estimate
         # How many parameters an array y must hold; the modes of a series may be left out.
         self._required = self.num_parameters if required is None else required
-        # The latest sorted samples, after the size, seed and coefficients that gave them.
-        self._last_samples: tuple[object, Floats] = (None, np.zeros(0))
+        # The latest samples, after what tells them from others.
+        self._last_samples: tuple[object, Samples] | None = None
 
     @cached_property
     def _evaluate(self) -> HornerTree:
@@ -148,19 +162,24 @@ class Expansion:
             positions = [m - 1 for m, _ in factors(nu)]
             if total or len(positions) == 1:
                 variances[positions] += coefficient**2
-        if self.variance() == 0:
+        whole_variance = np.sum(self.coefficients[1:] ** 2)
+        if whole_variance == 0:
             return variances
-        return variances / self.variance()
+        return variances / whole_variance
 
     def _mapped(self, factor: object, shift: object) -> "Expansion":
         """factor * Q + shift, or `NotImplemented` unless both are numbers."""
         if not isinstance(factor, Real) or not isinstance(shift, Real):
             return NotImplemented
         scale = number("the factor", factor)
-        coefficients = scale * self.coefficients
-        coefficients[0] += number("the shift", shift)
         error = None if self.error_estimate is None else abs(scale) * self.error_estimate
-        return self._with_coefficients(coefficients, error)
+        return self._scaled(scale, number("the shift", shift), error)
+
+    def _scaled(self, scale: float, shift: float, error_estimate: float | None) -> "Expansion":
+        """scale * Q + shift."""
+        coefficients = scale * self.coefficients
+        coefficients[0] += shift
+        return self._with_coefficients(coefficients, error_estimate)
 
     def __add__(self, shift: float) -> "Expansion":
         return self._mapped(1, shift)
@@ -222,30 +241,37 @@ class Expansion:
             batch[:] = self._at(np.reshape(draws, (len(draws), len(batch))))
         return values
 
-    def _sorted_samples(self, size: int, seed: int) -> Floats:
-        """Samples in rising order. The latest are kept, as several statistics often need them."""
-        key = (size, seed, self.coefficients.tobytes())
-        last_key, values = self._last_samples
-        if key != last_key:
-            values = np.sort(self.sample(size, seed=seed))
-            self._last_samples = (key, values)
-        return values
+    def _samples(self, size: int | None, seed: int) -> Samples:
+        """The latest are kept, as several statistics often need them."""
+        key = (size, seed, self._state())
+        if self._last_samples is None or self._last_samples[0] != key:
+            self._last_samples = (key, self._new_samples(size, seed))
+        return self._last_samples[1]
 
-    def quantile(self, p: ArrayLike, *, samples: int = 1_000_000, seed: int = 0) -> FloatOrArray:
+    def _state(self) -> object:
+        """What a user may change in place, and the samples depend on."""
+        return self.coefficients.tobytes()
+
+    def _new_samples(self, size: int | None, seed: int) -> Samples:
+        return Samples(self.sample(_DEFAULT_SAMPLES if size is None else size, seed=seed))
+
+    def quantile(self, p: ArrayLike, *, samples: int | None = None, seed: int = 0) -> FloatOrArray:
         """The value that Q stays below with probability `p`, estimated from samples.
 
         Args:
             p: A probability, or an array of them.
-            samples: The number of samples.
+            samples: The number of samples; by default a million. Under the reduced method they are
+                weighted Sobol points that reach far into the tails, and by default as many as take
+                a few seconds.
             seed: The seed of the random numbers.
         """
         levels = numbers("p", p)
         for level in levels.ravel():
             number("p", level, 0, 1)
-        return np.quantile(self._sorted_samples(samples, seed), levels)
+        return self._samples(samples, seed).quantile(levels)
 
     def exceedance(
-        self, threshold: ArrayLike, *, samples: int = 1_000_000, seed: int = 0
+        self, threshold: ArrayLike, *, samples: int | None = None, seed: int = 0
     ) -> FloatOrArray:
         """P(Q > threshold), estimated from samples. `exceedance_range` has the error.
 
@@ -253,24 +279,24 @@ class Expansion:
 
         Args:
             threshold: A value of Q, or an array of them.
-            samples: The number of samples.
+            samples: The number of samples, as for `quantile`.
             seed: The seed of the random numbers.
         """
-        values = self._sorted_samples(samples, seed)
+        drawn = self._samples(samples, seed)
         limits = _thresholds(threshold)
-        largest_sample = values[-1]
+        largest_sample = drawn.values[-1]
         for limit in limits[limits >= largest_sample].ravel().tolist():
-            warn(unresolved(values, limit, self.error_estimate))
-        return (len(values) - np.searchsorted(values, limits, side="right")) / len(values)
+            warn(drawn.unresolved(limit, self.error_estimate))
+        return drawn.exceedance(limits)
 
     def exceedance_range(
-        self, threshold: ArrayLike, *, samples: int = 1_000_000, seed: int = 0
+        self, threshold: ArrayLike, *, samples: int | None = None, seed: int = 0
     ) -> Floats:
         """The least and the greatest P(Q > threshold) that `error_estimate` and the sampling allow.
 
         Args:
             threshold: A value of Q, or an array of them.
-            samples: The number of samples.
+            samples: The number of samples, as for `quantile`.
             seed: The seed of the random numbers.
 
         Returns:
@@ -281,18 +307,27 @@ class Expansion:
                 "no dual solution has corrected this quantity, so it has no error estimate; "
                 "make it the goal of a run"
             )
-        values = self._sorted_samples(samples, seed)
+        drawn = self._samples(samples, seed)
         limits = _thresholds(threshold)
-        ranges = [probability_range(values, t, self.error_estimate) for t in limits.ravel()]
+        ranges = [drawn.exceedance_range(t, self.error_estimate) for t in limits.ravel()]
         return np.reshape(ranges, (*limits.shape, 2))
+
+    def _form(self) -> str:
+        """How Q is given, for its printed form."""
+        return f"{len(self.indices)} terms"
 
     def __repr__(self) -> str:
         error = self.error_estimate
         trust = "no dual solution and no estimate" if error is None else f"error {error:.3g}"
         return (
             f"Expansion(mean={self.mean():.8g}, std={self.std():.4g}, "
-            f"{len(self.indices)} terms in {self.num_parameters} parameters, {trust})"
+            f"{self._form()} in {self.num_parameters} parameters, {trust})"
         )
+
+
+def samples_of(quantity: Expansion, size: int | None, seed: int) -> Samples:
+    """Those from which a quantity's quantiles and probabilities are taken."""
+    return quantity._samples(size, seed)  # noqa: SLF001
 
 
 def _thresholds(given: ArrayLike) -> Floats:

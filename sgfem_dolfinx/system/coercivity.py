@@ -4,13 +4,14 @@ It follows two kinds of energy: the margins of the cells, and those of the softe
 can reach zero, its `Risk` says how likely that is. All is collective.
 """
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .. import fitted
 from ..arrays import Floats
+from ..assembly.assemblers import InputValues
 from ..errors import InputError
 from ..parallel import largest, total
 from ..stochastic.coupling import Coupling
@@ -58,6 +59,12 @@ def check(system: ParametricSystem, parameters: int) -> None:
     passed.parameters, passed.risks = parameters, risks
 
 
+def bounds(system: ParametricSystem, parameters: int) -> Floats:
+    """`Risk.bounds` of all risks that `check` has let pass: (bounds, parameters)."""
+    rows = [risk.bounds(parameters) for risk in _passed(system).risks]
+    return np.vstack([np.zeros((0, parameters)), *rows])
+
+
 def check_polynomials(
     system: ParametricSystem, coupling: Coupling, parameters: int, degree: int
 ) -> None:
@@ -79,16 +86,16 @@ def check_ahead(system: ParametricSystem, parameters: int) -> None:
 
 
 def check_realisations(
-    system: ParametricSystem, samples: Mapping[int, Floats], parameters: int
+    system: ParametricSystem, realisations: Sequence[InputValues], parameters: int
 ) -> None:
     """Raise `InputError` if a coefficient is not positive in a cell of some realisation.
 
-    `samples` has each input's, (realisations, cells, samples), drawn in so many parameters.
+    They were drawn in so many `parameters`.
     """
     for margin in system.affine_margins:
         if not margin.is_coefficient:
             continue
-        is_wrong = system.scheme.means(samples[margin.input]) <= 0
+        is_wrong = [margin.at(system.samples, inputs) <= 0 for inputs in realisations]
         if system.comm.allreduce(np.count_nonzero(is_wrong)):
             modes = system.model.inputs[margin.input].modes(parameters)
             raise InputError(

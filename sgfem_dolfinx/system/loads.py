@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from ..arrays import Floats
 from ..assembly.assemblers import InputValues
 from ..assembly.detail import Detail, Subdivision
+from ..assembly.form_terms import BoundTerm
 from ..assembly.loads import Load
 from ..assembly.space import Layout, Space, fixed_unknowns
 from ..mesh.refinement import CellCache
@@ -155,12 +156,20 @@ class LevelLoad:
                 summands += [{term: form.vector(layout, inputs)} for inputs in derivatives]
         return added(summands)
 
-    def realised(self, factors: Mapping[int, float], inputs: InputValues) -> Floats:
-        """The vector of L_y on X, for these y_m - E y_m and the inputs' values at that y."""
-        vector = evaluated(self.at_mean.on_space, factors)
+    def forms_with(self, k: int) -> list[BoundTerm]:
+        """The load's forms that hold input k."""
+        return [form for form in self.varying if k in form.term.form.inputs]
+
+    def realised(
+        self, factors: Mapping[int, float], inputs: InputValues, on_detail: bool = False
+    ) -> Floats:
+        """The vector of L_y on X or on the detail space, for these y_m - E y_m and the inputs'
+        values at that y."""
+        vector = evaluated(self.at_mean.vectors[on_detail], factors)
+        layout = self.layouts[on_detail]
         for form in self.varying:
-            assert self.samples is not None
-            vector += form.vector(self.space, inputs) - form.vector(self.space, self.samples.mean)
+            assert self.samples is not None and isinstance(layout, Space)
+            vector += form.vector(layout, inputs) - form.vector(layout, self.samples.mean)
         return vector
 
 

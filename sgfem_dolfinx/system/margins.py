@@ -60,6 +60,10 @@ class Margin:
         }
         return self.of(of_input)
 
+    def at(self, sampler: Sampler, inputs: InputValues) -> Floats:
+        """The margin's mean on each of its cells, for these values of the inputs."""
+        return self.of({(): sampler.scheme.means(inputs.values[self.input])[self.cells]})[()]
+
 
 def margins(sampler: Sampler, principal: BoundPrincipalPart | None) -> list[Margin]:
     """The margins of the form's inputs; one that is a certain number has none. Collective.

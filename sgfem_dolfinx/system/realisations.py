@@ -3,6 +3,7 @@
 A realisation is given by its *factors*: y_m - E y_m for m = 1, 2, ... All is collective.
 """
 
+from collections.abc import Mapping
 from contextlib import closing
 
 import numpy as np
@@ -16,21 +17,27 @@ from ..parallel import total
 from . import coercivity
 from .loads import evaluated
 from .parametric_system import ParametricSystem
+from .samples import Sampler
+
+
+def by_number(factors: Floats) -> dict[int, float]:
+    """One realisation's factors, by the parameters' numbers m."""
+    return dict(enumerate(factors.tolist(), start=1))
+
+
+def inputs_at(samples: Sampler, factors: Floats) -> list[InputValues]:
+    """The values of the forms' inputs, for each row of `factors` (realisations, parameters)."""
+    model = samples.model
+    by_input = {k: model.inputs[k].realisations(factors, samples) for k in model.sampled}
+    rows = range(len(factors))
+    return [InputValues({k: values[row] for k, values in by_input.items()}) for row in rows]
 
 
 def realisations(system: ParametricSystem, factors: Floats) -> list[InputValues]:
-    """The values of the forms' inputs, for each row of `factors` (realisations, parameters).
-
-    Raises `InputError` if a coefficient is not positive in one of them.
-    """
-    model = system.model
-    count, parameters = factors.shape
-    by_input = {k: model.inputs[k].realisations(factors, system.samples) for k in model.sampled}
-    coercivity.check_realisations(system, by_input, parameters)
-    result = []
-    for row in range(count):
-        result.append(InputValues({k: samples[row] for k, samples in by_input.items()}))
-    return result
+    """`inputs_at`; and `InputError` if a coefficient is not positive in one of them."""
+    inputs = inputs_at(system.samples, factors)
+    coercivity.check_realisations(system, inputs, parameters=factors.shape[1])
+    return inputs
 
 
 def goals_of_realisation(system: ParametricSystem, factors: Floats, inputs: InputValues) -> Floats:
@@ -41,19 +48,25 @@ def goals_of_realisation(system: ParametricSystem, factors: Floats, inputs: Inpu
     L_y is the goal's linear part. w is its dual solution's Dirichlet values, which are zero unless
     the goal is an outflow: that is the residual on a part of the boundary.
     """
-    by_number = dict(enumerate(factors.tolist(), start=1))
+    numbered = by_number(factors)
     matrix = system.assemble(inputs)
-    source = system.source.realised(by_number, inputs)
-    u = _solution(system, matrix, source, evaluated(system.source.boundary, by_number))
+    source = system.source.realised(numbered, inputs)
+    u = _solution(system, matrix, source, evaluated(system.source.boundary, numbered))
     residual = source - matrix @ u
-    contributions = []
-    for goal in system.goals:
-        value = goal.realised(by_number, inputs) @ u
-        value += np.sum(residual * evaluated(goal.boundary, by_number))
-        if goal.offset is not None:
-            value += goal.offset.realised(by_number, inputs).sum()
-        contributions.append(value)
+    contributions = offsets(system, numbered, inputs)
+    for number, goal in enumerate(system.goals):
+        contributions[number] += goal.realised(numbered, inputs) @ u
+        contributions[number] += np.sum(residual * evaluated(goal.boundary, numbered))
     return total(system.comm, contributions)
+
+
+def offsets(system: ParametricSystem, factors: Mapping[int, float], inputs: InputValues) -> Floats:
+    """This rank's contribution to each goal's part that does not depend on the solution."""
+    result = np.zeros(len(system.goals))
+    for number, goal in enumerate(system.goals):
+        if goal.offset is not None:  # the basis functions add up to v = 1
+            result[number] = goal.offset.realised(factors, inputs).sum()
+    return result
 
 
 def _solution(

@@ -114,6 +114,18 @@ class Risk:
             f"{self.name} must stay positive, but {reaches} at {self.where}{self.cause}{advice}"
         )
 
+    def bounds(self, parameters: int) -> Floats:
+        """Rows b, (points, parameters), such that a is nearly used up where b . (y - E y) passes 1.
+
+        A tenth of a_0 is left there; or less, if so little has a chance that is not negligible.
+        """
+        for left in (0.1, 0.01, 0.001):
+            if self._chance(scale=1 / (1 - left), rest=0.0) < NEGLIGIBLE_CHANCE:
+                break
+        rows = np.zeros((len(self.centre), max(parameters, *self.parameters)))
+        rows[:, np.subtract(self.parameters, 1)] = (self.modes / ((left - 1) * self.centre)).T
+        return rows[:, :parameters]
+
     def check_operator(self, coupling: Coupling) -> None:
         """Raise `LimitError` if a_0 I + the sum of a_m G_m is not positive at one of the points.
 

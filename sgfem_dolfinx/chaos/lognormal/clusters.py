@@ -14,11 +14,9 @@ from mpi4py import MPI
 import numpy as np
 
 from ... import fitted
-from ...arrays import Floats, Ints, Mask
+from ...arrays import Floats
 from ...parallel import collective, total
-
-_TINY = 1e-300  # keeps an empty cluster from dividing by zero
-_ROUNDING = 1e-9  # so that rounding does not split a cluster of equal points
+from ...system.halving import halves, sums_by_cluster
 
 
 class Clusters(NamedTuple):
@@ -54,7 +52,7 @@ def clustered(
     labels = np.where(weights > 0, 1, 0)  # each point's cluster
     num_clusters = 2
     for _ in range(fitted.CLUSTER_SPLITS):
-        is_upper = _is_in_upper_half(comm, projections, masses, labels, num_clusters)
+        is_upper = halves(comm, projections, masses, labels, num_clusters).is_upper
         labels = np.where(is_upper, 2 * labels + 1, 2 * labels)
         num_clusters *= 2
 
@@ -63,34 +61,9 @@ def clustered(
     with collective(comm):
         for batch in mode_batches():
             points = slice(start, start + batch.shape[1])
-            mode_sums += _sums_by_cluster(batch, masses[points], labels[points], num_clusters)
+            mode_sums += sums_by_cluster(batch, masses[points], labels[points], num_clusters)
             start = points.stop
     cluster_weights = total(comm, np.bincount(labels, weights, num_clusters))
     is_used = cluster_weights != 0
     mean_modes = total(comm, mode_sums)[:, is_used] / np.abs(cluster_weights[is_used])
     return Clusters(weights=cluster_weights[is_used], modes=mean_modes)
-
-
-def _is_in_upper_half(
-    comm: MPI.Comm, projections: Floats, masses: Floats, labels: Ints, num_clusters: int
-) -> Mask:
-    """Which points lie past their cluster's mean, in the direction of its largest variance.
-
-    `projections` is (directions, points), and the `masses` |w| weigh the points. Collective.
-    """
-    cluster_masses = total(comm, np.bincount(labels, masses, num_clusters)) + _TINY
-
-    def cluster_means(values: Floats) -> Floats:
-        return total(comm, _sums_by_cluster(values, masses, labels, num_clusters)) / cluster_masses
-
-    means = cluster_means(projections)
-    variances = cluster_means(projections**2) - means**2
-    direction_of_point = variances.argmax(axis=0)[labels]
-    coordinates = projections[direction_of_point, np.arange(len(labels))]
-    return coordinates > means[direction_of_point, labels] + _ROUNDING
-
-
-def _sums_by_cluster(values: Floats, masses: Floats, labels: Ints, num_clusters: int) -> Floats:
-    """For values (rows, points), the sums of mass times value on this rank: (rows, clusters)."""
-    sums = [np.bincount(labels, masses * row, num_clusters) for row in values]
-    return np.array(sums, dtype=float)

@@ -175,7 +175,7 @@ class LogNormalExpansion(LoadExpansion):
         super().__init__(load)
         assert load.samples is not None
         field_input = load.samples.model.lognormal_input
-        terms = [bound for bound in load.varying if field_input in bound.term.form.inputs]
+        terms = [] if field_input is None else load.forms_with(field_input)
         #: None if the load does not hold the field.
         self._exponential = ExponentialLoad(terms, load.layouts, load.samples) if terms else None
 

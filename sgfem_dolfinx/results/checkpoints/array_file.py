@@ -23,7 +23,7 @@ from ...arrays import Floats
 from ...errors import InputError
 from ...parallel import collective, on_root
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _MAGIC = b"SGFEMCKP"
 _PREAMBLE = struct.Struct("<8sIIQQ")  # magic, version, and the header's CRC, offset and length

@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -18,16 +17,16 @@ from ...parallel import share
 from ...stochastic.distributions import Distribution
 from ...stochastic.expansion import Expansion
 from ...stochastic.indices import IndexSet, factors, from_factors
+from ...surrogates.quantity import ReducedQuantity
 from ...version import __version__
 from ..history import History, Level
 from ..kept_level import KeptLevel
 from ..record import Outcome, Record
-from . import array_file
+from ..stored_solutions import ChaosSolutions, ReducedSolutions, StoredSolutions
+from . import array_file, small_systems
+from .small_systems import Header
 
 CHECKPOINT_NAME = "checkpoint.sgfem"
-
-#: A checkpoint's header or a part of it, as JSON gives it.
-Header = dict[str, Any]
 
 
 def write_record(record: Record, path: Path) -> None:
@@ -50,9 +49,16 @@ def _arrays(record: Record) -> dict[str, Floats]:
     }
     for position, values in enumerate(grid.data.values()):
         arrays[f"data_{position}"] = values
-    for position, values in enumerate(record.fields):
-        # From (indices, unknowns) to (nodes, components, indices).
-        arrays[_field_name(position)] = values.T.reshape(-1, space.block, len(record.indices))
+    solutions = record.solutions
+    if isinstance(solutions, ReducedSolutions):
+        functions = {"basis": solutions.basis}
+        arrays |= small_systems.arrays_of(solutions, grid.comm.rank)
+    else:
+        functions = {_field_name(i): values for i, values in enumerate(solutions.values)}
+    num_nodes = space.halo.owned // space.block
+    for name, values in functions.items():
+        # From (functions, unknowns) to (nodes, components, functions).
+        arrays[name] = values.T.reshape(num_nodes, space.block, len(values))
     return arrays
 
 
@@ -62,8 +68,16 @@ def _header(record: Record) -> Header:
     grid = space.grid
     # A quantity may have more parameters than the solutions, and all quantities have the same.
     quantity = next(iter(record.outcomes.values())).quantity()
-    laws = record.distributions if quantity is None else quantity.distributions
+    solutions = record.solutions
+    laws = solutions.distributions if quantity is None else quantity.distributions
     distinct_laws = list(dict.fromkeys(laws))
+    if isinstance(solutions, ReducedSolutions):
+        of_method = small_systems.header_of(solutions)
+    else:
+        of_method = {
+            "indices": list(solutions.indices),
+            "expected_errors": solutions.expected_errors,
+        }
     return {
         "written_by": __version__,
         "status": record.status,
@@ -74,14 +88,14 @@ def _header(record: Record) -> Header:
         "degree": space.basis.degree,
         "shape": space.shape,
         "curved": NODES in grid.data,
-        "indices": list(record.indices),
+        "method": solutions.method,
+        **of_method,
         "distributions": [_law_entry(law) for law in distinct_laws],
         "names": record.names,
         "parameters": [distinct_laws.index(law) for law in laws],
-        "solution_parameters": len(record.distributions),
+        "solution_parameters": len(solutions.distributions),
         "required_parameters": record.required,
         "tags": {kind: list(groups.items()) for kind, groups in grid.groups.items()},
-        "expected_errors": record.expected_errors,
         "fingerprint": record.level.fingerprint(),
     }
 
@@ -107,7 +121,9 @@ def _law_entry(law: Distribution) -> Header:
 def _goal_entry(name: str, outcome: Outcome) -> Header:
     quantity = outcome.quantity()
     quantity_entry = None
-    if quantity is not None:
+    if isinstance(quantity, ReducedQuantity):
+        quantity_entry = small_systems.quantity_entry(quantity)
+    elif quantity is not None:
         quantity_entry = {
             "factors": [factors(nu) for nu in quantity.indices],
             "coefficients": quantity.coefficients.tolist(),
@@ -119,6 +135,7 @@ def _goal_entry(name: str, outcome: Outcome) -> Header:
         "message": outcome.message,
         "safeguards": outcome.safeguards,
         "unseen_error": outcome.unseen_error,
+        "mesh_error": outcome.mesh_error,
         "history": [asdict(row) for row in outcome.history],
         "quantity": quantity_entry,
     }
@@ -139,6 +156,8 @@ def _upgraded(header: Header) -> Header:
         header = _from_format_1_to_2(header)
     if header["format_version"] < 3:
         header = _from_format_2_to_3(header)
+    if header["format_version"] < 4:
+        header = _from_format_3_to_4(header)
     return header
 
 
@@ -168,6 +187,12 @@ def _from_format_2_to_3(header: Header) -> Header:
     return {**header, "goals": [goal], "names": [], "curved": False}
 
 
+def _from_format_3_to_4(header: Header) -> Header:
+    """Format 3 has only the paper's method, and does not tell the mesh's part of an estimate."""
+    goals = [{**goal, "mesh_error": None} for goal in header["goals"]]
+    return {**header, "goals": goals, "method": "chaos"}
+
+
 def _record(header: Header, arrays: dict[str, Floats], comm: MPI.Comm) -> Record:
     """The record with this header and these arrays, of which each rank sees all. Collective."""
     grid, stored_cells = _read_grid(header, arrays, comm)
@@ -177,13 +202,11 @@ def _record(header: Header, arrays: dict[str, Floats], comm: MPI.Comm) -> Record
     stored_nodes = arrays["cell_nodes"][stored_cells[home_cells], positions_in_cell]
     distinct_laws = [_read_law(entry) for entry in header["distributions"]]
     laws = [distinct_laws[position] for position in header["parameters"]]
-    indices = IndexSet(header["indices"])
-    outcomes = {goal["name"]: _read_outcome(goal, header, laws, comm) for goal in header["goals"]}
-    goal_names = [name for name in outcomes if name]  # a run without a goal has the name ""
-    fields = []
-    for position in range(1 + len(goal_names)):
-        by_node = arrays[_field_name(position)][stored_nodes]  # (nodes, components, indices)
-        fields.append(np.ascontiguousarray(by_node.reshape(-1, len(indices)).T))
+    solutions = _read_solutions(header, arrays, laws[: header["solution_parameters"]], stored_nodes)
+    outcomes = {}
+    for number, goal in enumerate(header["goals"]):
+        quantity = _read_quantity(header, laws, solutions, number)
+        outcomes[goal["name"]] = _read_outcome(goal, quantity, comm)
     return Record(
         status=header["status"],
         message=header["message"],
@@ -191,12 +214,32 @@ def _record(header: Header, arrays: dict[str, Floats], comm: MPI.Comm) -> Record
         warnings=header["warnings"],
         outcomes=outcomes,
         level=KeptLevel(space, lambda: header["fingerprint"]),
-        indices=indices,
-        distributions=laws[: header["solution_parameters"]],
+        solutions=solutions,
         names=header["names"],
         required=header["required_parameters"],
-        fields=fields,
         cell_indicators=arrays["indicators"][stored_cells],
+    )
+
+
+def _read_solutions(
+    header: Header, arrays: dict[str, Floats], laws: Sequence[Distribution], stored_nodes: Ints
+) -> StoredSolutions:
+    """The solutions at this rank's owned nodes, which are these rows of the stored arrays."""
+
+    def functions(name: str) -> Floats:
+        """From (nodes, components, functions) to (functions, owned unknowns)."""
+        by_node = arrays[name][stored_nodes]
+        num_nodes, components, count = by_node.shape
+        return np.ascontiguousarray(by_node.reshape(num_nodes * components, count).T)
+
+    if header["method"] == "reduced":
+        return small_systems.read_solutions(header, arrays, laws, functions("basis"))
+    goals = [goal for goal in header["goals"] if goal["name"]]  # a run without one has the name ""
+    return ChaosSolutions(
+        values=[functions(_field_name(position)) for position in range(1 + len(goals))],
+        indices=IndexSet(header["indices"]),
+        level_size=header["goals"][0]["history"][-1]["indices"],
+        distributions=laws,
         expected_errors=tuple(header["expected_errors"]),
     )
 
@@ -229,26 +272,33 @@ def _read_law(entry: Header) -> Distribution:
     )
 
 
-def _read_outcome(
-    goal: Header, header: Header, laws: Sequence[Distribution], comm: MPI.Comm
-) -> Outcome:
+def _read_quantity(
+    header: Header, laws: Sequence[Distribution], solutions: StoredSolutions, number: int
+) -> Expansion | None:
+    """The quantity of the goal with this number among the header's "goals"."""
+    entry = header["goals"][number]["quantity"]
+    if entry is None:
+        return None
+    if isinstance(solutions, ReducedSolutions):
+        return small_systems.read_quantity(entry, header, solutions, number)
+    return Expansion(
+        indices=[from_factors(pairs) for pairs in entry["factors"]],
+        coefficients=entry["coefficients"],
+        distributions=laws,
+        required=header["required_parameters"],
+        error_estimate=entry["error_estimate"],
+        names=header["names"],
+    ).without_rounding()
+
+
+def _read_outcome(goal: Header, quantity: Expansion | None, comm: MPI.Comm) -> Outcome:
     """The outcome of one `goal` among the header's "goals"."""
-    entry = goal["quantity"]
-    quantity = None
-    if entry is not None:
-        quantity = Expansion(
-            indices=[from_factors(pairs) for pairs in entry["factors"]],
-            coefficients=entry["coefficients"],
-            distributions=laws,
-            required=header["required_parameters"],
-            error_estimate=entry["error_estimate"],
-            names=header["names"],
-        ).without_rounding()
     return Outcome(
         status=goal["status"],
         message=goal["message"],
         safeguards=goal["safeguards"],
         unseen_error=goal["unseen_error"],
+        mesh_error=goal["mesh_error"],
         history=History([Level(**row) for row in goal["history"]], comm),
         quantity=lambda: quantity,
     )

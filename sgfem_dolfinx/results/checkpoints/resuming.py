@@ -56,7 +56,7 @@ def system_of_result(model: Model, record: Record) -> ParametricSystem:
 def _differing_part(model: Model, fingerprint: Fingerprint, record: Record) -> str | None:
     """The first part of the problem whose fingerprint is not the stored one; or None."""
     stored = record.level.fingerprint()
-    present = fingerprint(record.indices.num_parameters)
+    present = fingerprint(record.solutions.num_parameters)
     if model.spectrum.is_series:  # it may have gone on past the modes that were stored
         for part in ("distribution", "coefficient"):
             present[part] = present[part][: len(stored[part])]

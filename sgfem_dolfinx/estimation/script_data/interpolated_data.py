@@ -1,11 +1,11 @@
 """Warns if a goal depends on what a script's Functions miss of the data that they interpolate.
 
 A Function's *defect* is that data minus its interpolant. defects.py guesses it on the starting
-mesh, and the dual solutions there weigh it, which gives its *effect*: the change of each goal's
-chaos coefficients. All is collective.
+mesh, and the dual solutions there weigh it, which gives its *effect*: the change of each goal, in
+each of their columns. All is collective.
 """
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import numpy as np
 from dolfinx import fem
@@ -17,11 +17,9 @@ from ...mesh import simplex
 from ...mesh.grid import Grid
 from ...model import Model
 from ...parallel import total
-from ...stochastic.indices import IndexSet
+from ...system import memory
 from ...system.parametric_system import ParametricSystem
-from ..level import ChaosLevel
-from ..memory import check_memory
-from ..solver import Solved, solve_level
+from ..few_columns import FewColumns
 from .data_changes import DataChanges
 from .defects import basis_of, cell_defects, facet_defects
 
@@ -31,21 +29,23 @@ Defects = dict[fem.Function, Floats]
 FacetDefects = dict[int, Floats]
 
 
-def interpolation_warnings(last: Solved, estimates: Sequence[float]) -> list[str]:
+def interpolation_warnings(
+    model: Model, estimates: Sequence[float], on_starting_mesh: Callable[[int], FewColumns]
+) -> list[str]:
     """A warning for each goal on which the defects' effect passes the estimated error.
 
     Args:
-        last: The last level of a run.
-        estimates: Each goal's estimated error there.
+        model: The problem of a run.
+        estimates: Each goal's estimated error on its last level.
+        on_starting_mesh: Gives the solutions there, for elements of a degree.
     """
-    model = last.level.system.model
     is_script = model.coefficient is None  # only a script has `data` to turn to
     if not (model.goals and is_script):
         return []
     origins = model.grid.readings.origins
     functions = [f for f in _interpolants(model.grid) if not origins[f].is_declared]
     in_cells = _defects_in_cells(model.grid, functions)
-    degree = _degree_to_weigh(last.level, in_cells)
+    degree = _degree_to_weigh(model, in_cells)
     on_facets = _defects_on_facets(model, functions, degree + 1)
     if not in_cells and not on_facets:
         return []
@@ -53,12 +53,12 @@ def interpolation_warnings(last: Solved, estimates: Sequence[float]) -> list[str
     flawed = [*in_cells, *(model.fixed[position].given for position in on_facets)]
     names = list(dict.fromkeys(origins[function].name for function in flawed))
     try:
-        solved = _on_starting_mesh(last, degree)
+        columns = on_starting_mesh(degree)
     except (InputError, SolverError) as error:  # it must not cost a finished run its result
         return [f"the effect of interpolating data into {' and '.join(names)} is unknown: {error}"]
-    effects = _effects_in_cells(solved, in_cells) + _effects_on_facets(solved, on_facets)
-    solved.level.system.release()
-    sizes = np.linalg.norm(total(model.grid.comm, effects), axis=1)
+    effects = _effects_in_cells(columns, in_cells) + _effects_on_facets(columns, on_facets)
+    columns.system.release()
+    sizes = np.sqrt(total(model.grid.comm, effects) ** 2 @ columns.goal_weights)
 
     warnings = []
     for name, size, estimate in zip(model.goals, sizes, estimates, strict=True):
@@ -118,48 +118,32 @@ def _defects_on_facets(
     return defects
 
 
-def _degree_to_weigh(level: ChaosLevel, functions: Iterable[fem.Function]) -> int:
+def _degree_to_weigh(model: Model, functions: Iterable[fem.Function]) -> int:
     """The degree of the solutions that weigh the defects of these Functions.
 
     It is the problem's, or 2 if the bilinear form holds piecewise constants and memory allows.
     Those miss a slope, which the constant gradients of degree 1 cannot feel.
     """
-    model = level.system.model
     piecewise_constants = {f for f in functions if basis_of(model.grid, f).degree == 0}
     is_nitsche = model.form.has_traces  # its penalty is for one degree
     if is_nitsche or piecewise_constants.isdisjoint(model.form.data_keys):
         return model.degree
+    per_cell = memory.bytes_per_cell(model, 2, columns=1, of_method=lambda mean, matrix: matrix)
     try:
-        check_memory(model, level.variant, IndexSet([]), model.grid, degree=2)
+        memory.check_fits(model.grid, per_cell, "degree 2")
     except LimitError:
         return model.degree
     return 2
 
 
-def _on_starting_mesh(solved: Solved, degree: int) -> Solved:
-    """The solutions of a `degree` on the starting mesh.
-
-    Unless `solved` is those already, they get only its indices up to the first degree.
-    """
-    system = solved.level.system
-    model = system.model
-    if system.grid is model.grid and degree == model.degree:
-        return solved
-    linear = IndexSet([index for index in solved.level.indices if sum(index) <= 1])
-    start = ParametricSystem(model, model.grid, degree, system.options)
-    level = ChaosLevel(start, linear, solved.level.variant).with_indices(linear)
-    return solve_level(level, solver_tolerance=0)
-
-
-def _effects_in_cells(solved: Solved, defects: Defects) -> Floats:
-    """This rank's contribution to the effect of defects in the cells: (goals, indices).
+def _effects_in_cells(columns: FewColumns, defects: Defects) -> Floats:
+    """This rank's contribution to the effect of defects in the cells: (goals, columns).
 
     It is a difference quotient, for a small step from each Function toward its data.
     """
-    grid = solved.level.system.grid
-    effects = np.zeros((len(solved.duals), len(solved.level.indices)))
+    grid = columns.system.grid
     if not defects:
-        return effects
+        return np.zeros(())
     # Both are given the higher degree, so that one compiled form and one rule serve them.
     present: dict[Hashable, Floats] = {}
     moved: dict[Hashable, Floats] = {}
@@ -168,29 +152,24 @@ def _effects_in_cells(solved: Solved, defects: Defects) -> Floats:
         present[function] = basis_of(grid, function).values(richer.nodes) @ grid.data[function]
         moved[function] = present[function] + fitted.DATA_STEP * defect
     is_in_forms_only = not any(grid.readings.origins[f].is_evaluated for f in defects)
-    changes = DataChanges(solved, list(defects), is_in_forms_only)
+    changes = DataChanges(columns, list(defects), is_in_forms_only)
     before = changes.balance(present)
     after = changes.balance(moved)
     # A form need not be defined past the Function's values, as sqrt(f) is not below zero.
     first_order = np.nansum(after.goals - before.goals, axis=2) / fitted.DATA_STEP
     residuals = np.nan_to_num(after.residuals - before.residuals) / fitted.DATA_STEP
-    effects[:, changes.rows] = first_order + changes.second_order(residuals)
-    return effects
+    return first_order + changes.second_order(residuals)
 
 
-def _effects_on_facets(solved: Solved, defects: FacetDefects) -> Floats:
-    """This rank's contribution to the effect of defects of Dirichlet values: (goals, indices).
+def _effects_on_facets(columns: FewColumns, defects: FacetDefects) -> Floats:
+    """This rank's contribution to the effect of defects of Dirichlet values: (goals, columns).
 
     It is those defects times the dual solutions' fluxes, which are their residuals on the detail
     space at the boundary.
     """
-    system = solved.level.system
     if not defects:
-        return np.zeros((len(solved.duals), len(solved.level.indices)))
-    on_detail_space = _on_detail_space(system, defects)
-    solutions = [system.space.halo.spread(values) for values in solved.fields]
-    dual_residuals = solved.level.operator.space_residuals(solutions)[1:]
-    return np.array([residual @ on_detail_space for residual in dual_residuals])
+        return np.zeros(())
+    return columns.dual_residuals() @ _on_detail_space(columns.system, defects)
 
 
 def _on_detail_space(system: ParametricSystem, defects: FacetDefects) -> Floats:

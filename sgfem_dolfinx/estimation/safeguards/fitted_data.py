@@ -14,11 +14,10 @@ import numpy as np
 from ... import fitted
 from ...arrays import Floats, Ints
 from ...data.fitted import Fit, FittedData
-from ...estimation.residuals import Indicators
 from ...parallel import collective, largest
 from ...system.parametric_system import ParametricSystem
-from ..residuals import ChaosLevelResiduals, ChaosResiduals
-from .data_changes import DataChanges, cell_unknowns
+from ..residuals import Indicators, LevelResiduals, Residuals
+from ..script_data.data_changes import DataChanges
 
 
 class _CellErrors(NamedTuple):
@@ -30,7 +29,7 @@ class _CellErrors(NamedTuple):
     goals: Floats
 
 
-def added(r: ChaosResiduals, so_far: Indicators) -> Indicators | None:
+def added(r: Residuals, so_far: Indicators) -> Indicators | None:
     """What this safeguard adds to the estimate; None if all fits are exact. Collective."""
     errors = r.level.once(_cell_errors)
     if errors is None:
@@ -40,10 +39,11 @@ def added(r: ChaosResiduals, so_far: Indicators) -> Indicators | None:
     edges = np.array([grid.spread_to_edges(errors.squares[row]) for row in rows])
     if r.dual is None:
         return Indicators(edges=edges)
-    return Indicators(edges=edges, goal_by_edge=grid.spread_to_edges(errors.goals[r.number]))
+    _, dual_row = rows
+    return Indicators(edges=edges, goal_by_edge=grid.spread_to_edges(errors.goals[dual_row - 1]))
 
 
-def _cell_errors(level: ChaosLevelResiduals) -> _CellErrors | None:
+def _cell_errors(level: LevelResiduals) -> _CellErrors | None:
     """The sum of all callables' errors, which must not cancel; None if all fits are exact."""
     system = level.system
     by_callable = []
@@ -73,24 +73,26 @@ def _fit(system: ParametricSystem, data: FittedData) -> Fit:
     return Fit(values=system.grid.data[data], moved=moved, least=least, most=most)
 
 
-def _errors_of(level: ChaosLevelResiduals, data: FittedData, fit: Fit) -> _CellErrors:
+def _errors_of(level: LevelResiduals, data: FittedData, fit: Fit) -> _CellErrors:
     """The errors that one callable causes, to first order in what its fit misses. Collective.
 
     If that miss changes a cell's residuals by dr, the cell's squared energy error is the sum of
-    dr_i^2 / A_0[i, i] over its unknowns i and the indices, times its `_softening`. Its error of a
-    goal is the norm of the change of the goal's chaos coefficients.
+    dr_i^2 / A_0[i, i] over its unknowns i and the columns, times its `_softening`. Its error of a
+    goal is the root mean square of the goal's change.
     """
     system = level.system
     space = system.space
     # `fit.moved` is the fit plus a polynomial that is as large as what it misses. Only forms hold
     # a fit, so the inputs need not be sampled again.
     diagonal = space.halo.summed(system.mean.diagonal())
-    changes = DataChanges(level.solved, [data], is_in_forms_only=True)
+    columns = level.few_columns()
+    changes = DataChanges(columns, [data], is_in_forms_only=True)
     before = changes.balance({})
     after = changes.balance({data: fit.values + fitted.DATA_STEP * (fit.moved - fit.values)})
     dr = (after.residuals - before.residuals) / fitted.DATA_STEP
-    squares = np.sum(dr**2 / np.abs(diagonal[cell_unknowns(space)]), axis=(1, 3))
-    goals = np.linalg.norm(after.goals - before.goals, axis=1) / fitted.DATA_STEP
+    by_column = np.sum(dr**2 / np.abs(diagonal[space.cell_unknowns()]), axis=3)
+    squares = np.einsum("sk,skc->sc", columns.energy_weights, by_column)
+    goals = np.sqrt(columns.goal_weights @ (after.goals - before.goals) ** 2) / fitted.DATA_STEP
     if largest(system.comm, fit.most - fit.least) != 0:  # some cell does not resolve the data
         squares = squares * _softening(changes, data, fit)
     return _CellErrors(squares=squares, goals=goals)

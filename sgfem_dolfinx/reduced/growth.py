@@ -1,0 +1,270 @@
+"""Enlarges the basis, the clusters and the parameters in view, until the probes are content.
+
+The estimate of the basis' error is the larger of two root mean squares: the outputs' last change
+over the pool, and their error at the probes. The change alone can be far too small on a rough field,
+and is blind to the clusters. The probes alone are few. All is collective.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import fitted
+from ..arrays import Floats
+from ..surrogates.points import Directions
+from ..surrogates.small_system import packed_size
+from ..system import memory
+from ..system.parametric_system import ParametricSystem
+from .basis import Basis
+from .budget import Budget, Statistics
+from .modes import ModeEffect, effect_of_left_out, look_ahead
+from .pool import Pool, Probes
+from .softness import SoftCells
+from .terms import Terms
+
+_TINY = 1e-300
+_SIZE_OF_MODE = 0.03  # the memory of its samples, as a share of that of the mean problem
+#: The basis and the probes take as much memory as so many chaos coefficients of each solution.
+_COLUMNS_OF_FUNCTION = 0.15
+_COLUMNS_OF_PROBES = 16
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Outline:
+    """What a level takes over from the one before. The basis itself is made anew on each mesh."""
+
+    #: How many are in view.
+    parameters: int
+    #: About how many a log-normal field is cut into.
+    clusters: int
+    #: Where the pool's points are stretched.
+    directions: Directions
+
+
+def check_memory(system: ParametricSystem, parameters: int, size: int, growth: float = 1) -> None:
+    """Raises `LimitError` if a level with `growth` times as many cells would not fit."""
+    model = system.model
+    ahead = look_ahead(model, parameters)
+    matrices = len(model.expansions(model.form.products, range(parameters + 1)))
+
+    def of_terms(mean: float, matrix: float) -> float:
+        return _SIZE_OF_MODE * mean * ahead + matrix * (matrices + fitted.PROBES)
+
+    columns = math.ceil(_COLUMNS_OF_FUNCTION * size) + _COLUMNS_OF_PROBES
+    per_cell = memory.bytes_per_cell(model, model.degree, columns, of_terms)
+    memory.check_fits(system.grid, per_cell, f"{parameters} parameters", growth)
+
+
+class Growth:
+    """The basis on one mesh, as it grows. Later levels on that mesh go on with it."""
+
+    #: What the latest probes have measured; `reach` sets them.
+    probes: Probes
+    left_out: ModeEffect
+
+    def __init__(self, system: ParametricSystem, outline: Outline) -> None:
+        self.system = system
+        self.outline = outline
+        self._former_size = 0
+        self._use(Basis.of_lifts(self._terms()))
+        #: The size after each round, and each output's last change then.
+        self._rounds: list[tuple[int, Floats]] = []
+        #: Whether the residuals are rounding, so that the basis is all that the terms need.
+        self._is_complete = False
+        #: Whether a larger basis, or more clusters, would not pay.
+        self.is_exhausted = False
+        self._are_probes_current = False
+        self._are_modes_current = False
+        self.left_out = ModeEffect.none(len(self.pool.changes))
+        #: What the probes have found of the error, over the last change at that time.
+        self._distrust = np.ones(len(self.pool.changes))
+        self._next_review = fitted.FUNCTIONS_BEFORE_REVIEW * len(system.loads)
+        self._add_functions()
+
+    # --- What is known so far ---------------------------------------------------------------------
+
+    @property
+    def basis(self) -> Basis:
+        """The present one."""
+        return self.pool.basis
+
+    @property
+    def errors(self) -> Floats:
+        """Each output's error from the basis and the clusters."""
+        return np.maximum(self.probes.errors, self.pool.last_changes)
+
+    @property
+    def has_all_modes(self) -> bool:
+        """Whether no further mode can come into view."""
+        parameters = self.outline.parameters
+        return look_ahead(self.system.model, parameters) == parameters
+
+    @property
+    def is_complete_and_exact(self) -> bool:
+        """Whether the small system misses nothing but rounding."""
+        return self._is_complete and not self.basis.terms.can_be_finer
+
+    def statistics(self) -> Statistics:
+        """The outputs', as far as the pool tells them."""
+        pool = self.pool
+        if not pool.has_goals:
+            return Statistics(pool.norms, pool.norms)
+        means = pool.solutions.goals @ pool.points.weights
+        variances = (pool.solutions.goals - means[:, None]) ** 2 @ pool.points.weights
+        return Statistics(means, np.sqrt(variances))
+
+    def mode_errors(self, statistics: Statistics) -> Floats:
+        """What the modes left out add to each estimate. If no step can lower that, their noise
+        counts only as it changes a goal's deviation."""
+        if self.has_all_modes and self.pool.has_goals:
+            return self.left_out.on_moments(statistics.deviations)
+        return self.left_out.whole
+
+    def irreducible_errors(self, statistics: Statistics) -> Floats:
+        """The parts of the outputs' errors that no step can reduce."""
+        errors = fitted.ROUNDING_OF_ENERGY * (self.pool.sizes @ self.pool.points.weights) / 100
+        if self._are_probes_current:
+            errors = self.probes.rounding
+        return errors + self.mode_errors(statistics) if self.has_all_modes else errors
+
+    # --- The loop ---------------------------------------------------------------------------------
+
+    def reach(self, budget: Budget) -> None:
+        """Go on until the basis and the modes have used no more than their shares of the budget."""
+        while True:
+            self._reach_in_view(budget)
+            if not self._are_modes_current:
+                self.left_out = effect_of_left_out(self.probes)
+                self._are_modes_current = True
+            allowed = fitted.MODES_SHARE * self._targets(budget)
+            if self.has_all_modes or np.all(self.left_out.whole <= allowed):
+                return
+            self._add_modes(allowed)
+
+    def _targets(self, budget: Budget) -> Floats:
+        statistics = self.statistics()
+        return budget.targets(statistics, self.irreducible_errors(statistics))
+
+    def _allowed(self, budget: Budget) -> Floats:
+        """The errors that the basis and the clusters may leave."""
+        share = fitted.BASIS_SHARE + (fitted.MODES_SHARE if self.has_all_modes else 0)
+        return share * self._targets(budget) + _TINY
+
+    def _reach_in_view(self, budget: Budget) -> None:
+        """Enlarge the basis or the clusters, whichever the probes blame."""
+        while True:
+            while self._should_add_before_probing(self._allowed(budget)):
+                self._add_functions()
+            if not self._are_probes_current:
+                self.probes = Probes.of(self.pool, self._allowed(budget))
+                self._are_probes_current = True
+            probes, allowed = self.probes, self._allowed(budget)
+            is_unmet = self.errors > allowed
+            self.is_exhausted = False
+            if not is_unmet.any():
+                return
+            of_basis = np.maximum(probes.basis_errors, self.pool.last_changes)
+            clusters_lead = np.any(is_unmet & (probes.cluster_errors > of_basis))
+            basis_matters = np.any(is_unmet & (of_basis > probes.cluster_errors / 2))
+            if clusters_lead and self._can_add_clusters():
+                self._add_clusters()
+            elif basis_matters and self._basis_pays(allowed):
+                self._distrust = np.maximum(of_basis / (self.pool.last_changes + _TINY), 1)
+                self._add_functions()
+            else:
+                self.is_exhausted = True
+                return
+
+    def _should_add_before_probing(self, allowed: Floats) -> bool:
+        if self._is_complete or self._are_probes_current:
+            return False
+        has_room = self.basis.size < self._next_review and self._has_room()
+        return has_room and bool(np.any(self.pool.last_changes > allowed / self._distrust))
+
+    def _has_room(self) -> bool:
+        """Whether the small system may grow by another round."""
+        solutions = len(self.system.loads)
+        size = self.basis.size + solutions * fitted.SUMS_OF_RESIDUALS
+        entries = len(self.basis.terms.factors) * packed_size(size)
+        return size <= self._most_functions and entries <= fitted.MOST_SMALL_ENTRIES
+
+    @property
+    def _most_functions(self) -> int:
+        return len(self.basis.lifts) + fitted.MOST_FUNCTIONS * max(len(self.system.loads), 2)
+
+    def _basis_pays(self, allowed: Floats) -> bool:
+        """Whether to add functions. A large basis is reviewed each time that it doubles.
+
+        It stops if it would not reach the target at its present rate, and so few full solves can
+        make up for its error that they are cheaper than a larger one.
+        """
+        if self._is_complete or not self._has_room():
+            return False
+        size = self.basis.size
+        if size < self._next_review:
+            return True
+        earlier_size, earlier_changes = min(self._rounds, key=lambda row: abs(row[0] - size / 2))
+        fall = (earlier_changes + _TINY) / (self.pool.last_changes + _TINY)
+        # If the error goes like n^-rate, a round's change goes like n^-(rate + 1).
+        rates = np.maximum(np.log(fall) / math.log(max(size / earlier_size, 1.1)) - 1, 0)
+        will_reach = self.errors * (size / self._most_functions) ** rates <= allowed
+        is_correctable = self.errors <= fitted.CORRECTABLE_EXCESS * allowed
+        if self.pool.has_goals and is_correctable.all() and not will_reach.all():
+            return False
+        self._next_review = 2 * size
+        return True
+
+    def _can_add_clusters(self) -> bool:
+        count = fitted.CLUSTER_GROWTH * self.outline.clusters
+        entries = count * packed_size(self.basis.size)
+        has_room = count <= fitted.MOST_CLUSTERS and 2 * entries <= fitted.MOST_SMALL_ENTRIES
+        return self.basis.terms.can_be_finer and has_room
+
+    # --- The steps --------------------------------------------------------------------------------
+
+    def _terms(self) -> Terms:
+        return Terms(self.system, self.outline.parameters, self.outline.clusters)
+
+    def _use(self, basis: Basis) -> None:
+        """Take on a basis with new terms."""
+        self._soft_cells = SoftCells(self.system, basis.terms.factors)
+        self._former_size = max(self._former_size, len(basis.lifts))
+        self._renew_pool(basis)
+        self._is_complete = False
+
+    def _renew_pool(self, basis: Basis) -> None:
+        self.pool = Pool.of(basis, self._former_size, self.outline.directions, self._soft_cells)
+        self._are_probes_current = False
+
+    def _add_functions(self) -> None:
+        """One round: add the main directions of the pool's residuals."""
+        pool = self.pool
+        weights = pool.residual_weights(seed=len(self._rounds))
+        larger = pool.basis.enlarged(pool.points.y, pool.solutions.coordinates, weights)
+        self._is_complete = larger.size == pool.basis.size
+        self._former_size = pool.basis.size
+        if self._rounds:  # before the first round, the solutions tell nothing of the tails
+            self.outline = replace(self.outline, directions=pool.directions())
+        self._renew_pool(larger)
+        self._rounds.append((larger.size, self.pool.last_changes))
+
+    def _add_clusters(self) -> None:
+        self.outline = replace(self.outline, clusters=fitted.CLUSTER_GROWTH * self.outline.clusters)
+        self._use(self.basis.for_terms(self._terms()))
+
+    def _add_modes(self, allowed: Floats) -> None:
+        """Take in so many modes that the others should meet the `allowed` errors, but none past
+        the band that was measured."""
+        model, present = self.system.model, self.outline.parameters
+        ahead = look_ahead(model, present)
+        tails = model.spectrum.tails(ahead)
+        least = min(present + (ahead - present) // 6 + 1, ahead)
+        for parameters in range(least, ahead + 1):
+            if np.all(self.left_out.scaled(tails[parameters], tails[present]).whole <= allowed):
+                break
+        check_memory(self.system, parameters, self.basis.size)
+        directions = self.outline.directions.extended(parameters)
+        self.outline = replace(self.outline, parameters=parameters, directions=directions)
+        self._use(self.basis.for_terms(self._terms()))
+        self._are_modes_current = False

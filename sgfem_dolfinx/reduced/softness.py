@@ -1,0 +1,80 @@
+"""How much softer than at the mean the problem is at given parameters. All is collective.
+
+A *ratio* is a `Margin` at y over the same at the mean. The form b_y is at least about the least
+ratio times the mean form b_0.
+"""
+
+import math
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .. import fitted
+from ..arrays import Floats
+from ..assembly.assemblers import InputValues
+from ..parallel import total
+from ..surrogates.factors import Factors
+from ..system.margins import Margin
+from ..system.parametric_system import ParametricSystem
+
+_ROWS_AT_ONCE = 2048
+_DIGITS = 12  # cells whose ratios agree to so many decimals count once
+
+
+def cell_ratios(system: ParametricSystem, inputs: InputValues, margins: Sequence[Margin]) -> Floats:
+    """On each cell, the least positive ratio of these margins for these inputs; or else 1."""
+    least = np.full(system.grid.num_cells, np.inf)
+    for margin in margins:
+        at_mean = margin.at(system.samples, system.samples.mean)
+        at_point = margin.at(system.samples, inputs)
+        counts = (at_mean > 0) & (at_point > 0)
+        cells = margin.cells[counts]
+        least[cells] = np.minimum(least[cells], at_point[counts] / at_mean[counts])
+    return np.where(np.isfinite(least), least, 1.0)
+
+
+class SoftCells:
+    """The cells that the affine inputs can make far softer than they are at the mean.
+
+    A coarse mesh may hide that from the goal: an inclusion without a node inside cannot grow hot.
+    So the pool and the probes seek such parameters, whatever the goal does there.
+    """
+
+    def __init__(self, system: ParametricSystem, factors: Factors) -> None:
+        self._comm = system.comm
+        self._factors = factors
+        column_of = {monomial: column for column, monomial in enumerate(factors.monomials)}
+        ends = [law.reach() for law in factors.laws]
+        rows = [np.zeros((0, len(column_of)))]
+        for margin in system.affine_margins:
+            by_term = margin.means(system.samples, len(factors.laws))
+            terms = [term for term in by_term if term in column_of]
+            at_mean = np.where(by_term[()] > 0, by_term[()], np.inf)
+            slopes = {term: by_term[term] / at_mean for term in terms}
+            worst = sum(_least(slopes[term], [ends[m - 1] for m in term]) for term in terms)
+            is_soft = (by_term[()] > 0) & (worst < fitted.SOFT_RATIO)
+            ratios = np.column_stack([slopes[term][is_soft] for term in terms])
+            distinct = np.unique(ratios.round(_DIGITS), axis=0)
+            rows.append(np.zeros((len(distinct), len(column_of))))
+            rows[-1][:, [column_of[term] for term in terms]] = distinct
+        #: The coefficient of each monomial in the ratio, (this rank's distinct cells, monomials).
+        self._ratios = np.vstack(rows)
+
+    def least_ratios(self, y: Floats) -> Floats:
+        """The least ratio at each row of y, but at most `fitted.SOFT_RATIO`."""
+        thetas = self._factors.of_monomials(self._factors.centred(y))
+        least = np.full(len(y), fitted.SOFT_RATIO)
+        for start in range(0, len(self._ratios), _ROWS_AT_ONCE):
+            ratios = self._ratios[start : start + _ROWS_AT_ONCE] @ thetas.T
+            least = np.minimum(least, ratios.min(axis=0))
+        return total(self._comm, least, MPI.MIN)
+
+
+def _least(slopes: Floats, ends: Sequence[Floats]) -> Floats:
+    """The least of each slope times a product of numbers, each between its two `ends`."""
+    if len(ends) > 1:
+        return -np.abs(slopes) * math.prod(np.abs(pair).max() for pair in ends)
+    low, high = ends[0] if ends else (1, 1)
+    return np.minimum(low * slopes, high * slopes)

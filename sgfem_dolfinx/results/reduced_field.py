@@ -1,0 +1,97 @@
+"""A solution of the reduced method, as a `SolutionField`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Floats, Mask
+from ..parallel import total
+from ..stochastic.expansion import Expansion
+from ..stochastic.indices import IndexSet
+from ..surrogates.coordinates import Coordinates
+from ..surrogates.moments import Sampling
+from ..surrogates.quantity import AppliedFunctional, ReducedQuantity, Surrogate
+from ..system.loads import LevelLoad
+from .solution_field import KeptSpace, SolutionField
+
+
+class ReducedField(SolutionField):
+    """u(x, y) = sum over i of c_i(y) w_i(x).
+
+    Its chaos coefficients are those of a fit to the coordinates c. `SolutionField` explains the
+    arguments, but for `basis`, which has the w_i: (size, owned unknowns).
+    """
+
+    def __init__(
+        self,
+        space: KeptSpace,
+        basis: Floats,
+        coordinates: Coordinates,
+        required: int,
+        names: Sequence[str],
+    ) -> None:
+        self._basis = basis
+        self._coordinates = coordinates
+        self._describe(space, coordinates.system.factors.laws, required, names)
+
+    @cached_property
+    def indices(self) -> IndexSet:  # type: ignore[override]
+        """The multi-indices of the fit."""
+        return IndexSet(self._coordinates.fit.indices)
+
+    def _mean(self) -> Floats:
+        return self._coordinates.mean @ self._basis
+
+    def _variance(self) -> Floats:
+        return self._variance_for(self._coordinates.covariance)
+
+    def _variance_for(self, covariance: Floats) -> Floats:
+        """The variance on the owned unknowns, if the coordinates have this covariance matrix."""
+        return np.maximum(np.einsum("in,in->n", covariance @ self._basis, self._basis), 0)
+
+    def _coefficient(self, position: int) -> Floats:
+        if position == 0:
+            return self._mean()
+        return self._coordinates.fit.coefficients[:, position] @ self._basis
+
+    def _realisation(self, y: Floats) -> Floats:
+        return self._coordinates(y[None])[:, 0] @ self._basis
+
+    def _variance_of(self, members: Mask) -> Floats:
+        coefficients = self._coordinates.fit.coefficients[:, members]
+        return self._variance_for(coefficients @ coefficients.T)
+
+    def _applied(self, load: LevelLoad) -> Expansion:
+        coordinates, comm = self._coordinates, self._space.grid.comm
+        basis = self._space.halo.spread(self._basis)
+        terms = load.terms(0)
+        offsets = {} if load.offset is None else load.offset.terms(0)
+        monomials = list(dict.fromkeys([*terms, *offsets]))
+        nothing = np.zeros(basis.shape[1])
+        factors = coordinates.system.factors
+        function = AppliedFunctional(
+            system=coordinates.system,
+            solution=coordinates.solution,
+            factors=replace(factors, monomials=monomials, cluster_modes=factors.cluster_modes[:0]),
+            vectors=total(comm, [basis @ terms.get(term, nothing) for term in monomials]),
+            offsets=total(comm, [offsets.get(term, nothing).sum() for term in monomials]),
+        )
+
+        def evaluate(y: Floats) -> Floats:
+            return function(y)[None]
+
+        # One stage fits the control variate, and the next uses it.
+        first = coordinates.points(seed=0)
+        directions = coordinates.directions
+        sampling = Sampling(evaluate, self.distributions, directions, first, evaluate(first.y))
+        sampling.reach([0.0], most_points=2 * sampling.count)
+        (moments,) = sampling.moments
+        surrogate = Surrogate(
+            function=function, mean=moments.mean, std=moments.std, directions=directions
+        )
+        return ReducedQuantity(surrogate, self._required, None, self.names)
+
+    def __repr__(self) -> str:
+        return f"SolutionField({self._cells} cells, a basis of {len(self._basis)})"

@@ -1,0 +1,135 @@
+"""A problem projected on a few functions of the mesh: one dense system for each y.
+
+The *basis* W has first the *lifts*, which carry Dirichlet values, and then the functions V that
+vanish there. A solution is W c(y), with the *coordinates* c. Those of the lifts are known, and the
+others solve
+
+    V^T A(y) W c = V^T f(y),    A(y) = sum_t theta_t(y) A_t,    f(y) = sum_t theta_t(y) f_t.
+
+The *solutions* are u and then each goal's dual solution z, whose load f is the goal.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..errors import SolverError
+from .factors import Factors
+
+_ROUNDING = 1e-15
+_ENTRIES_AT_ONCE = 500_000  # of the points' matrices and factors
+# What one point costs, in multiplications of a matrix product: for each entry of its matrix, to
+# unpack and to factor it; for each factor; and for the calls themselves.
+_COST_OF_ENTRY = 150
+_COST_OF_FACTOR = 100
+_LEAST_COST = 30_000
+
+
+class SmallSolutions(NamedTuple):
+    """The small system's solutions at some points."""
+
+    #: (solutions, points, size of the basis)
+    coordinates: Floats
+    #: b_y(u, u), and the same of each z: (solutions, points).
+    energies: Floats
+    #: (goals, points)
+    goals: Floats
+
+
+def packed_size(size: int) -> int:
+    """The number of entries on and below the diagonal of a square matrix."""
+    return size * (size + 1) // 2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SmallSystem:
+    """The terms of the system. It is the same on all ranks, and nothing is collective."""
+
+    factors: Factors
+    #: W^T A_t W, as the rows of its lower triangle: (terms, `packed_size`).
+    matrices: Floats
+    #: W^T f_t for each solution: (solutions, terms, size).
+    loads: Floats
+    #: The factor of each monomial in the lifts' coordinates: (solutions, monomials, lifts).
+    lifts: Floats
+    #: The goals' parts that do not depend on u: (goals, terms).
+    offsets: Floats
+
+    @property
+    def size(self) -> int:
+        """The number of functions in the basis."""
+        return self.loads.shape[2]
+
+    @property
+    def cost(self) -> int:
+        """About what a point costs, in multiplications. Unlike a time, it is reproducible."""
+        of_products = len(self.factors) * (packed_size(self.size) + _COST_OF_FACTOR)
+        return of_products + _COST_OF_ENTRY * self.size**2 + _LEAST_COST
+
+    @cached_property
+    def _positions(self) -> Ints:
+        """Where `matrices` has each entry of the square matrix: (size, size)."""
+        rows, columns = np.indices((self.size, self.size))
+        larger = np.maximum(rows, columns)
+        return larger * (larger + 1) // 2 + np.minimum(rows, columns)
+
+    def truncated(self, size: int) -> "SmallSystem":
+        """The system on the first functions of the basis, which include the lifts."""
+        matrices = self.matrices[:, : packed_size(size)]
+        return replace(self, matrices=matrices, loads=self.loads[:, :, :size])
+
+    def solve(self, y: Floats) -> SmallSolutions:
+        """The solutions and the goals at each row of y, (points, parameters).
+
+        With a goal's linear part L and its dual solution z, which is not zero on the Dirichlet
+        boundary if the goal is an outflow, Q = L(u) + (f - A u) . z + its offset.
+        """
+        return joined(list(self.in_batches(y)))
+
+    def in_batches(self, y: Floats) -> Iterator[SmallSolutions]:
+        """The same for a few points at a time, in little memory however many there are."""
+        entries_of_point = self.size**2 + len(self.factors)
+        num_batches = len(y) * entries_of_point // _ENTRIES_AT_ONCE + 1
+        for batch in np.array_split(y, num_batches):
+            yield self._solve_batch(batch)
+
+    def _solve_batch(self, y: Floats) -> SmallSolutions:
+        _, num_monomials, num_lifts = self.lifts.shape
+        thetas = self.factors(self.factors.centred(y))
+        matrices = np.take(thetas @ self.matrices, self._positions, axis=1)
+        # These arrays are (points, functions, solutions).
+        loads = (thetas @ self.loads).transpose(1, 2, 0)
+        of_lifts = (thetas[:, :num_monomials] @ self.lifts).transpose(1, 2, 0)
+        right_sides = loads[:, num_lifts:] - matrices[:, num_lifts:, :num_lifts] @ of_lifts
+        of_others = _solutions(matrices[:, num_lifts:, num_lifts:], right_sides)
+        coordinates = np.concatenate([of_lifts, of_others], axis=1)
+
+        images = matrices @ coordinates
+        u = coordinates[:, :, 0]
+        residuals = loads[:, :, 0] - images[:, :, 0]
+        goals = np.einsum("pfg,pf->gp", loads[:, :, 1:], u)
+        goals += np.einsum("pfg,pf->gp", coordinates[:, :, 1:], residuals)
+        goals += self.offsets @ thetas.T
+        energies = np.einsum("pfs,pfs->sp", coordinates, images)
+        return SmallSolutions(coordinates.transpose(2, 0, 1), np.abs(energies), goals)
+
+
+def _solutions(matrices: Floats, right_sides: Floats) -> Floats:
+    """Those of many systems. Far out in a tail, rounding may make a matrix singular."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        return np.linalg.solve(matrices, right_sides)
+    shifts = _ROUNDING * np.abs(matrices).max(axis=(1, 2), keepdims=True) * np.eye(matrices.shape[1])
+    try:
+        return np.linalg.solve(matrices + shifts, right_sides)
+    except np.linalg.LinAlgError:
+        raise SolverError("the problem is singular for some of its parameters") from None
+
+
+def joined(parts: list[SmallSolutions]) -> SmallSolutions:
+    """The solutions at the points of all parts, in their order."""
+    return SmallSolutions(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
