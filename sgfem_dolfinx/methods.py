@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 from .adaptivity.method import Method
 from .adaptivity.settings import Settings
-from .chaos.level import ChaosLevel
-from .chaos.method import ChaosMethod, first_indices, stored_level
-from .chaos.variants import variant_of
+from .chaos.method import ChaosMethod, first_level, stored_level
 from .errors import InputError
 from .linalg.options import PetscOptions
 from .model import Model
@@ -34,7 +32,7 @@ def starting_method(model: Model, request: Request, options: PetscOptions) -> Me
     system = ParametricSystem(model, model.grid, model.degree, options)
     if _chosen(system, request, earlier=None) == "reduced":
         return ReducedMethod.first(system)
-    return _first_chaos_method(system, request)
+    return ChaosMethod(first_level(system, request.indices))
 
 
 def resumed_method(system: ParametricSystem, record: Record, request: Request) -> Method:
@@ -47,7 +45,7 @@ def resumed_method(system: ParametricSystem, record: Record, request: Request) -
         return stored_method(system, record)
     if chosen == "reduced":
         return ReducedMethod.first(system)
-    return _first_chaos_method(system, request)
+    return ChaosMethod(first_level(system, request.indices))
 
 
 def stored_method(system: ParametricSystem, record: Record) -> Method:
@@ -55,11 +53,6 @@ def stored_method(system: ParametricSystem, record: Record) -> Method:
     if isinstance(record.solutions, ChaosSolutions):
         return ChaosMethod(stored_level(system, record.solutions))
     return ReducedMethod.first(system, record.solutions)
-
-
-def _first_chaos_method(system: ParametricSystem, request: Request) -> Method:
-    indices = first_indices(system.model, request.indices, system.grid)
-    return ChaosMethod(ChaosLevel(system, indices, variant_of(system.model)))
 
 
 def _chosen(system: ParametricSystem, request: Request, earlier: str | None) -> str:

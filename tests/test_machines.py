@@ -13,9 +13,9 @@ from helpers import COMM, ENVIRONMENT, python_command
 
 import sgfem_dolfinx as sg
 from sgfem_dolfinx import parallel
-from sgfem_dolfinx.system import memory
 from sgfem_dolfinx.linalg import cholesky
 from sgfem_dolfinx.results.checkpoints import array_file
+from sgfem_dolfinx.system import memory
 
 
 def poisson(comm=COMM):

@@ -10,7 +10,13 @@ from .operator import Variant
 
 
 def check_memory(
-    model: Model, variant: Variant, indices: IndexSet, grid: Grid, *, growth: float = 1
+    model: Model,
+    variant: Variant,
+    indices: IndexSet,
+    grid: Grid,
+    *,
+    growth: float = 1,
+    degree: int | None = None,
 ) -> None:
     """Raises `LimitError` if a level would not fit in memory. Collective.
 
@@ -20,8 +26,9 @@ def check_memory(
         indices: The level's index set.
         grid: The present mesh.
         growth: How many times as many cells the level has.
+        degree: That of its elements, if it is not the problem's.
     """
-    per_cell = bytes_per_cell(model, variant, model.degree, indices)
+    per_cell = bytes_per_cell(model, variant, degree or model.degree, indices)
     memory.check_fits(grid, per_cell, f"{len(indices)} indices", growth)
 
 

@@ -12,7 +12,6 @@ from ..adaptivity.settings import Settings
 from ..arrays import Mask
 from ..errors import InputError
 from ..estimation.script_data.interpolated_data import interpolation_warnings
-from ..linalg.options import PetscOptions
 from ..mesh.grid import Grid
 from ..model import Model
 from ..results.stored_solutions import ChaosSolutions
@@ -33,16 +32,13 @@ from .solver import solve_level
 from .variants import variant_of
 
 
-def first_level(
-    model: Model, indices: Iterable[Sequence[int]] | None, options: PetscOptions
-) -> ChaosLevel:
-    """The level on the starting mesh; by default with the zero index and e_1. Collective."""
-    admissible = first_indices(model, indices, model.grid)
-    system = ParametricSystem(model, model.grid, model.degree, options)
-    return ChaosLevel(system, admissible, variant_of(model))
+def first_level(system: ParametricSystem, indices: Iterable[Sequence[int]] | None) -> ChaosLevel:
+    """A level that is not solved yet; by default with the zero index and e_1. Collective."""
+    admissible = _first_indices(system.model, indices, system.grid)
+    return ChaosLevel(system, admissible, variant_of(system.model))
 
 
-def first_indices(model: Model, indices: Iterable[Sequence[int]] | None, grid: Grid) -> IndexSet:
+def _first_indices(model: Model, indices: Iterable[Sequence[int]] | None, grid: Grid) -> IndexSet:
     """The user's indices or the default ones, checked for a run on this grid. Collective."""
     if indices is None:
         indices = [(1,)] if model.in_view(1) else []

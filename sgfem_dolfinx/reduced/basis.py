@@ -1,7 +1,7 @@
 """The basis W and its small system, and the step that enlarges both. All is collective.
 
-W has first the *lifts*: for each term of a solution's Dirichlet values, the function of least energy
-that has them. The others, V, are zero on the Dirichlet boundary and orthonormal in A_0.
+W has first the *lifts*: for each term of a solution's Dirichlet values, the function of least
+energy that has them. The others, V, are zero on the Dirichlet boundary and orthonormal in A_0.
 """
 
 from dataclasses import dataclass, replace
@@ -73,9 +73,9 @@ class Basis:
             lifts=coordinates,
             offsets=terms.offsets,
         )
-        return Basis(terms, functions[:, :0], lifts, empty)._with(functions)
+        return Basis(terms, functions[:, :0], lifts, empty).extended(functions)
 
-    def _with(self, new: Floats) -> "Basis":
+    def extended(self, new: Floats) -> "Basis":
         """The basis with these further functions, (local unknowns, any)."""
         terms, small = self.terms, self.small_system
         new = np.ascontiguousarray(new)
@@ -106,7 +106,7 @@ class Basis:
         directions = _mean_inverse(system, self._residual_sums(y, coordinates, weights))
         # For each solution, the energy that its sums would have if they were of the solution.
         scales = np.einsum("skp,sp->s", weights**2, np.sum(coordinates**2, axis=2))
-        return self._with(self._orthonormal(directions, _ROUNDING * scales))
+        return self.extended(self._orthonormal(directions, _ROUNDING * scales))
 
     def _residual_sums(self, y: Floats, coordinates: Floats, weights: Floats) -> Floats:
         """sum_p weight_p (f(y_p) - A(y_p) W c(y_p)), as (local unknowns, solutions * sums).

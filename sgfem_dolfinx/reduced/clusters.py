@@ -1,9 +1,9 @@
 """A log-normal field a = a_median(x) exp(t(x) . y) as a short sum.
 
 The domain is cut into *clusters* on which the vector of modes t is nearly constant, and t is
-replaced by its mean t_c on each. Then a = sum_c exp(t_c . y) a_c, where a_c is the median on cluster
-c and zero elsewhere. Clusters consist of *parts*: whole cells, or single quadrature points of the
-cells on which t varies too much. All is collective.
+replaced by its mean t_c on each. Then a = sum_c exp(t_c . y) a_c, where a_c is the median on
+cluster c and zero elsewhere. Clusters consist of *parts*: whole cells, or single quadrature points
+of the cells on which t varies too much. All is collective.
 """
 
 from collections.abc import Callable, Iterator
@@ -50,7 +50,8 @@ class _Labels(NamedTuple):
 
     #: Each part's cluster.
     of_parts: Ints
-    count: int
+    #: The number of clusters.
+    size: int
     #: The largest spread of any cluster, as in `halves`; zero if none can be cut.
     widest: float
 
@@ -78,16 +79,16 @@ class Clusters:
         self.is_exact = is_exact
 
         comm = system.comm
-        sums = sums_by_cluster(parts.modes, parts.masses, labels.of_parts, labels.count)
-        masses = total(comm, np.bincount(labels.of_parts, parts.masses, labels.count))
+        sums = sums_by_cluster(parts.modes, parts.masses, labels.of_parts, labels.size)
+        masses = total(comm, np.bincount(labels.of_parts, parts.masses, labels.size))
         #: The t_c, (clusters, parameters).
-        self.modes = np.zeros((labels.count, parameters))
+        self.modes = np.zeros((labels.size, parameters))
         self.modes[:, [m - 1 for (m,) in self._terms]] = (total(comm, sums) / masses).T
 
         # A *piece* is all that one cluster has of one cell.
-        codes = parts.cells * labels.count + labels.of_parts
+        codes = parts.cells * labels.size + labels.of_parts
         piece_codes, piece_of_part = np.unique(codes, return_inverse=True)
-        self._cells, self._owners = np.divmod(piece_codes, labels.count)
+        self._cells, self._owners = np.divmod(piece_codes, labels.size)
         ones = np.ones(len(codes))
         self._samples = sums_by_cluster(parts.samples.T, ones, piece_of_part, len(piece_codes))
 

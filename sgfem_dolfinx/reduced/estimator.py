@@ -84,9 +84,9 @@ class Sampled:
         return Statistics(means, deviations)
 
     def reach(self, allowed: Floats) -> None:
-        """Sample the small system until these errors are met. Without a goal, that is the norm's."""
+        """Sample the small system until these errors are met; without a goal, the norm's."""
         if self.pool.has_goals:
-            self._sampling.reach([*allowed, np.inf], self.most_points)
+            self._sampling.reach(np.append(allowed, np.inf), self.most_points)
         else:
             self._sampling.reach(2 * self.norm * allowed, fitted.POINTS_FOR_FITS)
 

@@ -1,8 +1,8 @@
 """Enlarges the basis, the clusters and the parameters in view, until the probes are content.
 
 The estimate of the basis' error is the larger of two root mean squares: the outputs' last change
-over the pool, and their error at the probes. The change alone can be far too small on a rough field,
-and is blind to the clusters. The probes alone are few. All is collective.
+over the pool, and their error at the probes. The change alone can be far too small on a rough
+field, and is blind to the clusters. The probes alone are few. All is collective.
 """
 
 import math

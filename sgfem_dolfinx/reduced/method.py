@@ -1,7 +1,7 @@
 """The reduced method, as the adaptive loop sees it. `adaptivity.method` explains each call."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -190,9 +190,9 @@ class SolvedReduced:
 
 def _quantity_of(
     goal: ReducedEstimate, required: int, names: Sequence[str]
-) -> "functools.partial[Expansion | None]":
+) -> Callable[[], Expansion | None]:
     """What gives the goal's quantity. It must not refer to the estimate, which holds the mesh."""
     if goal.surrogate is None:
-        return functools.partial(type(None))
+        return lambda: None
     error = goal.error + goal.surplus
     return functools.partial(ReducedQuantity, goal.surrogate, required, error, names)

@@ -1,8 +1,8 @@
 """What the modes of a series past the parameters in view would change. All is collective.
 
 It is measured on a *band* of modes, which are switched on with both signs. The part of the change
-that is odd in the sign is *noise*: its size goes with the root of the modes' variance. The even part
-is a *bias*, which goes with the variance itself. So the band stands for all later modes.
+that is odd in the sign is *noise*: its size goes with the root of the modes' variance. The even
+part is a *bias*, which goes with the variance itself. So the band stands for all later modes.
 """
 
 from typing import NamedTuple
@@ -98,7 +98,7 @@ def effect_of_left_out(probes: Probes) -> ModeEffect:
         has_goals = len(solved.goals) > 0
         changes.append(solved.goals - without.goals if has_goals else np.sqrt(solved.guess_errors))
     effect = _effect(changes, probes.weights, has_goals)
-    return effect.scaled(tails[in_view], tails[start] - tails[stop])
+    return effect.scaled(float(tails[in_view]), float(tails[start] - tails[stop]))
 
 
 def effect_of_cut(pool: Pool) -> ModeEffect:
@@ -128,7 +128,7 @@ def effect_of_cut(pool: Pool) -> ModeEffect:
 
 
 def _effect(changes: list[Floats], weights: Floats, has_goals: bool) -> ModeEffect:
-    """From the outputs' changes with each sign. Without a goal they are distances, and all noise."""
+    """From the outputs' changes with each sign. Without a goal they are distances: all noise."""
     with_plus, with_minus = changes
     even = root_mean_square((with_plus + with_minus) / 2, weights)
     if not has_goals:

@@ -86,7 +86,7 @@ class ReducedField(SolutionField):
         first = coordinates.points(seed=0)
         directions = coordinates.directions
         sampling = Sampling(evaluate, self.distributions, directions, first, evaluate(first.y))
-        sampling.reach([0.0], most_points=2 * sampling.count)
+        sampling.reach(np.array([0.0]), most_points=2 * sampling.count)
         (moments,) = sampling.moments
         surrogate = Surrogate(
             function=function, mean=moments.mean, std=moments.std, directions=directions

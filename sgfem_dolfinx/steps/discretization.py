@@ -8,6 +8,7 @@ from ..chaos.level import ChaosLevel
 from ..chaos.method import first_level
 from ..linalg.options import PetscOptions
 from ..problem import Problem, model_of
+from ..system.parametric_system import ParametricSystem
 
 
 class Discretization:
@@ -34,7 +35,8 @@ class Discretization:
     ) -> None:
         model = model_of(problem)
         options = PetscOptions.of(petsc_options, petsc_options_prefix)
-        self._level = first_level(model, indices, options)
+        system = ParametricSystem(model, model.grid, model.degree, options)
+        self._level = first_level(system, indices)
         self.problem = problem
         self.indices = self._level.indices
 

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..chaos.memory import check_memory
-from ..chaos.method import stored_level
+from ..chaos.method import first_level, stored_level
 from ..problem import Problem, model_of
 from ..results.checkpoints.resuming import system_of_result
 from ..results.result import Result, record_of
+from ..results.stored_solutions import ChaosSolutions
 from .discretization import discretization_of
 from .estimate import estimate
 from .mark import mark
@@ -31,13 +32,17 @@ def reference_solution(
             parametric estimate.
     """
     model, record = model_of(problem), record_of(result)
-    last = stored_level(system_of_result(model, record), record)
+    system = system_of_result(model, record)
+    if isinstance(record.solutions, ChaosSolutions):
+        last = stored_level(system, record.solutions)
+    else:
+        last = first_level(system, result.indices)
     solution = solve(discretization_of(problem, last))
     errors = estimate(solution, extra_parameters=12)
     marked = mark(errors, theta_space=0, theta_param=0.95).indices
     dual_errors = [goal.dual.total for goal in errors.goals.values() if goal.dual]
     coarse = replace(
-        last.with_indices(result.indices | marked | indices),
+        last.with_indices(last.indices | marked | indices),
         guesses=solved_of(solution).fields,
         expected_errors=[errors.primal.total, *dual_errors],
     )

@@ -88,7 +88,7 @@ class _Design:
         gains[degrees[:, parameter_of_pair] > 0] = 0
 
         known = set(self.indices)
-        new_rows = []
+        new_rows: list[Floats] = []
         for position in np.argsort(-gains, axis=None, kind="stable").tolist():
             parent, pair = divmod(position, len(pairs))
             if len(new_rows) == count or gains[parent, pair] == 0:

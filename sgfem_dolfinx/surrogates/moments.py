@@ -107,7 +107,7 @@ class Sampling:
         """The number of points in the latest stage."""
         return len(self._points.weights)
 
-    def reach(self, allowed_errors: Sequence[float], most_points: int) -> None:
+    def reach(self, allowed_errors: Floats, most_points: int) -> None:
         """Go on until each function's error is allowed, or a stage has the most points."""
         while self.count < most_points:
             errors = [of_function.error for of_function in self.moments]
@@ -117,7 +117,7 @@ class Sampling:
             is_near = all(errors[i] < 2 * allowed_errors[i] for i in unmet)
             self._next_stage(min((2 if is_near else 4) * self.count, most_points), allowed_errors)
 
-    def _next_stage(self, count: int, allowed_errors: Sequence[float]) -> None:
+    def _next_stage(self, count: int, allowed_errors: Floats) -> None:
         old_points, old_values = _thinned(self._points, self._values)
         self._stage += 1
         self._points = draw(self._laws, self._directions, count, seed=self._stage)

@@ -130,8 +130,8 @@ def directions_for(points: Points, functions: Floats) -> Directions:
     """The directions that suit the variances of these functions, (functions, points).
 
     With v the weights in proportion to (f - E f)^2, a direction e gets a share in proportion to
-    sum_i v_i (e . z_i)^2 - 1: how far out along it the variance sits. Every axis also gets a little,
-    as a pilot can miss a tail.
+    sum_i v_i (e . z_i)^2 - 1: how far out along it the variance sits. Every axis also gets a
+    little, as a pilot can miss a tail.
     """
     _, parameters = points.scores.shape
     squares = points.weights * (functions - (functions @ points.weights)[:, None]) ** 2
@@ -189,7 +189,7 @@ def choose(weights: Floats, importance: Floats, order: Ints, count: int, offset:
     """
     chances = np.zeros(len(weights))
     is_certain = np.zeros(len(weights), dtype=bool)
-    count = min(count, np.count_nonzero(importance))
+    count = min(count, int(np.count_nonzero(importance)))
     while np.count_nonzero(is_certain) < count:
         places_left = count - np.count_nonzero(is_certain)
         others = np.where(is_certain, 0.0, importance)

@@ -123,7 +123,9 @@ def _solutions(matrices: Floats, right_sides: Floats) -> Floats:
     """Those of many systems. Far out in a tail, rounding may make a matrix singular."""
     with contextlib.suppress(np.linalg.LinAlgError):
         return np.linalg.solve(matrices, right_sides)
-    shifts = _ROUNDING * np.abs(matrices).max(axis=(1, 2), keepdims=True) * np.eye(matrices.shape[1])
+    shifts = (
+        _ROUNDING * np.abs(matrices).max(axis=(1, 2), keepdims=True) * np.eye(matrices.shape[1])
+    )
     try:
         return np.linalg.solve(matrices + shifts, right_sides)
     except np.linalg.LinAlgError:

@@ -9,8 +9,8 @@ import ufl
 from helpers import COMM, DATA, assert_reliable, diffusion, example, mesh_from
 
 import sgfem_dolfinx as sg
-from sgfem_dolfinx.system import memory
 from sgfem_dolfinx.estimation.safeguards.blind_spots import contrast
+from sgfem_dolfinx.system import memory
 
 pytestmark = pytest.mark.ranks
 

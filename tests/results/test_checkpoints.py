@@ -149,7 +149,7 @@ def test_another_problem_is_refused(folder, change, part):
 def test_damage_anywhere_is_found(folder):
     content = (DATA / "format-1.sgfem").read_bytes()
     cases = [
-        (content[:8] + b"\4" + content[9:], "newer format 4"),
+        (content[:8] + b"\5" + content[9:], "newer format 5"),
         (content[:-1], "damaged"),
         (b"", "not a checkpoint"),
     ]

@@ -17,8 +17,8 @@ from scripts import BOTTOM, LEFT, RIGHT, TOP, conduction, rectangle
 
 import sgfem_dolfinx as sg
 from sgfem_dolfinx import compat
-from sgfem_dolfinx.estimation.script_data.defects import cell_defects, facet_defects
 from sgfem_dolfinx.data.functions import polynomials
+from sgfem_dolfinx.estimation.script_data.defects import cell_defects, facet_defects
 from sgfem_dolfinx.mesh.grid import starting_grid
 
 pytestmark = pytest.mark.ranks
