@@ -724,6 +724,11 @@ MOST_FITTED_INDICES = 600
 #: Wrong if: fits stop at a plateau that a few more rounds would pass.
 WORTHWHILE_FIT = 0.9
 
+#: A fit keeps the indices whose coefficients pass so many of their standard errors.
+#: Found: by judgement; each was the best of thousands of candidates.
+#: Wrong if: fits lose accuracy by it, or keep indices of high degree that stand for noise.
+SIGNIFICANT_COEFFICIENT = 3
+
 #: How much closer a control variate is fitted than independent points would need.
 #: Found: by judgement; a misfit sits in the tails, where it matters most to the deviation.
 #: Wrong if: stages of sampling fall short whose fits had stopped early.
@@ -748,10 +753,11 @@ WORK_FOR_SAMPLING = 2e12
 #: Wrong if: indices without the warning are off by more than that share.
 VARIANCE_MISSED_BY_SOBOL = 0.1
 
-#: The most that a field's fit is meant to miss, as a share of its deviation.
+#: The most and the least that a field's fit is meant to miss, as shares of its deviation.
 #: Found: by judgement.
 #: Wrong if: a field's Sobol indices change visibly with a closer fit.
 FIELD_FIT = 0.01
+CLOSEST_FIELD_FIT = 1e-4
 
 # --- The reduced method: the basis ----------------------------------------------------------------
 
@@ -782,6 +788,16 @@ MOST_SHARED_STEPS = 40
 #: Found: by judgement; above it, the probes that are chosen by weight find such parameters too.
 #: Wrong if: a run on a mesh that hides a soft inclusion ends more than three estimates off.
 SOFT_RATIO = 0.1
+
+#: A cell's softest sample counts as no softer than this share of the cell's mean.
+#: Found: by judgement; the projection of a jump overshoots.
+#: Wrong if: a coefficient that dips inside cells ends more than three estimates off.
+SOFTEST_SAMPLE = 0.2
+
+#: Near a resonance, a probe's squared errors are raised by at most this factor.
+#: Found: by judgement; past it, the estimate is as large as the solution anyway.
+#: Wrong if: a mesh too coarse to show a resonance ends more than three estimates off.
+MOST_RESONANCE = 10
 
 #: The rounding of a solution, as a share of its energy norm.
 #: Found: by judgement.
@@ -854,10 +870,10 @@ UNASKED_ACCURACY = 0.01
 MOST_GAIN_OF_LEVEL = 30
 LEAST_GAIN_OF_LEVEL = 0.8
 
-#: Full solves take over from a large basis whose error is within this factor of its share.
+#: Full solves take over from a large basis whose error is within this factor of the tolerance.
 #: Found: by judgement; they then number a few hundred.
 #: Wrong if: the solves take far longer than a basis of twice the size would have.
-CORRECTABLE_EXCESS = 30
+CORRECTABLE_EXCESS = 15
 
 #: The full solves of a correction: the fewest; the most on its first level, and by which factor
 #: they may grow on each later one; and the most of all.

@@ -1,7 +1,7 @@
 """`verify`: a check of a run by deterministic solves.
 
 Q(y) is a goal's value for the solution at the parameters y, on the run's final mesh. The
-*surrogate* Q~(y) is the polynomial that the run gives for it, `result.quantity`.
+*surrogate* Q~(y) is the function that the run gives for it, `result.quantity`.
 """
 
 import math
@@ -23,7 +23,7 @@ from .results.checkpoints.autosave import deferred_signals
 from .results.checkpoints.resuming import system_of_result
 from .results.result import Result, record_of
 from .stochastic.distributions import Distribution
-from .stochastic.expansion import Expansion
+from .stochastic.expansion import Expansion, standard_error_of
 from .system.parametric_system import ParametricSystem
 from .system.realisations import goals_of_realisation, realisations
 
@@ -155,21 +155,24 @@ def _compared(
         control_mean = float(exact.mean())
         control_variance = 0.0
         control = np.full(len(y), control_mean)
+        of_control = 0.0
     else:
         control_mean = quantity.mean()
         control_variance = quantity.variance()
         control = surrogate
+        of_control = standard_error_of(quantity)
     difference = exact - control
     mean_shift = _average(difference, group_sizes)
     variance_shift = _average(difference * (exact + control - 2 * control_mean), group_sizes)
     surrogate_error = _average(np.abs(exact - surrogate), group_sizes)
     std = math.sqrt(max(control_variance + variance_shift.value - mean_shift.value**2, 0))
+    std_standard_error = math.sqrt(std**2 + variance_shift.standard_error) - std
     samples, parameters = y.shape
     return Verification(
         mean=float(control_mean + mean_shift.value),
-        mean_standard_error=mean_shift.standard_error,
+        mean_standard_error=math.hypot(mean_shift.standard_error, of_control),
         std=std,
-        std_standard_error=math.sqrt(std**2 + variance_shift.standard_error) - std,
+        std_standard_error=math.hypot(std_standard_error, of_control),
         surrogate_error=surrogate_error.value,
         surrogate_standard_error=surrogate_error.standard_error,
         samples=samples,

@@ -45,6 +45,9 @@ class Columns:
     energies: Floats
     #: The energy error that the linear solver left.
     algebraic_error: float
+    #: If each column is the solution at one y: the stiffness of each cell there, over that at the
+    #: mean, (columns, cells).
+    stiffness_ratios: Floats | None = None
 
 
 class LevelResiduals:

@@ -47,12 +47,19 @@ class Sampled:
         most = affordable_points(small.cost, fitted.WORK_FOR_SAMPLING)
         #: The most points of a stage.
         self.most_points = min(most, affordable_points(max(len(laws), 1), _MOST_SCORES))
+        self._brief_points = min(
+            affordable_points(small.cost, fitted.WORK_FOR_FITS), self.most_points
+        )
         self.correction = Correction(pool.basis, self.directions)
 
     @property
-    def has_most_points(self) -> bool:
-        """Whether the sampling can go no further."""
-        return self._sampling.count >= self.most_points
+    def least_errors(self) -> Floats:
+        """What the most points would leave of `errors` at best, if they fell like 1 / points.
+
+        It is zero while there are so few that a control variate may still change everything.
+        """
+        count = self._sampling.count
+        return self.errors * count / self.most_points * (count >= self._brief_points)
 
     @property
     def of_small_system(self) -> list[Moments]:
@@ -83,10 +90,11 @@ class Sampled:
         means, deviations, _, _ = np.array(self.moments).T
         return Statistics(means, deviations)
 
-    def reach(self, allowed: Floats) -> None:
+    def reach(self, allowed: Floats, is_brief: bool = False) -> None:
         """Sample the small system until these errors are met; without a goal, the norm's."""
+        most_points = self._brief_points if is_brief else self.most_points
         if self.pool.has_goals:
-            self._sampling.reach(np.append(allowed, np.inf), self.most_points)
+            self._sampling.reach(np.append(allowed, np.inf), most_points)
         else:
             self._sampling.reach(2 * self.norm * allowed, fitted.POINTS_FOR_FITS)
 
@@ -129,7 +137,8 @@ class Estimator:
             left = targets - self._basis_errors() - self._reducible_mode_errors()
             if growth.is_exhausted and not is_corrected:  # the basis' error hides a smaller one
                 targets = np.maximum(targets, growth.errors)
-            sampled.reach(np.maximum(left, fitted.SAMPLING_SHARE * targets))
+            allowed = np.maximum(left, fitted.SAMPLING_SHARE * targets)
+            sampled.reach(allowed, is_brief=not self._is_mesh_fine_enough())
         self._cut = effect_of_cut(growth.pool)
 
     # --- The parts of the error -------------------------------------------------------------------
@@ -195,23 +204,26 @@ class Estimator:
         """Why the rest cannot meet this output's tolerance, on a mesh that could."""
         growth, sampled = self._growth, self._sampled
         tolerance = self._usable_tolerances()[number]
-        if sampled.has_most_points and sampled.errors[number] > fitted.MESH_SHARE * tolerance:
+        advice = "Loosen the tolerance, lower the deviation or lengthen the correlation"
+        if sampled.least_errors[number] > fitted.MESH_SHARE * tolerance:
             return (
-                f"the sampling leaves {sampled.errors[number]:.2g} with {sampled.most_points:,} "
-                "points, which is all that a run takes; loosen the tolerance, or use method='chaos'"
+                f"the quantity is too wild for it: the most points, {sampled.most_points:,}, would "
+                f"leave at least {sampled.least_errors[number]:.1e} from the sampling. {advice}"
             )
         solves, error = sampled.correction.solves, self._basis_errors()[number]
-        if not growth.is_exhausted or error <= tolerance or not self._is_mesh_fine_enough():
+        if not growth.is_exhausted or error <= tolerance:
             return None
-        if solves > 0 and solves * (error / fitted.MOST_SOLVES**0.5) ** 2 <= tolerance**2:
-            return None
-        advice = "Loosen the tolerance, lower the deviation or lengthen the correlation"
-        if solves == 0:
+        if solves == 0 and self._is_mesh_fine_enough():
             return f"a basis of {growth.basis.size} functions can grow no further. {advice}"
+        # Before the first solve, the basis' error stands for the scatter of one. A finer mesh would
+        # only raise it.
+        with_most_solves = error * (max(solves, 1) / fitted.MOST_SOLVES) ** 0.5
+        if with_most_solves <= tolerance or not growth.pool.has_goals:
+            return None
         return (
             f"the field is too wild or too rough for it: the most full solves, "
-            f"{fitted.MOST_SOLVES:,}, would bring the estimate to about "
-            f"{error * (solves / fitted.MOST_SOLVES) ** 0.5:.1e}. {advice}"
+            f"{fitted.MOST_SOLVES:,}, would bring the estimate to about {with_most_solves:.1e}. "
+            + advice
         )
 
     # --- The estimates ----------------------------------------------------------------------------
@@ -223,7 +235,7 @@ class Estimator:
         statistics = sampled.statistics()
         solves = sampled.correction.solves
         of_modes = float(growth.mode_errors(statistics)[number])
-        rounding = float(growth.probes.rounding[number])
+        rounding = float(growth.rounding[number])
         parts = {
             "full solves" if solves else "the basis": float(self._basis_errors()[number]),
             "unseen modes": of_modes,
@@ -283,6 +295,7 @@ class Estimator:
             shift=corrected.mean - scale * small.mean,
             mean=corrected.mean,
             std=corrected.std,
+            standard_error=scale * small.standard_error,
             directions=sampled.directions,
         )
         return surrogate.without_rounding(rounding)

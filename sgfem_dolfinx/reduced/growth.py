@@ -92,7 +92,16 @@ class Growth:
     @property
     def errors(self) -> Floats:
         """Each output's error from the basis and the clusters."""
+        if self.is_complete_and_exact:
+            return np.zeros_like(self.probes.errors)
         return np.maximum(self.probes.errors, self.pool.last_changes)
+
+    @property
+    def rounding(self) -> Floats:
+        """Each output's error from rounding. A complete basis leaves no other."""
+        if self.is_complete_and_exact:
+            return np.maximum(self.probes.rounding, self.probes.errors)
+        return self.probes.rounding
 
     @property
     def has_all_modes(self) -> bool:
@@ -125,7 +134,7 @@ class Growth:
         """The parts of the outputs' errors that no step can reduce."""
         errors = fitted.ROUNDING_OF_ENERGY * (self.pool.sizes @ self.pool.points.weights) / 100
         if self._are_probes_current:
-            errors = self.probes.rounding
+            errors = self.rounding
         return errors + self.mode_errors(statistics) if self.has_all_modes else errors
 
     # --- The loop ---------------------------------------------------------------------------------
@@ -169,7 +178,7 @@ class Growth:
             basis_matters = np.any(is_unmet & (of_basis > probes.cluster_errors / 2))
             if clusters_lead and self._can_add_clusters():
                 self._add_clusters()
-            elif basis_matters and self._basis_pays(allowed):
+            elif basis_matters and self._basis_pays(allowed, budget.tolerances(self.statistics())):
                 self._distrust = np.maximum(of_basis / (self.pool.last_changes + _TINY), 1)
                 self._add_functions()
             else:
@@ -193,11 +202,11 @@ class Growth:
     def _most_functions(self) -> int:
         return len(self.basis.lifts) + fitted.MOST_FUNCTIONS * max(len(self.system.loads), 2)
 
-    def _basis_pays(self, allowed: Floats) -> bool:
+    def _basis_pays(self, allowed: Floats, tolerances: Floats) -> bool:
         """Whether to add functions. A large basis is reviewed each time that it doubles.
 
-        It stops if it would not reach the target at its present rate, and so few full solves can
-        make up for its error that they are cheaper than a larger one.
+        It stops if it would not reach the `allowed` errors at its present rate, and so few full
+        solves can meet the run's `tolerances` that they are cheaper than a larger one.
         """
         if self._is_complete or not self._has_room():
             return False
@@ -209,7 +218,7 @@ class Growth:
         # If the error goes like n^-rate, a round's change goes like n^-(rate + 1).
         rates = np.maximum(np.log(fall) / math.log(max(size / earlier_size, 1.1)) - 1, 0)
         will_reach = self.errors * (size / self._most_functions) ** rates <= allowed
-        is_correctable = self.errors <= fitted.CORRECTABLE_EXCESS * allowed
+        is_correctable = self.errors <= fitted.CORRECTABLE_EXCESS * tolerances
         if self.pool.has_goals and is_correctable.all() and not will_reach.all():
             return False
         self._next_review = 2 * size

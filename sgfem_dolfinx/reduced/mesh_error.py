@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from .. import fitted
 from ..arrays import Floats, Mask
 from ..assembly.assemblers import InputValues
 from ..assembly.space import Space, fixed_unknowns
@@ -24,6 +25,7 @@ from ..estimation.totals import Totals, totals
 from ..parallel import total
 from ..stochastic.monomials import Monomial
 from ..system.loads import LevelLoad, evaluated
+from ..system.negative_terms import negative_terms
 from ..system.parametric_system import ParametricSystem
 from ..system.realisations import by_number, inputs_at
 from ..system.samples import Sampler
@@ -85,6 +87,10 @@ def mesh_errors(pool: Pool, probes: Probes, estimator: str) -> tuple[list[Totals
 
     weights = np.where(system.detail.is_new & is_free, 1 / system.detail_diagonal, 0.0)
     squares = total(system.comm, np.einsum("spn,spn,n->sp", residuals, residuals, weights))
+    if negative_terms(system) is not None:
+        factors = _resonance(squares, full.energies)
+        squares *= factors
+        residuals *= np.sqrt(factors)[:, :, None]
     column_weights = _column_weights(squares + _NOISE * full.energies + _TINY, probes.mesh_weights)
     pairings = total(system.comm, np.einsum("pn,gpn,n->gp", residuals[0], residuals[1:], weights))
 
@@ -99,6 +105,7 @@ def mesh_errors(pool: Pool, probes: Probes, estimator: str) -> tuple[list[Totals
             residuals=residuals[i],
             energies=column_weights[i] * full.energies[i],
             algebraic_error=0.0,
+            stiffness_ratios=full.diagonal_ratios,
         )
         for i, load in enumerate(system.loads)
     )
@@ -160,6 +167,28 @@ def _detail_residuals(full: FullSolutions) -> Floats:
     return halo.collect(as_rows(contributions)).reshape(*contributions.shape[:2], halo.owned)
 
 
+def _resonance(squares: Floats, energies: Floats) -> Floats:
+    """The factors by which a negative term may raise the `squares` m, (solutions, probes).
+
+    Near a resonance a solution is nearly the softest function, of energy E. The detail functions
+    lower that energy by m, so the error is m / (1 - m / E).
+    """
+    return 1 / np.maximum(1 - squares / (energies + _TINY), 1 / fitted.MOST_RESONANCE)
+
+
+def _softest_ratios(full: FullSolutions) -> Floats:
+    """Each cell's least stiffness at each probe, over that at the mean: (probes, cells)."""
+    system = full.system
+    of_gradients = [
+        margin
+        for margin in system.margins
+        if margin.must_be_positive and margin.input not in system.model.robin
+    ]
+    ratios = [cell_ratios(system, inputs, of_gradients) for inputs in full.inputs]
+    # The diagonal also sees the terms without gradients.
+    return np.minimum(ratios, full.diagonal_ratios)
+
+
 def _measured_in_mean_form(full: FullSolutions, residuals: Floats, is_free: Mask) -> Floats:
     """The residuals, scaled in place so that b_0 measures them as b_y would the true ones.
 
@@ -170,15 +199,9 @@ def _measured_in_mean_form(full: FullSolutions, residuals: Floats, is_free: Mask
     around = system.detail.layout.around
     stiffness = np.maximum(system.cell_stiffness, 1e-200)
     at_mean = around(stiffness)
-    of_gradients = [
-        margin
-        for margin in system.margins
-        if margin.must_be_positive and margin.input not in system.model.robin
-    ]
-    for point, inputs in enumerate(full.inputs):
-        # The diagonal also sees the terms without gradients.
-        ratios = np.minimum(cell_ratios(system, inputs, of_gradients), full.diagonal_ratios[point])
-        residuals[:, point] *= np.where(is_free, np.sqrt(at_mean / around(stiffness * ratios)), 1.0)
+    for probe, of_cells in enumerate(_softest_ratios(full)):
+        scales = np.sqrt(at_mean / around(stiffness * of_cells))
+        residuals[:, probe] *= np.where(is_free, scales, 1.0)
     if system.scheme.needs_solve:
         _remove_coarse_part(system, as_rows(residuals), is_free)
     return residuals

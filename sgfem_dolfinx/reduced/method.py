@@ -125,6 +125,8 @@ class SolvedReduced:
         """A finer mesh gets a new basis anyway, so this one grows only once the mesh will do."""
         if not self._settings.refine or self._settings.theta_space == 0:
             return True
+        if self._system.num_free == 0:
+            return False
         return all(isinstance(goal, ReducedEstimate) and goal.is_mesh_fine_enough for goal in goals)
 
     def _following(self, system: ParametricSystem, earlier: _Work | None) -> ReducedMethod:
@@ -162,11 +164,12 @@ class SolvedReduced:
             errors = [goal.error for goal in goals]
             warnings += interpolation_warnings(model, errors, self._on_starting_mesh)
         primal = estimates[0].primal
+        relative_error = primal.param / primal.norm if primal.norm else 0
         stored = ReducedSolutions(
             basis=growth.basis.functions[: system.space.halo.owned].T,
             system=growth.basis.small_system,
             directions=self._sampled.directions,
-            accuracy=min(primal.param / primal.norm if primal.norm else 0, fitted.FIELD_FIT),
+            accuracy=min(max(relative_error, fitted.CLOSEST_FIELD_FIT), fitted.FIELD_FIT),
         )
         names, required = model.names(parameters), model.in_view(0)
         return Solutions(

@@ -24,15 +24,24 @@ _DIGITS = 12  # cells whose ratios agree to so many decimals count once
 
 
 def cell_ratios(system: ParametricSystem, inputs: InputValues, margins: Sequence[Margin]) -> Floats:
-    """On each cell, the least positive ratio of these margins for these inputs; or else 1."""
+    """On each cell, the least positive ratio of these margins for these inputs; or else 1.
+
+    A cell counts with its softest sample. Those may overshoot, so that of its mean sets a floor.
+    """
     least = np.full(system.grid.num_cells, np.inf)
+    samples, mean = system.samples, system.samples.mean
     for margin in margins:
-        at_mean = margin.at(system.samples, system.samples.mean)
-        at_point = margin.at(system.samples, inputs)
-        counts = (at_mean > 0) & (at_point > 0)
-        cells = margin.cells[counts]
-        least[cells] = np.minimum(least[cells], at_point[counts] / at_mean[counts])
+        of_means = _ratios(margin.at(samples, inputs), margin.at(samples, mean))
+        of_samples = _ratios(margin.samples_at(inputs), margin.samples_at(mean)).min(axis=0)
+        ratios = np.clip(of_samples, fitted.SOFTEST_SAMPLE * of_means, of_means)
+        least[margin.cells] = np.minimum(least[margin.cells], ratios)
     return np.where(np.isfinite(least), least, 1.0)
+
+
+def _ratios(at_point: Floats, at_mean: Floats) -> Floats:
+    """Infinite unless both are positive."""
+    counts = (at_mean > 0) & (at_point > 0)
+    return np.divide(at_point, at_mean, out=np.full(at_point.shape, np.inf), where=counts)
 
 
 class SoftCells:

@@ -89,7 +89,11 @@ class ReducedField(SolutionField):
         sampling.reach(np.array([0.0]), most_points=2 * sampling.count)
         (moments,) = sampling.moments
         surrogate = Surrogate(
-            function=function, mean=moments.mean, std=moments.std, directions=directions
+            function=function,
+            mean=moments.mean,
+            std=moments.std,
+            standard_error=moments.standard_error,
+            directions=directions,
         )
         return ReducedQuantity(surrogate, self._required, None, self.names)
 

@@ -122,6 +122,10 @@ class Expansion:
         """The standard deviation of Q."""
         return self.variance() ** 0.5
 
+    def _standard_error(self) -> float:
+        """That of `mean` and `std`, if they were sampled."""
+        return 0.0
+
     def without_rounding(self, rounding: float = 0.0) -> "Expansion":
         """Q, or the constant E[Q] if its deviation is mere rounding.
 
@@ -323,6 +327,11 @@ class Expansion:
             f"Expansion(mean={self.mean():.8g}, std={self.std():.4g}, "
             f"{self._form()} in {self.num_parameters} parameters, {trust})"
         )
+
+
+def standard_error_of(quantity: Expansion) -> float:
+    """How far its mean and deviation may be from those of its own values."""
+    return quantity._standard_error()  # noqa: SLF001
 
 
 def samples_of(quantity: Expansion, size: int | None, seed: int) -> Samples:

@@ -135,9 +135,13 @@ def chaos_fit(
         if misfit < least_misfit:
             best_size, least_misfit = len(design.indices), misfit
 
-    coefficients = _least_squares(design.rows[:best_size], weighted)
+    sizes = np.linalg.norm(_least_squares(design.rows[:best_size], weighted), axis=0)
+    noise = least_misfit * np.linalg.norm(weighted) / len(points.weights) ** 0.5
+    sizes[0] = np.inf
+    kept = np.flatnonzero(sizes > fitted.SIGNIFICANT_COEFFICIENT * noise)
+    coefficients = _least_squares(design.rows[kept], weighted)
     coefficients[:, 0] += means
-    return ChaosFit(laws, design.indices[:best_size], coefficients, least_misfit)
+    return ChaosFit(laws, [design.indices[i] for i in kept], coefficients, least_misfit)
 
 
 def _principal_components(residuals: Floats) -> Floats:

@@ -30,10 +30,14 @@ class Moments(NamedTuple):
     std_standard_error: float
 
     @property
+    def standard_error(self) -> float:
+        """That of both together."""
+        return math.hypot(self.mean_standard_error, self.std_standard_error)
+
+    @property
     def error(self) -> float:
         """What counts in an error estimate."""
-        both = math.hypot(self.mean_standard_error, self.std_standard_error)
-        return fitted.STANDARD_ERRORS * both
+        return fitted.STANDARD_ERRORS * self.standard_error
 
 
 class Control(NamedTuple):

@@ -66,6 +66,8 @@ class Surrogate:
     shift: float = 0.0
     mean: float
     std: float
+    #: The standard error of those two, as the root of the sum of their squares.
+    standard_error: float
     #: Where its tails are.
     directions: Directions
 
@@ -83,6 +85,7 @@ class Surrogate:
             shift=scale * self.shift + shift,
             mean=scale * self.mean + shift,
             std=abs(scale) * self.std,
+            standard_error=abs(scale) * self.standard_error,
         )
 
     def without_rounding(self, rounding: float) -> "Surrogate":
@@ -111,6 +114,9 @@ class ReducedQuantity(Expansion):
 
     def variance(self) -> float:
         return self._surrogate.std**2
+
+    def _standard_error(self) -> float:
+        return self._surrogate.standard_error
 
     def without_rounding(self, rounding: float = 0.0) -> Expansion:
         surrogate = self._surrogate.without_rounding(rounding)

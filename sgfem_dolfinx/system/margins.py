@@ -64,6 +64,10 @@ class Margin:
         """The margin's mean on each of its cells, for these values of the inputs."""
         return self.of({(): sampler.scheme.means(inputs.values[self.input])[self.cells]})[()]
 
+    def samples_at(self, inputs: InputValues) -> Floats:
+        """The same for each of the input's samples: (samples, its cells)."""
+        return self.of({(): inputs.values[self.input][self.cells].T})[()]
+
 
 def margins(sampler: Sampler, principal: BoundPrincipalPart | None) -> list[Margin]:
     """The margins of the form's inputs; one that is a certain number has none. Collective.

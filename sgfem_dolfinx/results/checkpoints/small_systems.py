@@ -71,6 +71,7 @@ def quantity_entry(quantity: ReducedQuantity) -> Header:
     return {
         "mean": surrogate.mean,
         "std": surrogate.std,
+        "standard_error": surrogate.standard_error,
         "scale": surrogate.scale,
         "shift": surrogate.shift,
         "error_estimate": quantity.error_estimate,
@@ -87,6 +88,7 @@ def read_quantity(
         shift=entry["shift"],
         mean=entry["mean"],
         std=entry["std"],
+        standard_error=entry["standard_error"],
         directions=solutions.directions,
     )
     required = header["required_parameters"]

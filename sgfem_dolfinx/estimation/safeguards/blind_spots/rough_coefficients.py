@@ -18,7 +18,7 @@ from ....assembly.space import Space
 from ....parallel import total
 from ....system.margins import Margin
 from ....system.parametric_system import ParametricSystem
-from ...residuals import Columns, Residuals
+from ...residuals import Residuals
 from .rough_inputs import jump_heights, misfits
 
 _ROUNDING = 1e-12  # relative sizes below this count as zero
@@ -105,30 +105,33 @@ def energy_errors(r: Residuals, roughness: Roughness) -> Floats:
     cells = np.flatnonzero(roughness.excess)
     # On a cell T of width h, the energy is about weight |T| / h^2 times the squared variation.
     stiffness = weight[cells] * grid.volumes[cells] ** (1 - 2 / grid.dim)
-    # The matrix has the mean parameters, so the errors are scaled by (true energy) / (that in B_0).
     in_mean_form = system.mean_energies([solution.values for solution in r.solutions]).sum(axis=1)
     errors = np.zeros((len(r.solutions), grid.num_cells))
     for by_cell, solution, mean_energy in zip(errors, r.solutions, in_mean_form, strict=True):
-        rough_energies = stiffness * _squared_variation(system.space, solution, cells)
-        contribution = sum(column @ (matrix @ column) for column in solution.values)
-        energy, rough_sum = total(r.comm, [contribution, rough_energies.sum()])
-        if rough_sum != 0:
-            by_cell[cells] = rough_energies * (abs(energy) / rough_sum)
-        by_cell *= solution.energies.sum() / max(mean_energy, _TINY)
+        # The matrix has the mean parameters. Without the cells' own ratios, we take that of the
+        # true energy to the one in B_0.
+        ratios = solution.stiffness_ratios
+        if ratios is None:
+            overall = solution.energies.sum() / max(mean_energy, _TINY)
+            ratios = np.broadcast_to(overall, (len(solution.values), grid.num_cells))
+        rough_sum, contribution = 0.0, 0.0
+        for column, of_column in zip(solution.values, ratios, strict=True):
+            rough_energies = stiffness * _squared_variation(system.space, column, cells)
+            by_cell[cells] += of_column[cells] * rough_energies
+            rough_sum += rough_energies.sum()
+            contribution += column @ (matrix @ column)
+        energy, rough_sum = total(r.comm, [contribution, rough_sum])
+        by_cell *= abs(energy) / rough_sum if rough_sum != 0 else 0
     return errors
 
 
-def _squared_variation(space: Space, solution: Columns, cells: Ints) -> Floats:
-    """For these cells, the variance of a solution over the cell's nodes, in the mean over y.
+def _squared_variation(space: Space, column: Floats, cells: Ints) -> Floats:
+    """For these cells, the variance of a function over the cell's nodes.
 
-    A trace of its square is added, so that a constant solution has somewhere to put its energy.
+    A trace of its square is added, so that a constant has somewhere to put its energy.
     """
-    unknowns = space.unknowns(space.cell_nodes[cells].T)
-    result = np.zeros(len(cells))
-    for column in solution.values:
-        nodal = column[unknowns]  # (nodes, cells, components)
-        result += (nodal.var(axis=0) + _ROUNDING * nodal.mean(axis=0) ** 2).sum(axis=1)
-    return result
+    nodal = column[space.unknowns(space.cell_nodes[cells].T)]  # (nodes, cells, components)
+    return (nodal.var(axis=0) + _ROUNDING * nodal.mean(axis=0) ** 2).sum(axis=1)
 
 
 def goal_errors(roughness: Roughness, primal_errors: Floats, dual_errors: Floats) -> Floats:
