@@ -774,6 +774,11 @@ SUMS_OF_RESIDUALS = 8
 #: Wrong if: another share reaches a tolerance with a clearly smaller basis or in fewer rounds.
 WEAKEST_DIRECTION = 1e-3
 
+#: Rounds of residuals go on while one of the last two has lowered the last change to this share.
+#: Found: by trial, on log-normal fields of two modes with a `log_std` from 0.3 to 2.
+#: Wrong if: rounds that add the probes' errors instead would reach a tolerance sooner.
+GOOD_ROUND = 0.35
+
 #: The share of the small solution's squared energy error that a full solve may leave.
 #: Found: by judgement; a goal's error can be a tenth of the product of two energy errors.
 #: Wrong if: exact solves at the probes measure a clearly different error.

@@ -108,6 +108,20 @@ class Basis:
         scales = np.einsum("skp,sp->s", weights**2, np.sum(coordinates**2, axis=2))
         return self.extended(self._orthonormal(directions, _ROUNDING * scales))
 
+    def with_errors(self, coordinates: Floats, solutions: Floats) -> "Basis":
+        """The basis with what it misses of some full solutions, (solutions, points, local unknowns).
+
+        The `coordinates` are those of the small ones at the same points.
+        """
+        system = self.terms.system
+        errors = (solutions - coordinates @ self.functions.T) * system.free
+        directions = np.ascontiguousarray(np.vstack(list(errors)).T)
+        energies = total(system.comm, np.einsum("nk,nk->k", directions, system.mean @ directions))
+        noise = _ROUNDING * np.sum(coordinates**2, axis=2).ravel()
+        # Their sizes say little, as A_0 is far from the matrix of each.
+        directions *= np.where(energies > noise, energies + noise, np.inf) ** -0.5
+        return self.extended(self._orthonormal(directions, np.zeros(len(solutions))))
+
     def _residual_sums(self, y: Floats, coordinates: Floats, weights: Floats) -> Floats:
         """sum_p weight_p (f(y_p) - A(y_p) W c(y_p)), as (local unknowns, solutions * sums).
 

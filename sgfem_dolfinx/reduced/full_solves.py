@@ -26,6 +26,9 @@ from .softness import cell_ratios
 _EPS = np.finfo(float).eps
 _ROUNDING = 1e-26  # of a solution's energy; CG need not go below it
 _MOST_STEPS_WITH_OWN_SOLVER = 500
+# A batch of points has a dozen arrays of so many values; but sweeps of few vectors are slow.
+_VALUES_AT_ONCE = 500_000
+_LEAST_VECTORS_AT_ONCE = 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,9 +78,43 @@ def solve_fully(
         guesses: (solutions, points, local unknowns). Their Dirichlet values are not read.
         share: Of the squared error.
     """
+    inputs = realisations(system, centred)
+    at_once = max(_VALUES_AT_ONCE // (len(guesses) * system.num_free + 1), 1)
+    at_once = max(at_once, _LEAST_VECTORS_AT_ONCE // len(guesses))
+    batches = [slice(start, start + at_once) for start in range(0, len(centred), at_once)]
+    parts = [
+        _solve_batch(system, centred[batch], inputs[batch], guesses[:, batch], share)
+        for batch in batches
+    ]
+
+    def joined(name: str, axis: int = 1) -> Floats:
+        return np.concatenate([getattr(part, name) for part in parts], axis=axis)
+
+    return FullSolutions(
+        system=system,
+        centred=centred,
+        inputs=inputs,
+        values=joined("values"),
+        energies=joined("energies"),
+        guess_errors=joined("guess_errors"),
+        goals=joined("goals"),
+        goals_of_guesses=joined("goals_of_guesses"),
+        rounding=joined("rounding"),
+        diagonal_ratios=joined("diagonal_ratios", axis=0),
+        iterations=max(part.iterations for part in parts),
+    )
+
+
+def _solve_batch(
+    system: ParametricSystem,
+    centred: Floats,
+    inputs: list[InputValues],
+    guesses: Floats,
+    share: float,
+) -> FullSolutions:
+    """`solve_fully` for points that share each sweep of the solver."""
     halo, comm = system.space.halo, system.comm
     free = system.free[: halo.owned]
-    inputs = realisations(system, centred)
     factors = [by_number(row) for row in centred]
     matrices = [system.assemble(at_point) for at_point in inputs]
     loads = np.empty(guesses.shape)

@@ -24,6 +24,7 @@ from .softness import SoftCells
 from .terms import Terms
 
 _TINY = 1e-300
+_FIRST_NEW_SEED = 200  # of the pool; no other sampling has these
 _SIZE_OF_MODE = 0.03  # the memory of its samples, as a share of that of the mean problem
 #: The basis and the probes take as much memory as so many chaos coefficients of each solution.
 _COLUMNS_OF_FUNCTION = 0.15
@@ -67,6 +68,7 @@ class Growth:
         self.system = system
         self.outline = outline
         self._former_size = 0
+        self._seed = 0  # of the pool's points
         self._use(Basis.of_lifts(self._terms()))
         #: The size after each round, and each output's last change then.
         self._rounds: list[tuple[int, Floats]] = []
@@ -186,10 +188,16 @@ class Growth:
                 return
 
     def _should_add_before_probing(self, allowed: Floats) -> bool:
+        """Rounds without probes are cheaper, but gain little where A(y) is far from A_0."""
         if self._is_complete or self._are_probes_current:
             return False
-        has_room = self.basis.size < self._next_review and self._has_room()
-        return has_room and bool(np.any(self.pool.last_changes > allowed / self._distrust))
+        if self.basis.size >= self._next_review or not self._has_room():
+            return False
+        is_unmet = self.pool.last_changes > allowed / self._distrust
+        if len(self._rounds) > 2:
+            first, second, third = (changes for _, changes in self._rounds[-3:])
+            is_unmet &= (second < fitted.GOOD_ROUND * first) | (third < fitted.GOOD_ROUND * second)
+        return bool(is_unmet.any())
 
     def _has_room(self) -> bool:
         """Whether the small system may grow by another round."""
@@ -243,14 +251,21 @@ class Growth:
         self._is_complete = False
 
     def _renew_pool(self, basis: Basis) -> None:
-        self.pool = Pool.of(basis, self._former_size, self.outline.directions, self._soft_cells)
+        self.pool = Pool.of(basis, self._former_size, self.outline.directions, self._soft_cells, self._seed)
         self._are_probes_current = False
 
     def _add_functions(self) -> None:
-        """One round: add the main directions of the pool's residuals."""
+        """One round: add the errors at the probes, if they are known; or else the main directions
+        of the pool's residuals."""
         pool = self.pool
-        weights = pool.residual_weights(seed=len(self._rounds))
-        larger = pool.basis.enlarged(pool.points.y, pool.solutions.coordinates, weights)
+        larger = pool.basis
+        if self._are_probes_current:
+            larger = larger.with_errors(self.probes.coordinates, self.probes.full.values)
+            # At the same points, later probes would find no error.
+            self._seed = _FIRST_NEW_SEED + len(self._rounds)
+        if larger.size == pool.basis.size:
+            weights = pool.residual_weights(seed=len(self._rounds))
+            larger = pool.basis.enlarged(pool.points.y, pool.solutions.coordinates, weights)
         self._is_complete = larger.size == pool.basis.size
         self._former_size = pool.basis.size
         if self._rounds:  # before the first round, the solutions tell nothing of the tails

@@ -55,10 +55,10 @@ class Pool:
     least_ratios: Floats
 
     @staticmethod
-    def of(basis: Basis, former_size: int, directions: Directions, soft_cells: SoftCells) -> "Pool":
+    def of(basis: Basis, former_size: int, directions: Directions, soft_cells: SoftCells, seed: int) -> "Pool":
         """The pool of a basis that has just grown from its `former_size`."""
         small, comm = basis.small_system, basis.terms.system.comm
-        points = draw(small.factors.laws, directions, fitted.POOL_SIZE, seed=0)
+        points = draw(small.factors.laws, directions, fitted.POOL_SIZE, seed)
         solutions = joined(in_shares(comm, small.solve, points.y))
         if not all(np.isfinite(values).all() for values in solutions):
             raise SolverError("the solution is not finite; scale the data to sizes nearer 1")
@@ -163,6 +163,8 @@ class Probes:
     """The full solutions at a few points of a pool, and the errors that they show."""
 
     full: FullSolutions
+    #: Those of the small solutions there, (solutions, probes, size).
+    coordinates: Floats
     #: With these, a sum over the probes estimates a mean over the parameters.
     weights: Floats
     #: The same, scaled so that they give the pool's mean square of `Pool.sizes`.
@@ -193,6 +195,7 @@ class Probes:
         combine = np.add if pool.has_goals else np.hypot
         return Probes(
             full=full,
+            coordinates=coordinates,
             weights=weights,
             mesh_weights=weights / (weights @ relative_squares[rows]),
             errors=root_mean_square(combine(of_clusters, of_basis), weights),

@@ -1,0 +1,98 @@
+"""The reduced method on a mesh that is kept, against one plain solve there.
+
+`given_mesh.py SIDE CASE SIZE [multigrid]` measures in a process of its own. The side is `ours` or
+`plain`, and the size counts the squares along a side for `lognormal`, or the refinements for
+`cookies`.
+"""
+
+import json
+import statistics
+import sys
+import time
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx
+import ufl
+from dolfinx import fem
+from scipy import stats
+
+import sgfem_dolfinx as sg
+
+from .one_run import resident_bytes
+from .unit import solve_seconds, walls
+
+_HERE = Path(__file__).parent
+#: The race's tolerances.
+STD_RTOL = {"lognormal": 0.01, "cookies": 0.003}
+_SMALLEST_SIZE = {"lognormal": 4, "cookies": 0}
+
+
+def problem(case: str, size: int) -> sg.Problem:
+    if case == "lognormal":
+        return sg.read_problem(_HERE / "lognormal.toml", overrides=[f"mesh.h={1 / size}"])[0]
+    tagged = sg.read_mesh(_HERE.parent / "tests" / "data" / "cookies.msh")
+    for _ in range(size):
+        tagged = _refined(tagged)
+    modes, law = [{tag: 1} for tag in range(1, 9)], stats.uniform(-0.99, 0.79)
+    return sg.Problem(tagged, sg.fields.affine(1, modes, distribution=law), 1, 1, degree=2)
+
+
+def _refined(tagged: sg.TaggedMesh) -> sg.TaggedMesh:
+    tagged.mesh.topology.create_entities(1)
+    option = dolfinx.mesh.RefinementOption.parent_cell
+    mesh, parents, _ = dolfinx.mesh.refine(tagged.mesh, partitioner=None, option=option)
+    return sg.TaggedMesh(mesh, dolfinx.mesh.transfer_meshtag(tagged.cell_tags, mesh, parents))
+
+
+def plain_seconds(mesh: dolfinx.mesh.Mesh) -> float:
+    """P2 with a coefficient for each cell; the space and compilation are left out."""
+    space = fem.functionspace(mesh, ("P", 2))
+    coefficient = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    coefficient.x.array[:] = 1
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    a = fem.form(coefficient * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
+    return solve_seconds(a, fem.form(v * ufl.dx), [walls(space)])
+
+
+def run(case: str, stated: sg.Problem, options: dict[str, str] | None) -> sg.Result:
+    return sg.adapt(
+        stated, std_rtol=STD_RTOL[case], method="reduced", refine=False, petsc_options=options
+    )
+
+
+def main(side: str, case: str, size: int, is_multigrid: bool) -> None:
+    comm = MPI.COMM_WORLD
+    warnings.simplefilter("ignore")
+    options = {"mean_pc_type": "gamg"} if is_multigrid else None
+    measured = {}
+    if side == "ours":
+        sg.adapt(problem(case, _SMALLEST_SIZE[case]), method="reduced", refine=False)  # compiles
+    stated = problem(case, size)
+    if side == "ours":
+        start = time.perf_counter()
+        result = run(case, stated, options)
+        measured["seconds"] = time.perf_counter() - start
+        assert result.converged, result.message
+        last, deviation = result.history[-1], result.quantity.std()
+        measured |= {
+            "unknowns": last.dofs // last.indices,
+            "basis": last.indices,
+            "mean": result.goal_value,
+            "std": deviation,
+            "estimate": result.error_estimate / deviation,
+            "mesh_error": result.mesh_error / deviation,
+        }
+    else:
+        plain_seconds(stated.mesh)
+    measured["bytes"] = comm.allreduce(resident_bytes("VmHWM"))
+    if side == "ours":  # in the same process, as the machine's speed drifts
+        measured["plain"] = statistics.median(plain_seconds(stated.mesh) for _ in range(3))
+    if comm.rank == 0:
+        print(json.dumps(measured))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], sys.argv[2], int(sys.argv[3]), is_multigrid="multigrid" in sys.argv[4:])
