@@ -13,6 +13,7 @@ from ..arrays import Floats
 from ..estimation.energy_estimate import EnergyEstimate
 from ..estimation.totals import Totals
 from ..surrogates.moments import Moments, Sampling, affordable_points
+from ..surrogates.points import MOST_SCORES
 from ..surrogates.quantity import Goal, Surrogate
 from ..surrogates.small_system import SmallSystem
 from .budget import Budget, Statistics
@@ -22,7 +23,6 @@ from .growth import Growth
 from .modes import effect_of_cut
 from .pool import Pool, in_shares
 
-_MOST_SCORES = 2**25  # of one stage of the sampling, which bounds its memory
 _TINY = 1e-300
 
 
@@ -46,7 +46,7 @@ class Sampled:
         self._sampling = Sampling(evaluate, laws, self.directions, pool.points, values)
         most = affordable_points(small.cost, fitted.WORK_FOR_SAMPLING)
         #: The most points of a stage.
-        self.most_points = min(most, affordable_points(max(len(laws), 1), _MOST_SCORES))
+        self.most_points = min(most, affordable_points(max(len(laws), 1), MOST_SCORES))
         self._brief_points = min(
             affordable_points(small.cost, fitted.WORK_FOR_FITS), self.most_points
         )
@@ -204,6 +204,8 @@ class Estimator:
         """Why the rest cannot meet this output's tolerance, on a mesh that could."""
         growth, sampled = self._growth, self._sampled
         tolerance = self._usable_tolerances()[number]
+        if tolerance <= 0:  # rounding or the last modes use it up, and have their own messages
+            return None
         advice = "Loosen the tolerance, lower the deviation or lengthen the correlation"
         if sampled.least_errors[number] > fitted.MESH_SHARE * tolerance:
             return (

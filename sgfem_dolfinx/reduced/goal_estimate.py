@@ -1,6 +1,5 @@
 """One goal's estimate under the reduced method, with what the loop may ask of it."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -75,7 +74,8 @@ class ReducedEstimate(GoalEstimate):
     def warnings(self, target: Target) -> list[str]:
         warnings = cut_modes_warnings(self.cut_error, target)
         own_error = self.error + self.surplus
-        if math.isfinite(target.tolerance) and self.surplus > 0 and own_error > target.tolerance:
+        is_notable = self.error <= target.tolerance or self.surplus > self.error
+        if is_notable and own_error > target.tolerance:
             if self.solves > 0:
                 cause = f"{self.solves:,} full solves have corrected the mean and the deviation"
             else:

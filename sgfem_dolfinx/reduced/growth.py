@@ -251,7 +251,9 @@ class Growth:
         self._is_complete = False
 
     def _renew_pool(self, basis: Basis) -> None:
-        self.pool = Pool.of(basis, self._former_size, self.outline.directions, self._soft_cells, self._seed)
+        self.pool = Pool.of(
+            basis, self._former_size, self.outline.directions, self._soft_cells, self._seed
+        )
         self._are_probes_current = False
 
     def _add_functions(self) -> None:

@@ -55,7 +55,9 @@ class Pool:
     least_ratios: Floats
 
     @staticmethod
-    def of(basis: Basis, former_size: int, directions: Directions, soft_cells: SoftCells, seed: int) -> "Pool":
+    def of(
+        basis: Basis, former_size: int, directions: Directions, soft_cells: SoftCells, seed: int
+    ) -> "Pool":
         """The pool of a basis that has just grown from its `former_size`."""
         small, comm = basis.small_system, basis.terms.system.comm
         points = draw(small.factors.laws, directions, fitted.POOL_SIZE, seed)

@@ -236,9 +236,7 @@ class Expansion:
             seed: The seed of the random numbers. It gives the same samples on every rank.
         """
         values = np.empty(integer("size", size, 1))
-        if isinstance(seed, int | float):
-            integer("seed", seed)
-        generator = np.random.default_rng(seed)
+        generator = random_numbers(seed)
         batch_size = _DRAWS_AT_ONCE // max(self.num_parameters, 64)
         for batch in np.array_split(values, math.ceil(len(values) / batch_size)):
             draws = [law.draw(len(batch), generator) for law in self.distributions]
@@ -327,6 +325,13 @@ class Expansion:
             f"Expansion(mean={self.mean():.8g}, std={self.std():.4g}, "
             f"{self._form()} in {self.num_parameters} parameters, {trust})"
         )
+
+
+def random_numbers(seed: int) -> np.random.Generator:
+    """The generator for a user's seed, which may be anything that NumPy takes as one."""
+    if isinstance(seed, int | float):
+        integer("seed", seed)
+    return np.random.default_rng(seed)
 
 
 def standard_error_of(quantity: Expansion) -> float:

@@ -9,7 +9,7 @@ plain. Each of the others is stretched along one direction, and all are weighted
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ SCRAMBLES = 8
 #: No score is stretched past this. The weight there is below 1e-19.
 _FARTHEST_SCORE = 10.0
 _MOST_CACHED_SCORES = 2**20
+#: The most scores that one call of `draw` should be asked for; it holds several arrays of them.
+MOST_SCORES = 2**25
 _TINY = 1e-300
 
 
@@ -69,6 +71,17 @@ def draw(laws: Sequence[Distribution], directions: Directions, count: int, seed:
         scores = _stretched(scores, choosers, directions)
         weights = 1 / _mixture_over_normal(scores, directions)
     return Points(scores, values_at(laws, scores), weights / weights.sum())
+
+
+def draw_in_parts(
+    laws: Sequence[Distribution], directions: Directions, count: int, seed: int
+) -> Iterator[Points]:
+    """The same in independent parts of equal size, in little memory however many there are."""
+    num_parts = 1
+    while count * len(laws) > num_parts * MOST_SCORES:
+        num_parts *= 2
+    for part in range(num_parts):
+        yield draw(laws, directions, math.ceil(count / num_parts), seed + (part << 32))
 
 
 def values_at(laws: Sequence[Distribution], scores: Floats) -> Floats:

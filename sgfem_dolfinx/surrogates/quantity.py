@@ -10,13 +10,13 @@ from .. import fitted
 from ..arrays import Floats
 from ..errors import integer
 from ..parallel import warn
-from ..stochastic.expansion import ROUNDING, Expansion
+from ..stochastic.expansion import ROUNDING, Expansion, random_numbers
 from ..stochastic.indices import Index
 from ..stochastic.probability import Samples
 from .chaos_fit import ChaosFit, chaos_fit
 from .factors import Factors
 from .moments import affordable_points
-from .points import Directions, draw
+from .points import Directions, draw, draw_in_parts
 from .small_system import SmallSystem
 
 _SEED_OF_FITS = 100  # no stage of a run's sampling has it
@@ -135,9 +135,13 @@ class ReducedQuantity(Expansion):
     def _new_samples(self, size: int | None, seed: int) -> Samples:
         if size is None:
             size = affordable_points(self._system.cost, fitted.WORK_FOR_QUANTILES)
-        directions = self._surrogate.directions
-        points = draw(self.distributions, directions, integer("samples", size, 1), seed)
-        return Samples(self._surrogate(points.y), points.weights)
+        directions, count = self._surrogate.directions, integer("samples", size, 1)
+        first_seed = int(random_numbers(seed).integers(2**31))
+        values, weights = [], []
+        for points in draw_in_parts(self.distributions, directions, count, first_seed):
+            values.append(self._surrogate(points.y))
+            weights.append(points.weights)
+        return Samples(np.concatenate(values), np.concatenate(weights))
 
     def _form(self) -> str:
         return f"a system of size {self._system.size}"

@@ -24,9 +24,10 @@ from .factors import Factors
 _ROUNDING = 1e-15
 _ENTRIES_AT_ONCE = 500_000  # of the points' matrices and factors
 # What one point costs, in multiplications of a matrix product: for each entry of its matrix, to
-# unpack and to factor it; for each factor; and for the calls themselves.
+# unpack and to factor it; for each factor; to draw each parameter; and for the calls themselves.
 _COST_OF_ENTRY = 150
 _COST_OF_FACTOR = 100
+_COST_OF_PARAMETER = 1500
 _LEAST_COST = 30_000
 
 
@@ -68,8 +69,10 @@ class SmallSystem:
     @property
     def cost(self) -> int:
         """About what a point costs, in multiplications. Unlike a time, it is reproducible."""
-        of_products = len(self.factors) * (packed_size(self.size) + _COST_OF_FACTOR)
-        return of_products + _COST_OF_ENTRY * self.size**2 + _LEAST_COST
+        parameters = len(self.factors.laws)
+        of_factors = len(self.factors) * (_COST_OF_FACTOR + parameters + packed_size(self.size))
+        of_solve = _COST_OF_ENTRY * self.size**2 + _LEAST_COST
+        return _COST_OF_PARAMETER * parameters + of_factors + of_solve
 
     @cached_property
     def _positions(self) -> Ints:
@@ -93,7 +96,7 @@ class SmallSystem:
 
     def in_batches(self, y: Floats) -> Iterator[SmallSolutions]:
         """The same for a few points at a time, in little memory however many there are."""
-        entries_of_point = self.size**2 + len(self.factors)
+        entries_of_point = self.size**2 + len(self.factors) + len(self.factors.laws)
         num_batches = len(y) * entries_of_point // _ENTRIES_AT_ONCE + 1
         for batch in np.array_split(y, num_batches):
             yield self._solve_batch(batch)
