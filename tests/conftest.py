@@ -10,14 +10,25 @@ import pytest
 
 
 def pytest_addoption(parser):
-    text = "leave out the `long` tests, and all cases of a test but the last"
+    text = "leave out the `long` tests, and all cases of a test but the last under each method"
     parser.addoption("--quick", action="store_true", help=text)
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--quick"):
-        items[:] = {i.function: i for i in items if not i.get_closest_marker("long")}.values()
+        short = [item for item in items if not item.get_closest_marker("long")]
+        items[:] = {(item.function, _method_of(item)): item for item in short}.values()
+
+
+def _method_of(item):
+    return item.callspec.params.get("method") if hasattr(item, "callspec") else None
+
+
+@pytest.fixture(params=["chaos", "reduced"])
+def method(request):
+    """A test that asks for it runs under each method."""
+    return request.param
 
 
 @pytest.fixture

@@ -109,9 +109,11 @@ class Basis:
         return self.extended(self._orthonormal(directions, _ROUNDING * scales))
 
     def with_errors(self, coordinates: Floats, solutions: Floats) -> "Basis":
-        """The basis with what it misses of some full solutions, (solutions, points, local unknowns).
+        """The basis with what it misses of some full solutions.
 
-        The `coordinates` are those of the small ones at the same points.
+        Args:
+            coordinates: Those of the small solutions at some points, (solutions, points, size).
+            solutions: The full ones there, (solutions, points, local unknowns).
         """
         system = self.terms.system
         errors = (solutions - coordinates @ self.functions.T) * system.free

@@ -38,17 +38,17 @@ def test_the_quantity_is_the_formula_at_each_y():
 @pytest.mark.ranks
 @pytest.mark.parametrize("tol", [0.3, 1e-2, 1e-4])
 @pytest.mark.parametrize("size", [0.5, 0.9, 0.99])
-def test_a_rod_at_any_tolerance(size, tol):
+def test_a_rod_at_any_tolerance(size, tol, method):
     law = stats.uniform(1 - size, 2 * size)
     field = sg.fields.affine(0, [1], distribution=law)
     problem = sg.Problem(sg.domains.unit_square(COMM, 0.5), field, 1, 1, boundary=[LEFT], degree=2)
-    result = sg.adapt(problem, tol)
+    result = sg.adapt(problem, tol, method=method)
     assert result.converged
     assert errors(result, np.array([1 / 3]), [law]).max() < 3
     assert size > 0.5 or "near zero" not in result.safeguards
 
 
-def overlapping(count, shape, least, std_rtol):
+def overlapping(count, shape, least, std_rtol, method):
     """The errors in estimates for Q = 1 / (least + a sum of betas), by its Laplace transform."""
     s = np.exp(np.arange(-30, np.log(50 / least), 0.1))
     transform = 0.1 * s * np.exp(-least * s) * special.hyp1f1(shape, 2 * shape, -s) ** count
@@ -57,7 +57,7 @@ def overlapping(count, shape, least, std_rtol):
     ends = [LEFT, sg.Neumann(1, on="x > 0.999")]
     goal = sg.Functional.boundary_mean("x > 0.999")
     problem = sg.Problem(sg.domains.unit_square(COMM, 0.5), field, 0, goal, boundary=ends)
-    result = sg.adapt(problem, std_rtol=std_rtol)
+    result = sg.adapt(problem, std_rtol=std_rtol, method=method)
     assert result.converged
     found = [result.goal_value - mean, result.quantity.std() - np.sqrt(square - mean**2)]
     return np.abs(found) / result.error_estimate
@@ -73,8 +73,8 @@ def overlapping(count, shape, least, std_rtol):
         (3, 1, 0.1, 0.01),
     ],
 )
-def test_modes_that_lower_the_coefficient_in_one_place(case):
-    assert overlapping(*case).max() < 3
+def test_modes_that_lower_the_coefficient_in_one_place(case, method):
+    assert overlapping(*case, method).max() < 3
 
 
 # Seeds 7, 194 and 386 have thin tails; 35 comes near zero in one; 366 is mild but skewed.
@@ -85,15 +85,15 @@ def test_modes_that_lower_the_coefficient_in_one_place(case):
         *(1, 2, 3, 35, 194, 366, 386),
     ],
 )
-def test_random_layers(seed):
-    result, ratios = random_run(seed)
+def test_random_layers(seed, method):
+    result, ratios = random_run(seed, method)
     assert result.converged
     assert ratios.max() < 3
 
 
 @pytest.mark.slow
-def test_hundreds_of_random_layers():
-    runs = enumerate(map(random_run, range(400)))
+def test_hundreds_of_random_layers(method):
+    runs = ((seed, random_run(seed, method)) for seed in range(400))
     converged = {seed: ratios for seed, (result, ratios) in runs if result.converged}
     assert len(converged) > 370
     assert {seed: ratios for seed, ratios in converged.items() if ratios.max() > 3} == {}
@@ -103,7 +103,7 @@ def test_hundreds_of_random_layers():
     ("width", "low", "high"),
     [(50, 1e-7, 2e-5), (10, 1e-8, 1e-5), pytest.param(10, 1e-9, 1e-5, marks=pytest.mark.slow)],
 )
-def test_a_thin_barrier_in_a_flow_cell(width, low, high):
+def test_a_thin_barrier_in_a_flow_cell(width, low, high, method):
     zone, law = f"(x > 400 and x < {400 + width})", stats.uniform(low, high - low)
     problem = sg.Problem(
         dolfinx.mesh.create_rectangle(COMM, [(0, 0), (1000, 200)], (100, 4)),
@@ -112,19 +112,18 @@ def test_a_thin_barrier_in_a_flow_cell(width, low, high):
         boundary=[sg.Neumann(1e-7, on="x < 1e-6"), sg.Dirichlet(on="x > 999.999")],
         degree=2,
     )
-    result = sg.adapt(problem, tol=0.01)
+    result = sg.adapt(problem, tol=0.01, method=method)
     assert result.converged
     assert errors(result, np.array([1e-7 * width]), [law], 0.01 * (1000 - width)).max() < 3
 
 
 @pytest.mark.parametrize("tol", [pytest.param(1e-3, marks=pytest.mark.ranks), 1e-4])
-def test_eight_cookies(tol):
+def test_eight_cookies(tol, method):
     """The right values come from sampling; the groups 1, 3, 6 and 8 are the corners."""
     modes, law = [{n: 1} for n in range(1, 9)], stats.uniform(-0.99, 0.79)
     field = sg.fields.affine(1, modes, distribution=law)
-    result = sg.adapt(
-        sg.Problem(sg.read_mesh(DATA / "cookies.msh", COMM), field, 1, 1, degree=2), tol
-    )
+    problem = sg.Problem(sg.read_mesh(DATA / "cookies.msh", COMM), field, 1, 1, degree=2)
+    result = sg.adapt(problem, tol, method=method)
     quantity, margin = result.quantity, 3 * result.error_estimate
     assert result.converged
     assert (quantity.mean(), quantity.std()) == pytest.approx((0.052971, 0.00591), abs=margin)
@@ -133,7 +132,7 @@ def test_eight_cookies(tol):
     assert corners == pytest.approx(corners.mean(), rel=100 * tol)
 
 
-def test_a_cantilever_with_an_uncertain_load():
+def test_a_cantilever_with_an_uncertain_load(method):
     """By beam theory the deflection is (1 + y_2 / 5) / (1 + y_1 / 10) / 84 metres."""
 
     def elasticity(modulus, u, v):
@@ -151,7 +150,7 @@ def test_a_cantilever_with_an_uncertain_load():
         form=elasticity,
         shape=(3,),
     )
-    quantity = sg.adapt(problem, tol=1e-4).quantity
+    quantity = sg.adapt(problem, tol=1e-4, method=method).quantity
     assert quantity.std() == pytest.approx(1.546e-3, rel=0.02)
     assert quantity.sobol_total()[1] == pytest.approx(0.8, abs=0.01)
     assert quantity.exceedance(0.014) == pytest.approx(0.107, abs=0.02)
@@ -168,10 +167,10 @@ def stiff_middle(contrast, degree, goal=True):
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("degree", [1, 2])
-def test_an_extreme_contrast_gives_the_value_or_the_cause(degree):
+def test_an_extreme_contrast_gives_the_value_or_the_cause(degree, method):
     truth = (np.log(3) + 1) / 4
     for contrast, tol, converges in [(1e9, 1e-4, True), (1e12, 0.03, True), (1e12, 1e-4, False)]:
-        result = sg.adapt(stiff_middle(contrast, degree), tol)
+        result = sg.adapt(stiff_middle(contrast, degree), tol, method=method)
         assert abs(result.goal_value - truth) < 3 * result.error_estimate
         assert result.converged == converges
     assert "contrast of 1.0e+12" in result.message
@@ -189,9 +188,10 @@ def test_a_contrast_does_not_hide_a_missing_condition():
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("tol", [1, 2e-3])
-def test_five_tetrahedra_without_a_free_detail_function(tol):
+def test_five_tetrahedra_without_a_free_detail_function(tol, method):
     """The integral of the cube's torsion function is 0.02017, by its Fourier series."""
-    result = sg.adapt(sg.Problem(sg.read_mesh(DATA / "five_tets.xdmf", COMM), 1, 1, 1), tol)
+    problem = sg.Problem(sg.read_mesh(DATA / "five_tets.xdmf", COMM), 1, 1, 1)
+    result = sg.adapt(problem, tol, method=method)
     assert result.converged
     assert result.goal_value > 0
     assert np.all(np.abs(result.history["goal"] - 0.02017) < 3 * result.history["estimate"])

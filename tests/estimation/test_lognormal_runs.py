@@ -21,6 +21,12 @@ def ratios(result, mean, std):
     return np.abs([result.goal_value - mean, result.quantity.std() - std]) / result.error_estimate
 
 
+def assert_sharp(errors, method):
+    """In a self-dual problem no errors cancel in the mean, but for those of sampling."""
+    assert errors.max() < 3
+    assert (errors[0] if method == "chaos" else errors.max()) > 0.1
+
+
 def sum_of_exponentials(weights, modes):
     """The mean and the deviation of the sum of weights[i] exp(-modes[i] . y)."""
     means = weights * np.exp(np.sum(modes**2, axis=1) / 2)
@@ -37,10 +43,11 @@ def sum_of_exponentials(weights, modes):
         ("unit_cube", 2, 1, 0.02, 0.0201685),
     ],
 )
-def test_a_field_that_is_constant_in_space(domain, degree, log_std, rtol, plain):
+def test_a_field_that_is_constant_in_space(domain, degree, log_std, rtol, plain, method):
     field = sg.fields.lognormal(log_mean=-11.5, modes=[log_std])
     problem = sg.Problem(getattr(sg.domains, domain)(COMM), field, 1, 1, degree=degree)
-    result, law = sg.adapt(problem, rtol=rtol), stats.lognorm(log_std, scale=plain * np.exp(11.5))
+    result = sg.adapt(problem, rtol=rtol, method=method)
+    law = stats.lognorm(log_std, scale=plain * np.exp(11.5))
     assert ratios(result, law.mean(), law.std()).max() < 3
     y = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
     gaps = result.quantity(y[:, None]) - law.median() * np.exp(-log_std * y)
@@ -49,7 +56,7 @@ def test_a_field_that_is_constant_in_space(domain, degree, log_std, rtol, plain)
 
 @ranks
 @pytest.mark.parametrize("degree", [1, 2])
-def test_a_field_that_varies_along_a_rod(degree):
+def test_a_field_that_varies_along_a_rod(degree, method):
     field = sg.fields.lognormal(
         log_mean="x", modes=["0.7 * cos(pi * x)", "0.6", "0.3 * sin(6 * x)"]
     )
@@ -57,12 +64,11 @@ def test_a_field_that_varies_along_a_rod(degree):
     x = (x + 1) / 2
     modes = np.column_stack([0.7 * np.cos(np.pi * x), 0.6 + 0 * x, 0.3 * np.sin(6 * x)])
     mean, std = sum_of_exponentials(weights / 2 * np.exp(-x), modes)
-    errors = ratios(sg.adapt(rod(field, degree=degree), rtol=1e-2), mean, std)
-    assert errors.max() < 3
-    assert errors[0] > 0.1  # the problem is self-dual
+    errors = ratios(sg.adapt(rod(field, degree=degree), rtol=1e-2, method=method), mean, std)
+    assert_sharp(errors, method)
 
 
-def random_layers(seed):
+def random_layers(seed, method):
     """Up to three layers with correlated log-normal conductivities, at any tolerance."""
     generator = np.random.default_rng(seed)
     cuts = np.sort(generator.choice([1, 2, 3], generator.integers(3), replace=False))
@@ -80,23 +86,25 @@ def random_layers(seed):
         sg.domains.unit_square(COMM), field, 1, 1, boundary=[LEFT], degree=generator.integers(1, 3)
     )
     mean, std = sum_of_exponentials(-np.diff((1 - ends) ** 3) / 3 * np.exp(-centres), modes)
-    return sg.adapt(problem, mean * 10 ** generator.uniform(-2, 0), max_dofs=300_000), mean, std
+    tol = mean * 10 ** generator.uniform(-2, 0)
+    return sg.adapt(problem, tol, method=method, max_dofs=300_000), mean, std
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_random_layers(seed):
-    assert ratios(*random_layers(seed)).max() < 3
+def test_random_layers(seed, method):
+    assert ratios(*random_layers(seed, method)).max() < 3
 
 
 @pytest.mark.slow
-def test_hundreds_of_random_layers():
-    runs = [run for run in map(random_layers, range(200)) if run[0].converged]
+def test_hundreds_of_random_layers(method):
+    runs = (random_layers(seed, method) for seed in range(200))
+    runs = [run for run in runs if run[0].converged]
     assert len(runs) > 180
     assert max(ratios(*run).max() for run in runs) < 3
 
 
 @ranks
-def test_the_flow_cell_obeys_keller_and_dykhne():
+def test_the_flow_cell_obeys_keller_and_dykhne(method):
     """The log of the outflow is symmetric about log_mean. Stiff films hold the two sides."""
     mesh, film = sg.domains.unit_square(COMM), 1e5
     options = {"correlation_length": 0.8, "kernel": "gaussian", "num_modes": 3}
@@ -112,7 +120,7 @@ def test_the_flow_cell_obeys_keller_and_dykhne():
         form=lambda a, u, v: diffusion(a, u, v) + sides * u * v * ufl.ds,
     )
     with pytest.warns(match="num_modes") if COMM.rank == 0 else np.errstate():
-        result = sg.adapt(problem, rtol=5e-3)
+        result = sg.adapt(problem, rtol=5e-3, method=method)
     low, median, high = result.quantity.quantile([0.1, 0.5, 0.9])
     assert result.converged
     assert [median, np.sqrt(low * high)] == pytest.approx([np.e] * 2, abs=3 * result.error_estimate)
@@ -120,12 +128,12 @@ def test_the_flow_cell_obeys_keller_and_dykhne():
 
 
 @pytest.mark.filterwarnings("ignore:the modes that num_modes")
-def test_a_matern_field_against_sampling():
+def test_a_matern_field_against_sampling(method):
     mesh = sg.domains.unit_square(COMM, 1 / 12)
     options = {"correlation_length": 0.5, "kernel": "matern", "num_modes": 8}
     field = sg.fields.lognormal(mesh, log_mean=0, log_std=0.8, **options)
     problem = sg.Problem(sg.domains.unit_square(COMM), field, 1, 1, degree=2)
-    result, space = sg.adapt(problem, rtol=1e-2), fem.functionspace(mesh, ("P", 2))
+    result, space = sg.adapt(problem, rtol=1e-2, method=method), fem.functionspace(mesh, ("P", 2))
     modes = [field.exponent.mode(m)(space.tabulate_dof_coordinates().T) for m in range(1, 9)]
     g, v, bcs = fem.Function(space), ufl.TestFunction(space), [wall(space)]
     a, load = fem.form(diffusion(ufl.exp(g), ufl.TrialFunction(space), v)), v * ufl.dx
@@ -144,12 +152,11 @@ def test_a_matern_field_against_sampling():
         for n in (1, 2)
     )
     errors = ratios(result, mean, np.sqrt(square - mean**2))
-    assert errors.max() < 3
-    assert errors[0] > 0.1  # the problem is self-dual
+    assert_sharp(errors, method)
 
 
 @ranks
-def test_a_log_normal_modulus_and_a_normal_load():
+def test_a_log_normal_modulus_and_a_normal_load(method):
     """A bar without lateral strain, pulled by 2 + y_2 / 2, stretches by that over its modulus."""
 
     def elasticity(a, u, v):
@@ -161,14 +168,15 @@ def test_a_log_normal_modulus_and_a_normal_load():
     field = sg.fields.lognormal(mean=200, modes=[0.4])
     source, goal = sg.Functional.affine(pull(2), [None, pull(0.5)]), pull(1)
     mesh, options = sg.domains.unit_square(COMM, 0.5), {"form": elasticity, "shape": (2,)}
-    result = sg.adapt(sg.Problem(mesh, field, source, goal, boundary=[LEFT], **options), rtol=1e-4)
+    problem = sg.Problem(mesh, field, source, goal, boundary=[LEFT], **options)
+    result = sg.adapt(problem, rtol=1e-4, method=method)
     compliance = stats.lognorm(0.4, scale=np.exp(0.08) / 200)
     mean = 2 * compliance.mean()
     assert ratios(result, mean, np.sqrt(4.25 * compliance.moment(2) - mean**2)).max() < 3
 
 
 @ranks
-def test_a_reaction_and_a_random_goal():
+def test_a_reaction_and_a_random_goal(method):
     """-(a u')' + 4 u = 1 with u(0) = 0 has a closed form; the goal's density is 1 + y_1 / 4."""
     problem = sg.Problem(
         sg.domains.unit_square(COMM),
@@ -183,21 +191,19 @@ def test_a_reaction_and_a_random_goal():
     k, weights = 2 * np.exp(-y / 2), weights / weights.sum()
     values = (1 + y / 4) * (1 - np.tanh(k) / k) / 4
     mean = weights @ values
-    assert (
-        ratios(sg.adapt(problem, rtol=1e-2), mean, (weights @ (values - mean) ** 2) ** 0.5).max()
-        < 3
-    )
+    std = (weights @ (values - mean) ** 2) ** 0.5
+    assert ratios(sg.adapt(problem, rtol=1e-2, method=method), mean, std).max() < 3
 
 
 @ranks
 @pytest.mark.long
-def test_all_modes_count_and_a_checkpoint_resumes(folder):
+def test_all_modes_count_and_a_checkpoint_resumes(folder, method):
     """The kernel varies along the rod alone, so that the whole field has a closed form."""
     mesh = sg.domains.unit_square(COMM)
     options = {"kernel": lambda x, y: np.exp(-np.abs(x[0] - y[0]) / 0.3)}
     field = sg.fields.lognormal(mesh, mean=2, std=1, **options)
     problem, path = rod(field, degree=2), folder / "run"
-    first = sg.adapt(problem, rtol=0.1, checkpoint=path)
+    first = sg.adapt(problem, rtol=0.1, checkpoint=path, method=method)
     assert sg.load(path).quantity.quantile(0.9, samples=99) == first.quantity.quantile(
         0.9, samples=99
     )
@@ -205,7 +211,9 @@ def test_all_modes_count_and_a_checkpoint_resumes(folder):
     x, mean = (np.arange(400) + 0.5) / 400, 1.25 / 2
     std = mean * np.sqrt(np.mean(1.25 ** np.exp(-np.abs(x - x[:, None]) / 0.3)) - 1)
     assert ratios(result, mean, std).max() < 3
-    assert "unseen modes" in result.safeguards
+    assert result.method == method
+    # The reduced method's tighter run takes in all modes that the field's lattice has.
+    assert "unseen modes" in (result if method == "chaos" else first).safeguards
     check = sg.verify(problem, result, 32)
     assert [check.mean, check.std] == pytest.approx([mean, std], abs=3 * result.error_estimate)
     assert not check.warnings
@@ -240,7 +248,7 @@ def worst_ratio(problem, quantity, **settings):
 
 
 @pytest.mark.parametrize(
-    ("modes", "slopes", "converges"),
+    ("modes", "slopes", "is_mild"),
     [
         (["0.3 * sign(0.5 - x)"], (0.6, 0), True),
         (["0.8 * (x < 0.5)"], (0.8, 0), True),
@@ -248,32 +256,32 @@ def worst_ratio(problem, quantity, **settings):
         (["2 * (x < 0.5)", "2 * (x > 0.5)"], (2, -2), False),
     ],
 )
-def test_a_quantity_that_saturates(modes, slopes, converges):
+def test_a_quantity_that_saturates(modes, slopes, is_mild, method):
     def head(*y):
         return 0.25 + 0.5 * special.expit(-np.dot(slopes, y))
 
-    result, ratio = worst_ratio(between_heads(modes), head, std_rtol=0.01)
+    result, ratio = worst_ratio(between_heads(modes), head, std_rtol=0.01, method=method)
     assert ratio < 3
-    assert result.converged if converges else "too wild" in result.message
+    assert result.converged if is_mild or method == "reduced" else "too wild" in result.message
 
 
 @pytest.mark.parametrize("size", [1, 1.5, 2])
-def test_one_random_layer_beside_a_fixed_one(size):
+def test_one_random_layer_beside_a_fixed_one(size, method):
     def quantity(y, _):
         return (np.exp(-size * y) + 1) / 96 + special.expit(-size * y) / 8
 
     field = sg.fields.lognormal(log_mean=0, modes=[f"{size} * (x < 0.5)"])
     sides = [LEFT, sg.Dirichlet(on="x > 0.999")]
     problem = sg.Problem(sg.domains.unit_square(COMM, 0.5), field, 1, 1, boundary=sides, degree=2)
-    result, ratio = worst_ratio(problem, quantity, std_rtol=0.01)
+    result, ratio = worst_ratio(problem, quantity, std_rtol=0.01, method=method)
     assert result.converged
     assert ratio < 3
 
 
-def test_an_interface_inside_cells():
+def test_an_interface_inside_cells(method):
     field = sg.fields.lognormal(log_mean="3 * (x > 0.3)", modes=["0.8 * (x < 0.3)", "0.3"])
     truth = sum_of_exponentials(np.array([0.3, 0.7 / np.e**3]), np.array([[0.8, 0.3], [0, 0.3]]))
-    assert ratios(sg.adapt(rod(field), rtol=0.05), *truth).max() < 3
+    assert ratios(sg.adapt(rod(field), rtol=0.05, method=method), *truth).max() < 3
 
 
 @pytest.mark.filterwarnings("ignore:the modes that num_modes")
@@ -281,7 +289,7 @@ def test_a_field_that_is_too_wild_ends_early_and_can_be_sampled():
     mesh = sg.domains.unit_square(COMM, 0.5)
     options = {"correlation_length": 0.3, "kernel": "matern", "num_modes": 12}
     problem = sg.Problem(mesh, sg.fields.lognormal(mesh, log_mean=0, log_std=2.5, **options), 1, 1)
-    result = sg.adapt(problem, rtol=1e-3)
+    result = sg.adapt(problem, rtol=1e-3, method="chaos")
     assert (result.status, len(result.indices) < 1000) == ("limit", True)
     assert "too wild" in result.message
     assert "verify" in result.message

@@ -1,6 +1,6 @@
 """Runs `plane_problems` through `Problem.from_forms`, and compares with the stored truths.
 
-`python tests/properties/plane_runs.py FIRST STOP` prints the manual's table for those seeds.
+`python tests/properties/plane_runs.py METHOD FIRST STOP` prints the manual's table for those seeds.
 """
 
 import gc
@@ -27,7 +27,7 @@ class Errors(NamedTuple):
     doubt: float
 
 
-def run(seed):
+def run(seed, method):
     case = draw(seed)
     stated = script(case, starting_mesh(case, MPI.COMM_WORLD), case.degree)
     random = {stated.constants[name]: given.law for name, given in case.inputs.items()}
@@ -35,7 +35,7 @@ def run(seed):
     problem = sg.Problem.from_forms(
         stated.a, stated.load, stated.bcs, stated.goals, random, names=names
     )
-    return sg.adapt(problem, max_dofs=MAX_DOFS, **case.tolerance)
+    return sg.adapt(problem, method=method, max_dofs=MAX_DOFS, **case.tolerance)
 
 
 def errors(result, truth):
@@ -48,10 +48,10 @@ def errors(result, truth):
     return by_goal
 
 
-def print_table(seeds):
+def print_table(method, seeds):
     truths, by_kind, failures = stored(), {kind: [] for kind in KINDS}, []
     for seed in seeds:
-        result = run(seed)
+        result = run(seed, method)
         if result.converged:
             by_kind[draw(seed).kind] += errors(result, truths[seed])
         else:
@@ -69,4 +69,4 @@ def print_table(seeds):
 
 
 if __name__ == "__main__":
-    print_table(range(int(sys.argv[1]), int(sys.argv[2])))
+    print_table(sys.argv[1], range(int(sys.argv[2]), int(sys.argv[3])))

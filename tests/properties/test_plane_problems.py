@@ -13,8 +13,8 @@ TRUTHS = stored()
 QUICK = range(len(KINDS))
 
 
-def assert_within_three_estimates(seed):
-    result = run(seed)
+def assert_within_three_estimates(seed, method):
+    result = run(seed, method)
     gc.collect()  # meshes hold communicators, of which MPI has few
     if result.status == "limit":
         assert "corner to corner" in result.message
@@ -28,15 +28,15 @@ def assert_within_three_estimates(seed):
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("seed", QUICK[::-1])
-def test_one_problem_of_each_kind(seed):
-    assert assert_within_three_estimates(seed)
+def test_one_problem_of_each_kind(seed, method):
+    assert assert_within_three_estimates(seed, method)
 
 
 @pytest.mark.properties
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_estimates_of_a_kind_are_neither_too_low_nor_far_too_high(kind):
+def test_the_estimates_of_a_kind_are_neither_too_low_nor_far_too_high(kind, method):
     seeds = [seed for seed in TRUTHS if draw(seed).kind == kind]
-    by_seed = [assert_within_three_estimates(seed) for seed in seeds]
+    by_seed = [assert_within_three_estimates(seed, method) for seed in seeds]
     assert sum(map(bool, by_seed)) >= 0.9 * len(seeds)
     worst = [max(goal.mean, goal.deviation) for by_goal in by_seed for goal in by_goal]
     assert np.median(worst) > 1 / 5

@@ -51,7 +51,7 @@ def test_the_modes_of_a_field_that_only_the_quantity_had(kind):
     else:
         field = sg.fields.lognormal(log_mean=0, modes=layers)
         deviation = stats.lognorm(0.05).std() / 2
-    result = sg.adapt(rod(field), rtol=0.1)
+    result = sg.adapt(rod(field), rtol=0.1, method="chaos")
     assert len(result.indices) == 2
     assert largest(result.primal.std().x.array) == pytest.approx(deviation, rel=0.02)
 

@@ -47,7 +47,7 @@ def random_law(generator):
     return laws[generator.integers(len(laws))]
 
 
-def random_run(seed, comm=MPI.COMM_WORLD, max_dofs=150_000):
+def random_run(seed, method, comm=MPI.COMM_WORLD, max_dofs=150_000):
     """The result, and its `errors`."""
     generator = np.random.default_rng(seed)
     cuts = np.sort(generator.choice(np.arange(1, 8), generator.integers(0, 4), replace=False))
@@ -68,5 +68,6 @@ def random_run(seed, comm=MPI.COMM_WORLD, max_dofs=150_000):
         degree=generator.integers(1, 3),
     )
     size = np.abs(weights) @ [1 / law.median() for law in laws]
-    result = sg.adapt(problem, size * 10 ** generator.uniform(-3.5, 0), max_dofs=max_dofs)
+    tol = size * 10 ** generator.uniform(-3.5, 0)
+    result = sg.adapt(problem, tol, method=method, max_dofs=max_dofs)
     return result, errors(result, weights, laws)
