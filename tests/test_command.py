@@ -38,6 +38,20 @@ def test_a_run_on_two_ranks_prints_once_and_writes_everything(tmp_path):
     assert (tmp_path / "paraview" / "solution.pvd").exists()
 
 
+def test_the_reduced_method_writes_the_same_files_and_keys(tmp_path):
+    run = ["run", "heat-sink", "--set", "adapt.tol=0.3", "--set", "adapt.refine=false"]
+    for method in ("chaos", "reduced"):
+        choice = ["--set", f"adapt.method={method}"]
+        assert main([*run, *choice, "--output", str(tmp_path / method)]) == 0
+    chaos, reduced = summary(tmp_path / "chaos"), summary(tmp_path / "reduced")
+    assert (chaos["method"], reduced["method"]) == ("chaos", "reduced")
+    assert [key for key in chaos if (chaos[key] is None) != (reduced[key] is None)] == []
+    assert reduced["goal_value"] == pytest.approx(chaos["goal_value"], abs=0.3)
+    assert reduced["sobol_total"] == pytest.approx(chaos["sobol_total"], abs=0.05)
+    assert reduced["mesh_error"] == pytest.approx(chaos["mesh_error"], rel=0.3)
+    assert sorted(os.listdir(tmp_path / "reduced")) == sorted(os.listdir(tmp_path / "chaos"))
+
+
 ROD = """
 mesh = {domain = "unit-square"}
 coefficient = {kind = "modes", mean = 1, modes = [0.5]}

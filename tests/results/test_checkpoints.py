@@ -23,8 +23,8 @@ def facts(result):
     return [integral(f * x[0] * ufl.dx) for f in fields] + result.quantity.sample(3).tolist()
 
 
-def test_a_result_is_saved_whole(folder):
-    result = example("heat-sink", tol=0.03)
+def test_a_result_is_saved_whole(folder, method):
+    result = example("heat-sink", tol=0.03, method=method)
     result.save(folder / "run.sgfem")
     for comm in (COMM, MPI.COMM_SELF):
         loaded = sg.load(folder / "run.sgfem", comm)
@@ -90,6 +90,24 @@ def test_a_signal_to_one_rank_keeps_the_last_level(folder, number):
     assert (stored.status, stored.converged, len(stored.history)) == ("interrupted", False, 3)
     assert stored.goal_value == caught.value.result.goal_value
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_a_killed_reduced_run_goes_on_from_other_ranks(folder):
+    def stop(result):
+        if len(result.history) == 3:
+            signal.raise_signal(signal.SIGTERM)
+
+    whole = sg.adapt(problem_with_a_function(COMM), 0.02, method="reduced")
+    if COMM.rank == 0:
+        options = {"method": "reduced", "callback": stop, "checkpoint": folder / "run"}
+        with pytest.raises(sg.Interrupted):
+            sg.adapt(problem_with_a_function(MPI.COMM_SELF), 0.02, **options)
+    COMM.barrier()
+    early = sg.load(folder / "run")
+    resumed = sg.adapt(problem_with_a_function(COMM), 0.02, checkpoint=folder / "run", resume=True)
+    assert (resumed.method, resumed.converged) == ("reduced", True)
+    assert list(resumed.history)[:2] == list(early.history)[:2]
+    assert resumed.goal_value == pytest.approx(whole.goal_value, abs=whole.error_estimate)
 
 
 def test_a_second_ctrl_c_does_not_wait():
@@ -240,3 +258,23 @@ def test_format_3_still_opens_and_resumes(folder):
     for name, truth in truths.items():
         for result in (stored.goals[name], resumed.goals[name]):
             assert result.goal_value == pytest.approx(truth, abs=3 * result.error_estimate)
+
+
+def test_format_4_still_opens_and_resumes(folder):
+    """Never write this file again. Its two layers are in series, and carry a unit flux."""
+    stored = sg.load(DATA / "format-4.sgfem")
+    layers = [stats.lognorm(0.6, scale=0.5), stats.lognorm(0.3, scale=0.5)]
+    mean = 2 + sum(layer.mean() for layer in layers)
+    std = (1 / 3 + sum(layer.var() for layer in layers)) ** 0.5
+    assert (stored.method, stored.quantity.names) == ("reduced", ("head", "y_1", "y_2"))
+    assert stored.quantity([1.5, 1, -2]) == pytest.approx(1.5 + np.cosh(0.6))
+    assert stored.quantities["loss"].mean() == pytest.approx(1)
+    assert integral(stored.primal.at([1.5, 0, 0]) * ufl.dx) == pytest.approx(2)
+    if COMM.rank == 0:
+        shutil.copy(DATA / "format-4.sgfem", folder)
+    path = folder / "format-4.sgfem"
+    resumed = example(DATA / "format-4.toml", tol=1e-5, checkpoint=path, resume=True)
+    for result in (stored, resumed):
+        expected = pytest.approx([mean, std], abs=3 * result.error_estimate)
+        assert [result.goal_value, result.quantity.std()] == expected
+    assert resumed.error_estimate < 1e-5 < stored.error_estimate

@@ -99,7 +99,7 @@ def pieces(path):
 
 
 @pytest.mark.parametrize(("dim", "degree", "vector"), [(2, 1, False), (2, 2, True), (3, 2, False)])
-def test_paraview_files_read_back(folder, dim, degree, vector):
+def test_paraview_files_read_back(folder, dim, degree, vector, method):
     """With the form u v, the solution is the source (1 + y_1) w, which lies in the space."""
 
     def w(x):
@@ -116,7 +116,7 @@ def test_paraview_files_read_back(folder, dim, degree, vector):
         form=lambda a, u, v: a * ufl.inner(u, v) * ufl.dx,
         shape=(2,) * vector,
     )
-    sg.adapt(problem).export(folder / "u.pvd")
+    sg.adapt(problem, method=method).export(folder / "u.pvd")
     COMM.barrier()
     cells = 0
     for piece in pieces(folder / "u.pvd"):
