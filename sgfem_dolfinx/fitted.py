@@ -703,10 +703,10 @@ STRETCH = 3
 #: Wrong if: a tail along an axis that the pool has missed is missed by the sampling too.
 EVEN_STRETCH_SHARE = 0.2
 
-#: How many standard errors count in an estimate.
-#: Found: by convention, for about 95%.
+#: The confidence of the interval that counts as a sampling's error.
+#: Found: by convention.
 #: Wrong if: runs whose error is all sampling end more than three estimates off.
-STANDARD_ERRORS = 2
+SAMPLING_CONFIDENCE = 0.95
 
 #: A fit takes a polynomial only if its mean square over the points is within this factor of 1.
 #: Found: by judgement.
@@ -778,6 +778,11 @@ WEAKEST_DIRECTION = 1e-3
 #: Found: by trial, on log-normal fields of two modes with a `log_std` from 0.3 to 2.
 #: Wrong if: rounds that add the probes' errors instead would reach a tolerance sooner.
 GOOD_ROUND = 0.35
+
+#: The most error that a basis may leave, as a share of the product of the solutions' energy norms.
+#: Found: by judgement, after one function had hidden a log-normal tail from the probes.
+#: Wrong if: a run with a very loose tolerance ends more than three estimates off.
+LOOSEST_BASIS = 0.1
 
 #: The share of the small solution's squared energy error that a full solve may leave.
 #: Found: by judgement; a goal's error can be a tenth of the product of two energy errors.

@@ -17,11 +17,14 @@ import sgfem_dolfinx as sg
 
 def errors(result, weights, laws, constant=0.0):
     """Those of the mean and of the deviation, and E|Q - Q~|, in estimates."""
-    edges = np.append(0, np.geomspace(1e-9, 0.5, 4000))
+    edges = np.append(0, np.geomspace(1e-12, 0.5, 4000))
     edges = np.append(edges, 1 - edges[-2::-1])
-    inverses = np.array([1 / law.ppf((edges[1:] + edges[:-1]) / 2) for law in laws])
-    means = inverses @ np.diff(edges)
-    variances = (inverses - means[:, None]) ** 2 @ np.diff(edges)
+    nodes, masses = np.polynomial.legendre.leggauss(3)
+    probabilities = (edges[:-1] + np.outer(nodes + 1, np.diff(edges)) / 2).ravel()
+    masses = np.outer(masses, np.diff(edges)).ravel() / 2
+    inverses = np.array([1 / law.ppf(probabilities) for law in laws])
+    means = inverses @ masses
+    variances = (inverses - means[:, None]) ** 2 @ masses
     levels = stats.qmc.Sobol(len(laws), seed=0).random_base2(14)
     y = np.column_stack([law.ppf(p) for law, p in zip(laws, levels.T, strict=True)])
     found = [

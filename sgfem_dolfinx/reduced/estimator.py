@@ -87,7 +87,7 @@ class Sampled:
         """The best that are known."""
         if not self.pool.has_goals:
             return Statistics(np.array([self.norm]), np.array([self.norm]))
-        means, deviations, _, _ = np.array(self.moments).T
+        means, deviations = np.transpose([(known.mean, known.std) for known in self.moments])
         return Statistics(means, deviations)
 
     def reach(self, allowed: Floats, is_brief: bool = False) -> None:
@@ -280,7 +280,7 @@ class Estimator:
             surplus=surplus,
             solves=solves,
             unreachable=of_modes if growth.has_all_modes else 0.0,
-            usable_tolerance=float(self._usable_tolerances()[number]),
+            usable_tolerance=float((self._usable_tolerances() - sampled.least_errors)[number]),
             limit=self._limit(number),
             cut_error=float(cut[number]),
             means=functools.partial(_mean_solutions, pool, number),

@@ -158,9 +158,14 @@ class Growth:
         return budget.targets(statistics, self.irreducible_errors(statistics))
 
     def _allowed(self, budget: Budget) -> Floats:
-        """The errors that the basis and the clusters may leave."""
+        """The errors that the basis and the clusters may leave.
+
+        However loose the tolerance is, the small solutions must be roughly right. Or else they
+        cannot tell the probes where the tails are.
+        """
         share = fitted.BASIS_SHARE + (fitted.MODES_SHARE if self.has_all_modes else 0)
-        return share * self._targets(budget) + _TINY
+        loosest = fitted.LOOSEST_BASIS * (self.pool.sizes @ self.pool.points.weights)
+        return np.minimum(share * self._targets(budget), loosest) + _TINY
 
     def _reach_in_view(self, budget: Budget) -> None:
         """Enlarge the basis or the clusters, whichever the probes blame."""

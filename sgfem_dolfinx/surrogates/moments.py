@@ -28,6 +28,8 @@ class Moments(NamedTuple):
     std: float
     mean_standard_error: float
     std_standard_error: float
+    #: The number of independent groups of points, whose scatter has given those.
+    groups: int
 
     @property
     def standard_error(self) -> float:
@@ -36,8 +38,11 @@ class Moments(NamedTuple):
 
     @property
     def error(self) -> float:
-        """What counts in an error estimate."""
-        return fitted.STANDARD_ERRORS * self.standard_error
+        """What counts in an error estimate: half of Student's confidence interval."""
+        from scipy import special
+
+        factor = special.stdtrit(self.groups - 1, (1 + fitted.SAMPLING_CONFIDENCE) / 2)
+        return float(factor) * self.standard_error
 
 
 class Control(NamedTuple):
@@ -64,7 +69,7 @@ def moments(values: Floats, weights: Floats, groups: int, control: Control) -> M
     rise, variance_error = _average(squares, weights, groups)
     std = math.sqrt(max(control.variance + rise + shift**2, 0))
     std_error = math.sqrt(std**2 + variance_error) - std
-    return Moments(control.mean + shift, std, mean_error, std_error)
+    return Moments(control.mean + shift, std, mean_error, std_error, groups)
 
 
 def _average(values: Floats, weights: Floats, groups: int) -> tuple[float, float]:

@@ -90,7 +90,8 @@ def random_layers(seed, method):
     return sg.adapt(problem, tol, method=method, max_dofs=300_000), mean, std
 
 
-@pytest.mark.parametrize("seed", range(5))
+# In seed 127, one function meets the tolerance as far as its own tails tell.
+@pytest.mark.parametrize("seed", [127, *range(5)])
 def test_random_layers(seed, method):
     assert ratios(*random_layers(seed, method)).max() < 3
 
