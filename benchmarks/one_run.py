@@ -22,9 +22,7 @@ def resident_bytes(kind: str) -> int:
 def main(name: str, *overrides: str) -> None:
     comm = MPI.COMM_WORLD
     warnings.filterwarnings("ignore", "the modes that num_modes")
-    start = time.perf_counter()
     problem, settings = sg.read_problem(name, overrides=overrides)
-    reading = time.perf_counter() - start
     sg.adapt(problem, **{**settings, "max_levels": 1})  # compiles
     with phases() as by_phase:
         start = time.perf_counter()
@@ -35,7 +33,6 @@ def main(name: str, *overrides: str) -> None:
     cells = comm.allgather(mesh.topology.index_map(mesh.topology.dim).size_local)
     facts = {
         "seconds": seconds,
-        "reading": reading,
         "unit": sorted(unit_seconds() for _ in range(5))[2],
         "bytes": comm.allreduce(peak),
         "phases": by_phase,
@@ -44,7 +41,7 @@ def main(name: str, *overrides: str) -> None:
         "goal": result.goal_value,
         "dofs": result.history[-1].dofs,
         "total_dofs": int(result.history["dofs"].sum()),
-        "indices": len(result.indices),
+        "indices": result.history[-1].indices,
         "levels": len(result.history),
     }
     if comm.rank == 0:

@@ -23,7 +23,6 @@ from .unit import unit_seconds
 
 PAGE = "performance.md"
 LOGNORMAL = str(Path(__file__).with_name("lognormal.toml"))
-FINE_LOGNORMAL = (LOGNORMAL, f"mesh.h={1 / 158}", "adapt.max_levels=4")
 LARGE = ("l-shape", "adapt.tol=2.2e-6")
 LARGE_3D = (
     "cube",
@@ -39,12 +38,10 @@ def _processes(module: str, arguments: Sequence[str], ranks: int, repeats: int) 
     return [json.loads(subprocess.check_output(command)) for _ in range(repeats)]
 
 
-def _measure(
-    *arguments: str, ranks: int = 1, repeats: int = 9, status: str = "converged"
-) -> dict[str, Any]:
+def _measure(*arguments: str, ranks: int = 1, repeats: int = 9) -> dict[str, Any]:
     """The median of several fresh processes, each timed in the unit that it measured itself."""
     runs = _processes("one_run", arguments, ranks, repeats)
-    assert all(run["status"] == status for run in runs)
+    assert all(run["status"] == "converged" for run in runs)
     units = sorted(run["seconds"] / run["unit"] for run in runs)
     median = sorted(runs, key=lambda run: run["seconds"])[repeats // 2]
     return {**median, "units": units[repeats // 2], "range": f"{units[0]:.1f} to {units[-1]:.1f}"}
@@ -153,39 +150,58 @@ def iterations() -> None:
     publish(PAGE, "iterations", table(["", "Cells", "Solver of A_0", "CG iterations"], rows))
 
 
-def lognormal() -> None:
-    """A run with a log-normal field; and CG from zero to 1e-4 on uniform meshes."""
-    run = _measure(LOGNORMAL, repeats=7)
-    heading = ["Levels", "Indices", "Unknowns", "Seconds", "Units", "Range", "Memory", "Its modes"]
-    sizes = [run["levels"], f"{run['indices']:,}", f"{run['dofs']:,}", f"{run['seconds']:.1f}"]
-    costs = [f"{run['units']:.0f}", run["range"], f"{run['bytes'] / 1e6:.0f} MB"]
-    first, rows = table(heading, [[*sizes, *costs, f"{run['reading']:.1f} s more"]]), []
-    meshes = [sg.domains.unit_square(h=1 / n) for n in (4, 16, 64)]
-    for kernel, log_std, length, modes in (("matern", 1, 0.5, 20), ("gaussian", 2, 0.7, 10)):
-        options = {"correlation_length": length, "kernel": kernel, "num_modes": modes}
-        field = sg.fields.lognormal(meshes[0], log_mean=0, log_std=log_std, **options)
-        problems = [sg.Problem(mesh, field, 1, degree=2) for mesh in meshes]
-        indices = sg.Discretization(problems[0]).indices
-        while len(indices) < 200:
-            found = sg.estimate(sg.solve(sg.Discretization(problems[0], indices)))
-            indices = sg.refine(sg.mark(found, theta_space=0, theta_param=0.5)).indices
-        levels = (sg.Discretization(p, indices, petsc_options={"ksp_rtol": 1e-4}) for p in problems)
-        counts = [sg.solve(level).iterations[0] for level in levels]
-        rows.append([kernel, log_std, length, modes, len(indices), *counts])
-    heading = ["Kernel", "`log_std`", "Length", "Modes", "Indices"]
-    second = table([*heading, "CG iterations: 32 cells", "512", "8,192"], rows)
-    publish(PAGE, "lognormal", f"{first}\n\n{second}")
+def _on_given_mesh(*arguments: str, ranks: int = 1, repeats: int = 5) -> dict[str, Any]:
+    """The median run of `given_mesh.py`, with the median of its cost in plain solves."""
+    runs = _processes("given_mesh", ["ours", *arguments], ranks, repeats)
+    median = sorted(runs, key=lambda run: run["seconds"])[repeats // 2]
+    return {**median, "solves": statistics.median(run["seconds"] / run["plain"] for run in runs)}
 
 
-def lognormal_ranks() -> None:
-    """The first levels of that run from a fine mesh, on 1 and 2 ranks."""
+def reduced() -> None:
+    """The reduced method on given meshes, on 1 and 2 ranks, and with multigrid."""
     rows = []
-    for ranks in (1, 2):
-        run = _measure(*FINE_LOGNORMAL, ranks=ranks, repeats=3, status="limit")
-        sizes = [ranks, run["indices"], f"{run['dofs']:,}"]
-        rows.append([*sizes, f"{run['seconds']:.1f}", f"{run['bytes'] / 1e9:.1f} GB"])
-    heading = ["Ranks", "Indices", "Unknowns", "Seconds", "Memory"]
-    publish(PAGE, "lognormal ranks", table(heading, rows))
+    for case, size in (("lognormal", "160"), ("cookies", "3")):
+        one, two = (_on_given_mesh(case, size, ranks=ranks) for ranks in (1, 2))
+        (plain,) = _processes("given_mesh", ["plain", case, size], ranks=1, repeats=1)
+        sizes = [f"`{case}`", f"{one['unknowns']:,}", one["basis"]]
+        errors = [f"{one['estimate']:.2%}", f"{one['mesh_error']:.2%}"]
+        time_and_memory = [
+            f"{one['seconds']:.1f}",
+            f"{one['solves']:.1f}",
+            f"{one['bytes'] / 1e6:.0f} MB, {one['bytes'] / plain['bytes']:.1f} times",
+            f"{one['seconds'] / two['seconds']:.2f}",
+        ]
+        rows.append([*sizes, *errors, *time_and_memory])
+    heading = ["Problem", "Unknowns", "Basis", "Estimate", "Mesh's error", "Seconds"]
+    heading += ["In plain solves", "Memory", "Speed-up on 2 ranks"]
+    publish(PAGE, "reduced", table(heading, rows))
+
+
+def reduced_scale() -> None:
+    """Its log-normal problem with ten times the unknowns, and with multigrid."""
+    rows = []
+    for solver, arguments in (
+        ("Cholesky", ["160"]),
+        ("Cholesky", ["506"]),
+        ("multigrid", ["160", "multigrid"]),
+    ):
+        run = _on_given_mesh("lognormal", *arguments, repeats=3)
+        costs = [f"{run['seconds']:.1f}", f"{run['solves']:.1f}", f"{run['bytes'] / 1e9:.1f} GB"]
+        rows.append([f"{run['unknowns']:,}", solver, run["basis"], *costs])
+    heading = ["Unknowns", "Solver of A_0", "Basis", "Seconds", "In plain solves", "Memory"]
+    publish(PAGE, "reduced scale", table(heading, rows))
+
+
+def lognormal() -> None:
+    """An adaptive run with a log-normal field, under each method."""
+    rows = []
+    for method in ("reduced", "chaos"):
+        run = _measure(LOGNORMAL, f"adapt.method={method}", repeats=7)
+        sizes = [run["levels"], f"{run['indices']:,}", f"{run['dofs']:,}", f"{run['seconds']:.1f}"]
+        costs = [f"{run['units']:.0f}", run["range"], f"{run['bytes'] / 1e6:.0f} MB"]
+        rows.append([f"`{method}`", *sizes, *costs])
+    heading = ["Method", "Levels", "Basis or indices", "Unknowns", "Seconds", "Units", "Range"]
+    publish(PAGE, "lognormal", table([*heading, "Memory"], rows))
 
 
 def _median_seconds(task: Callable[[], object], repeats: int) -> float:
@@ -253,8 +269,8 @@ def sampling() -> None:
 
 
 if __name__ == "__main__":
-    everything = [runs, solid, indices, materials, iterations, lognormal, lognormal_ranks]
-    everything += [overheads, sampling]
+    everything = [runs, solid, indices, materials, iterations, reduced, reduced_scale]
+    everything += [lognormal, overheads, sampling]
     sections = {section.__name__: section for section in everything}
     for chosen in sys.argv[1:] or sections:
         sections[chosen]()

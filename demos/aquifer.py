@@ -24,6 +24,7 @@ if comm.rank == 0:
 
 # %% [markdown]
 # The well and the borehole are small discs. Nothing flows through the north and the south side.
+# For a log-normal field, `adapt` takes the reduced method by itself.
 
 # %%
 problem = sg.Problem(
@@ -36,7 +37,7 @@ problem = sg.Problem(
 )
 result = sg.adapt(problem, std_rtol=TOL)
 head = result.quantity
-low, median, high = head.quantile([0.05, 0.5, 0.95], samples=200_000)
+low, median, high = head.quantile([0.05, 0.5, 0.95])
 if comm.rank == 0:
     print(result)
     print(f"The head's median is {median:.2f} m; 90% of it lies from {low:.2f} to {high:.2f} m.")

@@ -25,8 +25,9 @@ def _run(case: Case, **settings: Any) -> tuple[float, np.ndarray, sg.Result]:
 def _entry(case: Case, **settings: Any) -> Entry:
     seconds, statistics, result = _run(case, **settings)
     truth, last = truth_of(case), result.history[-1]
+    basis = "indices" if result.method == "chaos" else "functions"
     how = (
-        f"{len(result.history)} levels, to {last.cells:,} cells and {last.indices:,} indices; "
+        f"{len(result.history)} levels, to {last.cells:,} cells and {last.indices:,} {basis}; "
         f"estimate {result.error_estimate / truth.statistics[1]:.2%}"
     )
     return Entry(seconds, truth.errors(statistics), how, lambda: _run(case, **settings)[0])

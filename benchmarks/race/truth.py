@@ -61,7 +61,9 @@ def _statistics(values: np.ndarray) -> np.ndarray:
 
 def _truth(case: Case) -> Truth:
     """A tight run's surrogate, plus the sampled differences from it to ever finer solves."""
-    result = sg.adapt(case.problem(), std_rtol=case.accuracy / _TIGHTER, max_dofs=_MOST_DOFS)
+    tolerance = case.accuracy / _TIGHTER
+    # The truth needs millions of samples, which only a polynomial gives quickly.
+    result = sg.adapt(case.problem(), std_rtol=tolerance, method="chaos", max_dofs=_MOST_DOFS)
     surrogate = result.quantity
     start = np.array([surrogate.mean(), surrogate.std()])
     coarser: Callable[[np.ndarray], np.ndarray] = surrogate

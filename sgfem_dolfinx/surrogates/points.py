@@ -1,8 +1,9 @@
 """Weighted Sobol points that reach into the tails of the parameters.
 
 Each y_m is a rising function of a standard normal *score* z_m. Plain points miss the rare values
-that may hold most of a variance, and their scatter does not show it. So only half of the points are
-plain. Each of the others is stretched along one direction, and all are weighted by
+that may hold most of a variance, and their scatter does not show it. So only a quarter of the points
+is plain. Another quarter is widened in all directions, and each of the others is stretched along one.
+All are weighted by
 
     (the density of z) / (the density of that mixture).
 """
@@ -115,7 +116,8 @@ _cached_plain_points = functools.lru_cache(maxsize=16)(_plain_points)
 
 
 def _stretched(scores: Floats, choosers: Floats, directions: Directions) -> Floats:
-    """A copy of the scores in which the points with the upper half of `choosers` are stretched."""
+    """A copy of the scores. Those with the second quarter of `choosers` are widened, and those with
+    the upper half are stretched."""
     _, parameters = scores.shape
     rows = np.flatnonzero(choosers >= 0.5)
     ends = np.cumsum(directions.shares)[:-1]
@@ -125,7 +127,15 @@ def _stretched(scores: Floats, choosers: Floats, directions: Directions) -> Floa
     further = np.clip(fitted.STRETCH * along, -_FARTHEST_SCORE, _FARTHEST_SCORE)
     result = scores.copy()
     result[rows] += (further - along)[:, None] * vectors
+    is_widened = (choosers >= 0.25) & (choosers < 0.5)
+    widened = _widening(parameters) * scores[is_widened]
+    result[is_widened] = np.clip(widened, -_FARTHEST_SCORE, _FARTHEST_SCORE)
     return result
+
+
+def _widening(parameters: int) -> float:
+    """The stretch, shared among all axes. It finds tails that lie along no known direction."""
+    return 1 + (fitted.STRETCH - 1) / parameters
 
 
 def _along(scores: Floats, trends: Floats) -> Floats:
@@ -134,9 +144,13 @@ def _along(scores: Floats, trends: Floats) -> Floats:
 
 
 def _mixture_over_normal(scores: Floats, directions: Directions) -> Floats:
-    """1 / 2 + sum_k share_k / (2 s) exp((e_k . z)^2 (1 - 1 / s^2) / 2), for the stretch s."""
+    """A stretch by s along e multiplies the density by exp((e . z)^2 (1 - 1 / s^2) / 2) / s."""
+    _, parameters = scores.shape
     exponents = _along(scores, directions.trends) ** 2 * (1 - fitted.STRETCH**-2) / 2
-    return (1 + np.exp(exponents) @ directions.shares / fitted.STRETCH) / 2
+    of_stretched = np.exp(exponents) @ directions.shares / fitted.STRETCH
+    widening = _widening(parameters)
+    of_widened = np.exp(np.sum(scores**2, axis=1) * (1 - widening**-2) / 2) / widening**parameters
+    return 1 / 4 + of_widened / 4 + of_stretched / 2
 
 
 def directions_for(points: Points, functions: Floats) -> Directions:

@@ -90,8 +90,9 @@ def random_layers(seed, method):
     return sg.adapt(problem, tol, method=method, max_dofs=300_000), mean, std
 
 
-# In seed 127, one function meets the tolerance as far as its own tails tell.
-@pytest.mark.parametrize("seed", [127, *range(5)])
+# In seed 127, one function meets the tolerance as far as its own tails tell. The tails of
+# seed 1948 lie along neither an axis nor the trend.
+@pytest.mark.parametrize("seed", [127, 1948, *range(5)])
 def test_random_layers(seed, method):
     assert ratios(*random_layers(seed, method)).max() < 3
 
