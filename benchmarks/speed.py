@@ -150,26 +150,33 @@ def iterations() -> None:
     publish(PAGE, "iterations", table(["", "Cells", "Solver of A_0", "CG iterations"], rows))
 
 
-def _on_given_mesh(*arguments: str, ranks: int = 1, repeats: int = 5) -> dict[str, Any]:
-    """The median run of `given_mesh.py`, with the median of its cost in plain solves."""
-    runs = _processes("given_mesh", ["ours", *arguments], ranks, repeats)
-    median = sorted(runs, key=lambda run: run["seconds"])[repeats // 2]
-    return {**median, "solves": statistics.median(run["seconds"] / run["plain"] for run in runs)}
+def _on_given_mesh(*arguments: str, ranks: int = 1) -> dict[str, Any]:
+    """One run of `given_mesh.py`, with its cost in plain solves."""
+    (run,) = _processes("given_mesh", ["ours", *arguments], ranks, repeats=1)
+    return {**run, "solves": run["seconds"] / run["plain"]}
+
+
+def _medians(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    return {key: statistics.median(run[key] for run in runs) for key in runs[0]}
 
 
 def reduced() -> None:
     """The reduced method on given meshes, on 1 and 2 ranks, and with multigrid."""
     rows = []
     for case, size in (("lognormal", "160"), ("cookies", "3")):
-        one, two = (_on_given_mesh(case, size, ranks=ranks) for ranks in (1, 2))
+        rounds = []
+        for _ in range(7):  # in turns, as the machine's speed drifts
+            alone, together = (_on_given_mesh(case, size, ranks=ranks) for ranks in (1, 2))
+            rounds.append({**alone, "speed-up": alone["seconds"] / together["seconds"]})
+        one = _medians(rounds)
         (plain,) = _processes("given_mesh", ["plain", case, size], ranks=1, repeats=1)
         sizes = [f"`{case}`", f"{one['unknowns']:,}", one["basis"]]
-        errors = [f"{one['estimate']:.2%}", f"{one['mesh_error']:.2%}"]
+        errors = [f"{one['estimate']:.0e}", f"{one['mesh_error']:.0e}"]
         time_and_memory = [
             f"{one['seconds']:.1f}",
             f"{one['solves']:.1f}",
             f"{one['bytes'] / 1e6:.0f} MB, {one['bytes'] / plain['bytes']:.1f} times",
-            f"{one['seconds'] / two['seconds']:.2f}",
+            f"{one['speed-up']:.2f}",
         ]
         rows.append([*sizes, *errors, *time_and_memory])
     heading = ["Problem", "Unknowns", "Basis", "Estimate", "Mesh's error", "Seconds"]
@@ -185,7 +192,7 @@ def reduced_scale() -> None:
         ("Cholesky", ["506"]),
         ("multigrid", ["160", "multigrid"]),
     ):
-        run = _on_given_mesh("lognormal", *arguments, repeats=3)
+        run = _medians([_on_given_mesh("lognormal", *arguments) for _ in range(3)])
         costs = [f"{run['seconds']:.1f}", f"{run['solves']:.1f}", f"{run['bytes'] / 1e9:.1f} GB"]
         rows.append([f"{run['unknowns']:,}", solver, run["basis"], *costs])
     heading = ["Unknowns", "Solver of A_0", "Basis", "Seconds", "In plain solves", "Memory"]

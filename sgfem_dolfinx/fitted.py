@@ -850,11 +850,12 @@ NEGLIGIBLE_TAIL = 1e-14
 # These set only the order and the cost of the work. Every error is measured, whatever they are.
 
 #: The most of a tolerance that the mesh may take. On a coarser mesh the rest gets the second share
-#: of the mesh's error.
+#: of the mesh's error, and the sampling at least the third.
 #: Found: by judgement; a finer mesh costs more than a larger basis.
 #: Wrong if: other shares reach a tolerance clearly sooner.
 MESH_SHARE = 0.7
 REST_OF_COARSE_MESH = 0.3
+SAMPLING_OF_COARSE_MESH = 0.5
 
 #: The shares of the rest for the basis and for the modes left out, and the least for the sampling.
 #: All aim at the last share of it, since the statistics that it depends on still move.

@@ -138,7 +138,11 @@ class Estimator:
             if growth.is_exhausted and not is_corrected:  # the basis' error hides a smaller one
                 targets = np.maximum(targets, growth.errors)
             allowed = np.maximum(left, fitted.SAMPLING_SHARE * targets)
-            sampled.reach(allowed, is_brief=not self._is_mesh_fine_enough())
+            is_brief = not self._is_mesh_fine_enough()
+            if is_brief:  # the next mesh is sampled anew, so this serves the progress table alone
+                assert budget.mesh_errors is not None
+                allowed = np.maximum(allowed, fitted.SAMPLING_OF_COARSE_MESH * budget.mesh_errors)
+            sampled.reach(allowed, is_brief)
         self._cut = effect_of_cut(growth.pool)
 
     # --- The parts of the error -------------------------------------------------------------------
