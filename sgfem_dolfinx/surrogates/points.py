@@ -1,9 +1,9 @@
 """Weighted Sobol points that reach into the tails of the parameters.
 
 Each y_m is a rising function of a standard normal *score* z_m. Plain points miss the rare values
-that may hold most of a variance, and their scatter does not show it. So only a quarter of the points
-is plain. Another quarter is widened in all directions, and each of the others is stretched along one.
-All are weighted by
+that may hold most of a variance, and their scatter does not show it. So only a quarter of the
+points is plain. Another quarter is widened in all directions, and each of the others is stretched
+along one. All are weighted by
 
     (the density of z) / (the density of that mixture).
 """
