@@ -86,20 +86,41 @@ def may_be_source_of(form: ufl.Form, compiled: Form) -> bool:
     return all(getattr(symbol, "_cpp_object", None) is held for symbol, held in pairs)
 
 
+class PointEvaluator:
+    """Evaluates UFL scalars at the same reference points of any cells, or of any facets.
+
+    Making one is collective. A single scalar may hold a test function.
+    """
+
+    def __init__(self, mesh: Mesh, scalars: "list[ufl.core.expr.Expr]", points: Floats) -> None:
+        self._mesh = mesh
+        self._num_points = len(points)
+        self._has_argument = bool(ufl.algorithms.extract_arguments(scalars[0]))
+        # With a coordinate in it, an expression of mere numbers knows its mesh too.
+        first = [] if self._has_argument else [ufl.SpatialCoordinate(mesh)[0]]
+        self._width = len(scalars)
+        self._expression = dolfinx.fem.Expression(
+            ufl.as_vector([*first, *scalars]), points, comm=mesh.comm, dtype=mesh.geometry.x.dtype
+        )
+        mesh.topology.create_entity_permutations()
+
+    def __call__(self, entities: Ints) -> Floats:
+        """(entities, points, scalars or test functions), for cells or rows (cell, local facet)."""
+        if len(entities) == 0:
+            return np.zeros((0, self._num_points, self._width))
+        rows = np.ascontiguousarray(entities, dtype=np.int32)
+        if dolfinx.__version__.startswith("0.9"):
+            rows = rows.ravel()
+        values = self._expression.eval(self._mesh, rows).reshape(
+            len(entities), self._num_points, -1
+        )
+        return values if self._has_argument else values[:, :, 1:]
+
+
 def at_facet_centres(mesh: Mesh, scalars: "list[ufl.core.expr.Expr]", facets: Ints) -> Floats:
     """UFL scalars on these rows of (cell, local facet), as (facets, scalars). Collective."""
     dim = mesh.topology.dim
-    dtype = mesh.geometry.x.dtype
-    # With a coordinate in it, an expression of mere numbers knows its mesh too.
-    vector = ufl.as_vector([ufl.SpatialCoordinate(mesh)[0], *scalars])
-    centre = np.full((1, dim - 1), 1 / dim)
-    expression = dolfinx.fem.Expression(vector, centre, comm=mesh.comm, dtype=dtype)
-    mesh.topology.create_entity_permutations()
-    entities = np.ascontiguousarray(facets, dtype=np.int32)
-    if dolfinx.__version__.startswith("0.9"):
-        entities = entities.ravel()
-    values = expression.eval(mesh, entities).reshape(len(facets), 1 + len(scalars))
-    return values[:, 1:]  # without the coordinate
+    return PointEvaluator(mesh, scalars, np.full((1, dim - 1), 1 / dim))(facets)[:, 0]
 
 
 def interpolate(target: Function, source: Function) -> None:
@@ -123,7 +144,8 @@ def partitioner() -> CppObject:
 def _keep_cells_here(
     comm: MPI.Comm, ranks: int, cell_types: list[CppObject], cells: list[Ints]
 ) -> CppObject:
-    """A partitioner that leaves each cell on its rank. The lists have one entry, for simplices."""
+    """A partitioner that leaves each cell on its rank. The lists have one entry, for the one type
+    of cell."""
     count = len(cells[0]) // dolfinx.cpp.mesh.cell_num_vertices(cell_types[0])
     graph = dolfinx.graph.adjacencylist(np.full((count, 1), comm.rank, dtype=np.int32))
     return getattr(graph, "_cpp_object", graph)
@@ -208,12 +230,21 @@ def numbered_mesh(
     return Mesh(cpp_mesh, ufl.Mesh(element))
 
 
-def create_mesh(comm: MPI.Comm, cells: Ints, points: Floats, *, distribute: bool = True) -> Mesh:
-    """An unghosted simplex mesh of order 1 or 2, from each rank's cells and points. Collective.
+def create_mesh(
+    comm: MPI.Comm,
+    cells: Ints,
+    points: Floats,
+    *,
+    distribute: bool = True,
+    element: "ufl.AbstractFiniteElement | None" = None,
+) -> Mesh:
+    """An unghosted mesh, from each rank's cells and points. Collective.
 
-    Unless `distribute` is set, each cell stays on the rank that gives it.
+    Unless `distribute` is set, each cell stays on the rank that gives it. Without the `element` of
+    its geometry, it has simplices of order 1 or 2.
     """
-    element = _coordinate_element(dim=points.shape[1], nodes_per_cell=cells.shape[1])
+    if element is None:
+        element = _coordinate_element(dim=points.shape[1], nodes_per_cell=cells.shape[1])
     if comm.size == 1:
         chosen = None
     elif distribute and comm.allreduce(len(cells)) >= _LEAST_CELLS_TO_PARTITION * comm.size:

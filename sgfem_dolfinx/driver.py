@@ -8,6 +8,7 @@ import os
 import signal
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,17 +18,17 @@ from .adaptivity.loop import levels
 from .adaptivity.settings import Rule, Settings, Tolerance
 from .errors import InputError
 from .linalg.options import PetscOptions
-from .methods import Request, resumed_method, starting_method
+from .methods import Request, resumed_method, starting_method, starting_system
 from .parallel import collective, on_root
-from .problem import Problem, model_of
+from .problem import Problem
 from .results.checkpoints.autosave import Autosave, deferred_signals
 from .results.checkpoints.contents import read_record
-from .results.checkpoints.fingerprint import Fingerprint
-from .results.checkpoints.resuming import stored_system
+from .results.checkpoints.resuming import fingerprint_of, stored_system
 from .results.folders import check_writable
 from .results.history import HEADING
 from .results.record import Record
 from .results.result import Result, record_of
+from .system.own_system import OwnSystem
 
 
 class Interrupted(KeyboardInterrupt):
@@ -85,8 +86,9 @@ def adapt(
         rtol: The tolerance as a share of the size of the goal's mean, or of the energy norm.
         std_rtol: The tolerance as a share of the goal's standard deviation.
         method: `"chaos"` is the paper's method, and `"reduced"` projects on a few functions of the
-            mesh. `"auto"` takes the reduced one for a log-normal field, unless a keyword is given
-            that only the paper's knows. A resumed run keeps its method unless another is named.
+            mesh. `"auto"` takes the reduced one for all that the paper's cannot take; and for a
+            log-normal field, unless a keyword is given that only the paper's knows. A resumed run
+            keeps its method unless another is named.
         refine: With False the mesh stays as it is, and the tolerances are for the other errors.
             The mesh's own is then estimated once, as `Result.mesh_error`.
         indices: The multi-indices to start from. The default is the zero index and e_1. Uncertain
@@ -147,8 +149,11 @@ def adapt(
         raise InputError(
             f"resume must be True, False or a Result, not {resume!r:.60}; a path goes in checkpoint"
         )
-    model = model_of(problem)
     options = PetscOptions.of(petsc_options, petsc_options_prefix)
+    system = starting_system(problem, options, is_for_chaos=settings.method == "chaos")
+    model, comm = system.model, system.comm
+    if isinstance(system, OwnSystem):
+        settings = replace(settings, refine=False)
     is_given = {
         "indices": indices is not None,
         "theta_param": theta_param is not None,
@@ -159,27 +164,24 @@ def adapt(
     }
     request = Request(settings, indices, [keyword for keyword in is_given if is_given[keyword]])
     settings.tolerances_by_goal(model.goals)  # a wrong name is reported before any work
-    has_goal = len(model.loads) > 1  # the source is a load too
-    if std_rtol is not None and not (has_goal and settings.drive == "goal"):
+    if std_rtol is not None and not (model.goals and settings.drive == "goal"):
         raise InputError(
             "std_rtol is a share of the goal's deviation, so a goal must drive the run"
         )
 
-    comm = model.grid.comm
-    fingerprint = Fingerprint(model)
+    fingerprint = fingerprint_of(system)
     path = None if checkpoint is None else Path(checkpoint)
     earlier = _earlier_run(comm, path, resume, overwrite)
     earlier_rows = []
     if earlier is None:
-        start = starting_method(model, request, options)
+        start = starting_method(system, request)
     else:
-        system = stored_system(model, fingerprint, earlier.record, options, earlier.name)
+        system = stored_system(system, fingerprint, earlier.record, earlier.name)
         start = resumed_method(system, earlier.record, request)
-        del system
         # The last level is estimated again, to mark it, and gets a new row.
         earlier_rows = [list(goal.history)[:-1] for goal in earlier.record.outcomes.values()]
     run = levels(start, settings, earlier_rows, fingerprint)
-    del start, earlier  # the first level's memory must be freed when the loop moves on
+    del system, start, earlier  # the first level's memory must be freed when the loop moves on
 
     with deferred_signals(comm) as signals, closing(run):
         autosave = Autosave(path, comm)

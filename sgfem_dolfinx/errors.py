@@ -20,6 +20,10 @@ class SolverError(RuntimeError):
     """A linear solve did not converge. Raised on all ranks."""
 
 
+class OwnSpaceError(InputError):
+    """A script's space cannot be refined. `Problem.from_forms` then takes it as it is."""
+
+
 class LimitError(InputError):
     """A stated size limit is passed. The adaptive loop reports it as a status."""
 
@@ -98,9 +102,17 @@ def place(x: Iterable[float], size: float = 0.0) -> str:
 def not_affine(what: str, name: str) -> str:
     """The message for something that depends on an uncertain input in another way."""
     return (
-        f"{what} is not affine in {name}, which may be added, and multiplied by other things, but "
-        "not divided by, squared or put into a function. Make that whole expression the uncertain "
-        "input instead"
+        f"{what} is not affine in {name}, which here may be added, and multiplied by other things, "
+        "but not divided by, squared or put into a function. Make that whole expression the "
+        "uncertain input instead"
+    )
+
+
+def beyond_chaos(reason: str) -> str:
+    """The message for a problem that the paper's method is asked for and cannot take."""
+    return (
+        f"{reason}, so the paper's method cannot take this problem; run adapt with "
+        "method='reduced', which is the default for it"
     )
 
 

@@ -846,6 +846,45 @@ MODES_AHEAD = 4
 #: Wrong if: such modes change a goal by more than its estimate.
 NEGLIGIBLE_TAIL = 1e-14
 
+# --- The reduced method: what is no short sum -----------------------------------------------------
+
+#: The most points through which inseparable terms and nonlinear goals are interpolated: at first,
+#: the factor by which they grow, and at last.
+#: Found: by judgement; the probes measure what they miss.
+#: Wrong if: most runs raise them several times on one mesh, or reach the last.
+FIRST_INTERPOLATION_POINTS = 24
+INTERPOLATION_GROWTH = 3
+MOST_INTERPOLATION_POINTS = 648
+
+#: For each of those points, so many are sampled on the mesh, and so many parameters are tried. The
+#: samples are the points of a quadrature rule of the last degree.
+#: Found: by judgement.
+#: Wrong if: more of either lowers the probes' error as much as more points do.
+SAMPLES_PER_INTERPOLATION_POINT = 128
+CASES_PER_INTERPOLATION_POINT = 4
+DEGREE_OF_SAMPLED_POINTS = 4
+
+#: Points of a pool that weigh less than this together may be singular or not finite.
+#: Found: as the chance with which a coefficient may reach zero.
+#: Wrong if: such points change a mean or a deviation by more than the estimate.
+NEGLIGIBLE_WEIGHT = 1e-6
+
+#: A maximum is sought on a lattice of so many steps in each cell; and then, in so many promising
+#: cells, on a fine one, whose steps go by the dimension.
+#: Found: by judgement; what the fine lattice misses is measured.
+#: Wrong if: a maximum lies in a cell that the coarse lattice has ruled out.
+COARSE_LATTICE = 2
+PROMISING_CELLS = 16
+FINE_LATTICE = {1: 32, 2: 12, 3: 6}
+
+#: A maximum sits on a singularity if so many refinements in a row have each raised it by this
+#: share, and the last rise is at least that share of the first.
+#: Found: by judgement; at a re-entrant corner of 270 degrees, each halving adds 26%.
+#: Wrong if: a smooth peak that the mesh has yet to resolve is taken for one.
+RISES_OF_SINGULAR_MAXIMUM = 4
+LEAST_SINGULAR_RISE = 0.02
+LASTING_RISE = 0.9
+
 # --- The reduced method: sharing the tolerance ----------------------------------------------------
 # These set only the order and the cost of the work. Every error is measured, whatever they are.
 

@@ -6,15 +6,19 @@ from typing import NamedTuple
 from .adaptivity.method import Method
 from .adaptivity.settings import Settings
 from .chaos.method import ChaosMethod, first_level, stored_level
-from .errors import InputError
+from .errors import InputError, beyond_chaos
+from .linalg.cholesky import NOT_COERCIVE
 from .linalg.options import PetscOptions
-from .model import Model
+from .model.own_model import OwnModel
 from .parallel import warn
+from .problem import Problem, model_of, own_model_of
 from .reduced.method import ReducedMethod
 from .results.record import Record
 from .results.stored_solutions import ChaosSolutions
 from .system.negative_terms import negative_terms
+from .system.own_system import OwnSystem
 from .system.parametric_system import ParametricSystem
+from .system.provider import System
 
 
 class Request(NamedTuple):
@@ -27,15 +31,41 @@ class Request(NamedTuple):
     chaos_keywords: list[str]
 
 
-def starting_method(model: Model, request: Request, options: PetscOptions) -> Method:
-    """The method on the problem's starting mesh. Collective."""
+def starting_system(problem: Problem, options: PetscOptions, is_for_chaos: bool = False) -> System:
+    """The problem on its starting mesh. Collective.
+
+    A script whose form is not coercive even at the mean keeps its own space, as no estimate holds.
+    """
+    model = model_of(problem)
+    if isinstance(model, OwnModel):
+        return OwnSystem(model, options)
     system = ParametricSystem(model, model.grid, model.degree, options)
-    if _chosen(system, request, earlier=None) == "reduced":
-        return ReducedMethod.first(system)
-    return ChaosMethod(first_level(system, request.indices))
+    if is_for_chaos or not _is_indefinite(system):
+        return system
+    own_model = own_model_of(problem, "the form is not coercive")
+    return system if own_model is None else OwnSystem(own_model, options)
 
 
-def resumed_method(system: ParametricSystem, record: Record, request: Request) -> Method:
+def _is_indefinite(system: ParametricSystem) -> bool:
+    """Whether convection or a negative term takes a script's coercivity away at the mean."""
+    is_script = system.model.coefficient is None
+    if not is_script or (system.is_symmetric and negative_terms(system) is None):
+        return False
+    try:
+        _ = system.mean_solver
+    except InputError as error:
+        if str(error) == NOT_COERCIVE:
+            return True
+        raise
+    return False
+
+
+def starting_method(system: System, request: Request) -> Method:
+    """The method on a system's mesh. Collective."""
+    return _first(system, request, _chosen(system, request, earlier=None))
+
+
+def resumed_method(system: System, record: Record, request: Request) -> Method:
     """The method that goes on from a record's last level, whose mesh the `system` has. Collective.
 
     If it is not the record's own, it takes over the mesh alone.
@@ -43,22 +73,31 @@ def resumed_method(system: ParametricSystem, record: Record, request: Request) -
     chosen = _chosen(system, request, earlier=record.solutions.method)
     if chosen == record.solutions.method:
         return stored_method(system, record)
-    if chosen == "reduced":
-        return ReducedMethod.first(system)
-    return ChaosMethod(first_level(system, request.indices))
+    return _first(system, request, chosen)
 
 
-def stored_method(system: ParametricSystem, record: Record) -> Method:
+def stored_method(system: System, record: Record) -> Method:
     """The method of a record, on its last level, whose mesh the `system` has. Collective."""
     if isinstance(record.solutions, ChaosSolutions):
+        assert isinstance(system, ParametricSystem)
         return ChaosMethod(stored_level(system, record.solutions))
     return ReducedMethod.first(system, record.solutions)
 
 
-def _chosen(system: ParametricSystem, request: Request, earlier: str | None) -> str:
+def _first(system: System, request: Request, name: str) -> Method:
+    if name == "reduced":
+        return ReducedMethod.first(system)
+    assert isinstance(system, ParametricSystem)
+    return ChaosMethod(first_level(system, request.indices))
+
+
+def _chosen(system: System, request: Request, earlier: str | None) -> str:
     """The name of the method to run. `earlier` is that of the run that is resumed, if any."""
     settings, keywords = request.settings, request.chaos_keywords
-    if settings.method == "reduced":
+    obstacle = system.model.beyond_chaos
+    if obstacle is not None and (settings.method == "chaos" or settings.drive != "goal"):
+        raise InputError(beyond_chaos(obstacle))
+    if settings.method == "reduced" or obstacle is not None:
         if settings.drive != "goal":
             raise InputError(f"drive='{settings.drive}' needs method='chaos'")
         if keywords:
@@ -66,12 +105,12 @@ def _chosen(system: ParametricSystem, request: Request, earlier: str | None) -> 
             warn(
                 f"the reduced method ignores what only method='chaos' knows: {listed}", system.comm
             )
-    if settings.method != "auto":
-        return settings.method
-    if keywords:
+        return "reduced"
+    if settings.method == "chaos" or keywords:
         return "chaos"
     if earlier is not None:
         return earlier
+    assert isinstance(system, ParametricSystem)
     model = system.model
     if model.lognormal_input is None:
         return "chaos"

@@ -1,7 +1,8 @@
 """What is to be solved, checked on entry.
 
 `Problem` is the public face. Both of its constructors make a `Statement` of their arguments, and
-from that a `Model`, with which the rest of the package works; `model_of` hands it out.
+from that a `Model`, with which the rest of the package works; `model_of` hands it out. A script
+whose space cannot be refined gets an `OwnModel`.
 """
 
 import inspect
@@ -17,17 +18,19 @@ from .data.boundary import Dirichlet, Neumann, Robin
 from .data.formula import check_names
 from .data.functional import Functional
 from .data.functions import Data
-from .errors import InputError, integer, number
+from .errors import InputError, beyond_chaos, integer, number
 from .fields.base import AffineField
 from .fields.kinds import as_field
 from .fields.lognormal import LogNormalField
 from .mesh.readings import Readings
 from .mesh.tags import TaggedMesh
 from .model import Model
+from .model.own_model import OwnModel
 from .model.script import Script
-from .model.script_data import check_used
 from .model.statement import FormOfCoefficient, Input, Statement, Symbol, check_listed, law_of
-from .parallel import collective
+from .parallel import collective, lasting
+
+AnyModel = Model | OwnModel
 
 #: The most components that a solution may have.
 _MAX_COMPONENTS = 9
@@ -45,11 +48,10 @@ class Problem:
         boundary: `Dirichlet`, `Neumann` and `Robin` conditions; parts not listed are insulated.
             The default is u = 0 on the whole boundary.
         degree: The degree of the Lagrange elements, 1 or 2.
-        form: b, as a callable of (a, u, v) that returns a UFL form. It must be symmetric, coercive
-            and affine in a. The default is diffusion, `a * inner(grad(u), grad(v)) * dx`.
+        form: b, as a callable of (a, u, v) that returns a UFL form. It must be coercive, and
+            affine in a. The default is diffusion, `a * inner(grad(u), grad(v)) * dx`.
         shape: The shape of the values of u: () for a scalar, (n,) for a vector.
-        parameters: By name, distributions or numbers. Every formula may use these names; it
-            must be affine in each that is uncertain.
+        parameters: By name, distributions or numbers. Every formula may use these names.
     """
 
     def __init__(
@@ -87,7 +89,8 @@ class Problem:
             goal=dict(goal) if isinstance(goal, Mapping) else goal,
             boundary=_conditions_of(boundary),
         )
-        self._make_model(lambda readings: statement, Readings())
+        self._script: Script | None = None
+        self._make_model(lambda readings: Model(statement, readings), Readings())
 
     @classmethod
     def from_forms(
@@ -107,14 +110,14 @@ class Problem:
         Its Constants and Functions are read when a run starts.
 
         Args:
-            a: The bilinear form, on a Lagrange space of degree 1 or 2. It must be symmetric and
-                coercive.
+            a: The bilinear form, on any space. The mesh is refined, and its error estimated, if the
+                form is coercive and the space is a Lagrange one of degree 1 or 2 on simplices.
             L: The linear form.
             bcs: The `dirichletbc` objects.
-            goal: A form in the test function or in the script's solution, or a `Functional`; or a
-                dict of these by name.
+            goal: A scalar form in the test function or in the script's solution, or a `Functional`;
+                or a dict of these by name.
             random: For each uncertain Constant a distribution or a random field, and for each
-                uncertain Function a random field. The forms must be affine in each of them. A
+                uncertain Function a random field. The forms must be affine in each field. A
                 vector Constant takes a list, with None for the components that are certain.
             names: The names of the uncertain Constants and Functions. The default is a Function's
                 `name`, or else the name of the variable that holds it.
@@ -137,37 +140,38 @@ class Problem:
         )
         problem = cls.__new__(cls)
         problem.coefficient = None
-        problem._make_model(script.statement, Readings(follows_functions=True))  # noqa: SLF001
+        problem._script = script  # noqa: SLF001
+        problem._make_model(script.model, Readings(follows_functions=True))  # noqa: SLF001
         return problem
 
-    def _make_model(
-        self, statement_of: Callable[[Readings], Statement], readings: Readings
-    ) -> None:
+    def _make_model(self, read: Callable[[Readings], AnyModel], readings: Readings) -> None:
         """Read the user's data and check it. Collective.
 
         Args:
-            statement_of: States the problem with the values that the user's data has at the time.
-                It is kept, to be called again when they have changed.
+            read: Makes the model with the values that the user's data has at the time. It is kept,
+                to be called again when they have changed.
             readings: Takes the values that are read.
         """
-        model = Model(statement_of(readings), readings)
-        check_used(readings)
-        self._statement_of = statement_of
-        self._model = model
-        #: The degree of the Lagrange elements.
-        self.degree = model.degree
+        self._read = read
+        self._readings = readings
+        self._model = model = read(readings)
+        #: The degree of the elements.
+        self.degree: int = model.degree
         #: The shape of the solution's values.
-        self.shape = model.shape
+        self.shape: tuple[int, ...] = model.shape
         #: The starting mesh.
-        self.mesh: dolfinx.mesh.Mesh = model.grid.origin.mesh
+        self.mesh: dolfinx.mesh.Mesh = (
+            model.grid.origin.mesh if isinstance(model, Model) else model.space.mesh
+        )
 
-    def _current_model(self) -> Model:
-        """The model, made anew if the user's data has changed since it was read. Collective."""
-        grid = self._model.grid
-        with collective(grid.comm):  # reading may call the user's code
-            has_changed = grid.readings.are_stale()
-        if grid.comm.allreduce(has_changed):
-            self._make_model(self._statement_of, grid.readings.renewed())
+    def _current_model(self) -> AnyModel:
+        """The model, made anew if the user's data may have changed since it was read.
+        Collective."""
+        comm = lasting(self.mesh.comm)
+        with collective(comm):  # reading may call the user's code
+            has_changed = isinstance(self._model, OwnModel) or self._readings.are_stale()
+        if comm.allreduce(has_changed):
+            self._make_model(self._read, self._readings.renewed())
         return self._model
 
     @property
@@ -175,27 +179,44 @@ class Problem:
         """The number of parameters; None for infinitely many."""
         model = self._model
         last_parameter = 0
-        for k, coefficient in enumerate(model.inputs):
+        for k, coefficient in enumerate(model.inputs if isinstance(model, Model) else []):
             num_modes = coefficient.field.num_modes
             if num_modes is None:
                 return None
             if num_modes > 0:
                 last_parameter = max(last_parameter, model.parameters.number(k, num_modes))
-        return model.in_view(last_parameter)
+        return model.in_view(last_parameter) - len(model.derived)
 
     def __repr__(self) -> str:
         parameters = "infinite" if self.num_parameters is None else self.num_parameters
+        cells = self.mesh.topology.index_map(self.mesh.topology.dim).size_global
         return (
-            f"Problem(cells={self._model.grid.global_cells}, degree={self.degree}, "
+            f"Problem(cells={cells}, degree={self.degree}, "
             f"shape={self.shape}, parameters={parameters}, goals={self._model.goals})"
         )
 
 
-def model_of(problem: Problem) -> Model:
+def model_of(problem: Problem) -> AnyModel:
     """What stands behind a problem, with the values that its Constants have now. Collective."""
     if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, not {problem!r:.60}")
     return problem._current_model()  # noqa: SLF001
+
+
+def chaos_model_of(problem: Problem) -> Model:
+    """The same, if the paper's method can take the problem. Collective."""
+    model = model_of(problem)
+    if model.beyond_chaos is not None:
+        raise InputError(beyond_chaos(model.beyond_chaos))
+    assert isinstance(model, Model)
+    return model
+
+
+def own_model_of(problem: Problem, reason: str) -> OwnModel | None:
+    """The problem on its script's own space, for this reason; None if that cannot be.
+    Collective."""
+    script = problem._script  # noqa: SLF001
+    return None if script is None or script.has_fields else script.own_model(reason)
 
 
 def _check_form(form: object) -> None:

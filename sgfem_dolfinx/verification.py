@@ -16,15 +16,16 @@ import numpy as np
 from . import fitted
 from .arrays import Floats
 from .errors import InputError, integer
-from .methods import stored_method
+from .linalg.options import PetscOptions
+from .methods import starting_system, stored_method
 from .parallel import announce, one_thread_per_rank, progress_bar
-from .problem import Problem, model_of
+from .problem import Problem
 from .results.checkpoints.autosave import deferred_signals
 from .results.checkpoints.resuming import system_of_result
 from .results.result import Result, record_of
 from .stochastic.distributions import Distribution
 from .stochastic.expansion import Expansion, standard_error_of
-from .system.parametric_system import ParametricSystem
+from .system.provider import System
 from .system.realisations import goals_of_realisation, realisations
 
 _SCRAMBLES = 8  # independent Sobol sequences, whose scatter gives the standard errors
@@ -87,8 +88,8 @@ def verify(problem: Problem, result: Result, samples: int = 64, *, seed: int = 0
         samples: The number of solves, at least 8. Powers of two are the most efficient.
         seed: The seed of the scrambling.
     """
-    model = model_of(problem)
-    comm = model.grid.comm
+    start = starting_system(problem, PetscOptions.of(None, "sgfem_"))
+    model, comm = start.model, start.comm
     samples = integer("samples", samples, _SCRAMBLES, _MAX_SAMPLES)
     if not isinstance(result, Result) or result.quantity is None:
         raise InputError("verify needs the result of a run with a goal")
@@ -96,11 +97,11 @@ def verify(problem: Problem, result: Result, samples: int = 64, *, seed: int = 0
     estimates = {name: _error_estimate(goal) for name, goal in result.goals.items()}
     group_sizes = [len(group) for group in np.array_split(range(samples), _SCRAMBLES)]
 
-    method = stored_method(system_of_result(model, record), record)
+    method = stored_method(system_of_result(start, record), record)
     try:
         in_surrogate = result.quantity.num_parameters
         parameters = method.parameters_that_matter(in_surrogate, list(estimates.values()))
-        laws = model.distributions(parameters)
+        laws = model.own_distributions(parameters)
         y = _sobol_points(laws, group_sizes, comm.bcast(integer("seed", seed)))
         exact_by_goal = _solved_goals(method.system, y, laws).T
     finally:
@@ -210,11 +211,14 @@ def _sobol_points(laws: Sequence[Distribution], group_sizes: list[int], seed: in
     return y
 
 
-def _solved_goals(system: ParametricSystem, y: Floats, laws: Sequence[Distribution]) -> Floats:
+def _solved_goals(system: System, y: Floats, laws: Sequence[Distribution]) -> Floats:
     """Each goal's Q at each row of `y`, by one solve a row: (rows, goals). Collective."""
     comm = system.comm
-    centred = y - [law.mean() for law in laws]
-    numbers_here = sum(samples.size for samples in system.samples.mean.values.values())
+    derived = system.model.derived
+    centred = derived.widened(y - [law.mean() for law in laws])
+    centred[:, derived.columns] = derived.centred(y)
+    (at_first,) = system.inputs_at(centred[:1])
+    numbers_here = sum(samples.size for samples in at_first.values.values())
     numbers_per_row = comm.allreduce(numbers_here, op=MPI.MAX)
     num_batches = min(len(y) * numbers_per_row // _NUMBERS_AT_ONCE + 1, len(y))
     bar = progress_bar(comm, len(y), "verifying")

@@ -80,7 +80,7 @@ def wall(space, where=None, value=0.0):
     return fem.dirichletbc(data, fem.locate_dofs_topological(space, dim - 1, facets))
 
 
-def deterministic(a, load, bcs):
+def deterministic(a, load, bcs, factorisation="cholesky"):
     """Solve with DOLFINx and MUMPS alone."""
     u = fem.Function(load.arguments()[0].ufl_function_space())
     a, load = fem.form(a), fem.form(load)
@@ -93,7 +93,7 @@ def deterministic(a, load, bcs):
     ksp = PETSc.KSP().create(u.function_space.mesh.comm)
     ksp.setOperators(matrix)
     ksp.setType("preonly")
-    ksp.getPC().setType("cholesky")
+    ksp.getPC().setType(factorisation)
     ksp.getPC().setFactorSolverType("mumps")
     solution = vector.duplicate()
     ksp.solve(vector, solution)
@@ -131,7 +131,7 @@ def rod(field, h=0.25, **options):
     return sg.Problem(sg.domains.unit_square(COMM, h), field, 0, goal, boundary=boundary, **options)
 
 
-def _rule(law, points):
+def gauss_rule(law, points):
     """Gauss nodes and weights for a frozen SciPy law, through its quantiles."""
     if np.isinf(law.support()[1]):
         z, weights = special.roots_hermitenorm(points)
@@ -144,7 +144,7 @@ def _rule(law, points):
 
 def moments(function, laws, points=16):
     """The mean and the deviation of each value of a function of independent parameters."""
-    nodes, weights = zip(*(_rule(law, points) for law in laws), strict=True)
+    nodes, weights = zip(*(gauss_rule(law, points) for law in laws), strict=True)
     y = np.array(list(itertools.product(*nodes))).T
     weights = np.prod(list(itertools.product(*weights)), axis=1)
     values = np.asarray(function(*y))

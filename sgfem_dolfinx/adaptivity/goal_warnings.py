@@ -2,16 +2,19 @@
 
 from .. import fitted
 from ..estimation.geometry import geometry_error
+from ..system.parametric_system import ParametricSystem
 from .method import GoalEstimate
 from .progress import Progress
 
 
 def warnings_for(progress: Progress) -> list[str]:
     """The warnings for a goal on its last level, with those of the method."""
-    goal, form = progress.estimate, progress.estimate.system.model.form
+    goal = progress.estimate
+    if not isinstance(goal.system, ParametricSystem):
+        return goal.warnings(progress.target)
     warnings = []
     # Nitsche's form has such derivatives too, and its flux is as good as an outflow.
-    is_nitsche = form.has_traces
+    is_nitsche = goal.system.model.form.has_traces
     is_in_verdict = dual_estimate_grows(progress)
     if not (is_nitsche or is_in_verdict) and (reason := unbounded_goal(goal)):
         warnings.append(f"the error estimate cannot be trusted: {reason}")
@@ -36,7 +39,7 @@ def unbounded_goal(goal: GoalEstimate) -> str | None:
     """The explanation, if the goal has derivatives that the energy norm does not bound."""
     if goal.dual is None:
         return None
-    functional = goal.system.model.goal_loads[goal.number]
+    functional = goal.refinable.model.goal_loads[goal.number]
     if all(term.is_bounded for term in functional.forms):
         return None
     return (
@@ -61,14 +64,14 @@ def _shallow_corners(goal: GoalEstimate) -> str | None:
     """The warning, if a polygon stands for a curved boundary and that changes the goal much."""
     if goal.value is None:
         return None
-    effect = geometry_error(goal.system, *goal.mean_solutions())
+    effect = geometry_error(goal.refinable, *goal.mean_solutions())
     if effect is None:
         return None
     size, where = effect
     scale = max(abs(goal.value), goal.rough_deviation())
     if size <= max(fitted.CORNERS_MATTER * scale, goal.error):
         return None
-    is_curved = goal.system.grid.curvature is not None
+    is_curved = goal.refinable.grid.curvature is not None
     order = "" if is_curved else "second order and "
     gmsh_order = "" if is_curved else "Mesh.ElementOrder = 2, "
     return (

@@ -9,11 +9,12 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import LimitError, SolverError
+from ..model.own_model import OwnModel
 from ..parallel import announce, one_thread_per_rank
-from ..results.checkpoints.fingerprint import Fingerprint
 from ..results.history import History, Level
-from ..results.kept_level import KeptLevel
+from ..results.kept_level import Fingerprinter, KeptLevel
 from ..results.record import Outcome, Record
+from ..system.parametric_system import ParametricSystem
 from .goal_warnings import coarse_mesh_warning, warnings_for
 from .marking import Strategy, better_step, marks_for
 from .method import GoalEstimate, Method, SolvedLevel
@@ -51,7 +52,7 @@ def levels(
     method: Method,
     settings: Settings,
     earlier_rows: Sequence[Sequence[Level]],
-    fingerprint: Fingerprint,
+    fingerprint: Fingerprinter,
 ) -> Generator[Record, None, None]:
     """Yields the record of each level; the last one says why the run has ended.
 
@@ -80,7 +81,10 @@ def levels(
 
 @one_thread_per_rank()
 def _level(
-    method: Method, histories: Sequence[_GoalHistory], settings: Settings, fingerprint: Fingerprint
+    method: Method,
+    histories: Sequence[_GoalHistory],
+    settings: Settings,
+    fingerprint: Fingerprinter,
 ) -> tuple[Record, Method]:
     """Solves, estimates and marks one level, and appends it to the `histories`.
 
@@ -95,7 +99,7 @@ def _level(
     if settings.refine:
         for goal in goals:
             goal.of_mesh = goal.progress.estimate
-    elif step == "stop":
+    elif step == "stop" and isinstance(method.system, ParametricSystem):
         for goal, estimate in zip(goals, solved.estimate(with_mesh=True), strict=True):
             goal.of_mesh = estimate
     seconds = method.system.comm.bcast(time.perf_counter() - start)
@@ -153,21 +157,21 @@ def _next_level(
             goal.verdict = Verdict(status, f"{opening} {goal.progress.shortfall}: {reason}")
         return "stop", present
 
-    units = [_unit_of_gain(goal.progress) for goal in unmet] if len(goals) > 1 else [1.0]
-    rule = rule_of(settings.marking)
-    strategy = Strategy(rule, settings.theta_space, settings.theta_param, settings.drive)
     estimates = [goal.progress.estimate for goal in unmet]
-    marks = marks_for(estimates, units, strategy)
-    step = better_step(marks.rho_space, marks.rho_param)
-    if solved.needs_enrichment(estimates):
-        step = "param"
+    step: str | None = "param"
+    bisected = candidates = np.zeros(0, dtype=bool)
+    if isinstance(present.system, ParametricSystem):  # on a script's own space, nothing is marked
+        units = [_unit_of_gain(goal.progress) for goal in unmet] if len(goals) > 1 else [1.0]
+        rule = rule_of(settings.marking)
+        strategy = Strategy(rule, settings.theta_space, settings.theta_param, settings.drive)
+        marks = marks_for(estimates, units, strategy)
+        bisected, candidates = marks.bisected, marks.candidates
+        if not solved.needs_enrichment(estimates):
+            step = better_step(marks.rho_space, marks.rho_param)
     if step is None:
         return stop("stalled", "stalled", "nothing that has an error is marked")
     try:
-        if step == "space":
-            following = solved.refined(marks.bisected)
-        else:
-            following = solved.enriched(marks.candidates)
+        following = solved.refined(bisected) if step == "space" else solved.enriched(candidates)
     except LimitError as error:
         return stop("limit", "stopped", str(error))
     if following.dofs > settings.max_dofs and following.dofs != estimates[0].dofs:
@@ -193,7 +197,7 @@ def _add_rows(goals: Sequence[_Assessment], solved: SolvedLevel, step: str, seco
             corrected_goal = goal.of_mesh.corrected_value
         row = Level(
             level=len(goal.history.rows),
-            cells=estimate.system.grid.global_cells,
+            cells=estimate.system.space.global_cells,
             indices=estimate.basis_size,
             dofs=estimate.dofs,
             goal=estimate.value,
@@ -214,13 +218,21 @@ def _add_rows(goals: Sequence[_Assessment], solved: SolvedLevel, step: str, seco
 
 
 def _record(
-    solved: SolvedLevel, goals: Sequence[_Assessment], settings: Settings, fingerprint: Fingerprint
+    solved: SolvedLevel,
+    goals: Sequence[_Assessment],
+    settings: Settings,
+    fingerprint: Fingerprinter,
 ) -> Record:
     """All that is kept of a level. If it is the last, its warnings are issued."""
     estimates = [goal.progress.estimate for goal in goals]
     system = estimates[0].system
     is_last = all(goal.verdict is not None for goal in goals)
-    warnings = list(system.model.grid.warnings)
+    warnings = list(system.model.warnings)
+    if is_last and isinstance(system.model, OwnModel):
+        unknown = (
+            f"the mesh is kept as it is, and its error is not estimated: {system.model.reason}"
+        )
+        announce(system.comm, unknown, warnings)
     if is_last:
         for goal in goals:
             prefix = f"{goal.history.name}: " if len(goals) > 1 else ""
@@ -253,7 +265,7 @@ def _record(
         level=KeptLevel(system.space, prints),
         solutions=solutions.stored,
         names=solutions.names,
-        required=system.model.in_view(0),
+        required=system.model.required,
         cell_indicators=_cell_indicators(
             [goal.of_mesh or goal.progress.estimate for goal in goals]
         ),
@@ -270,7 +282,13 @@ def _warnings(goal: _Assessment, settings: Settings) -> list[str]:
 
 
 def _cell_indicators(estimates: Sequence[GoalEstimate]) -> Floats:
-    """The squared indicators of u, for the first goal, and of each z: (cells, solutions)."""
+    """The squared indicators of u, for the first goal, and of each z: (cells, solutions).
+
+    A script's own space has none.
+    """
+    system = estimates[0].system
+    if not isinstance(system, ParametricSystem):
+        return np.zeros((0, 0))
     duals = [estimate.dual for estimate in estimates if estimate.dual is not None]
     by_edge = np.array([solution.edge_indicators for solution in [estimates[0].primal, *duals]])
-    return np.ascontiguousarray(estimates[0].system.grid.edge_shares(by_edge).T)
+    return np.ascontiguousarray(system.grid.edge_shares(by_edge).T)

@@ -51,7 +51,7 @@ def better_step(rho_space: float, rho_param: float) -> str | None:
 
 def marks_for(goals: Sequence[GoalEstimate], units: Sequence[float], strategy: Strategy) -> Marks:
     """Each goal marks, and their gains add up in the given `units`, one for each. Collective."""
-    grid = goals[0].system.grid
+    grid = goals[0].refinable.grid
     edges = np.zeros(grid.edges.owned, dtype=bool)
     candidates = np.zeros(len(goals[0].primal.index_indicators), dtype=bool)
     for goal in goals:

@@ -2,11 +2,11 @@
 
 import math
 
-from ..model import Model
+from ..model.uncertainty import Uncertainty
 from .method import Target
 
 
-def too_rough(model: Model, error: float) -> str:
+def too_rough(model: Uncertainty, error: float) -> str:
     """The message for a field whose last modes alone cause this error."""
     return (
         f"the field is too rough: its modes past the first {model.spectrum.last:,}, which is all "

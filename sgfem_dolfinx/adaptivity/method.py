@@ -1,6 +1,6 @@
 """What a method offers to the adaptive loop, which knows nothing else about it.
 
-A method solves the `ParametricSystem` of one mesh in some basis for the parameters. It estimates
+A method solves the `System` of one mesh in some basis for the parameters. It estimates
 the error of each goal, enriches that basis, moves to a finer mesh, and hands out the quantities and
 the fields. All is collective, and all ranks get the same answers but for arrays over the mesh.
 """
@@ -18,6 +18,7 @@ from ..results.history import Level
 from ..results.stored_solutions import StoredSolutions
 from ..stochastic.expansion import Expansion
 from ..system.parametric_system import ParametricSystem
+from ..system.provider import System
 from .settings import DRIVERS, Settings
 
 
@@ -45,7 +46,7 @@ class GoalEstimate(ABC):
     #: The method's name.
     method: ClassVar[str]
 
-    system: ParametricSystem
+    system: System
     #: The size of the level's basis, of polynomials or of functions of space; and its unknowns.
     basis_size: int
     dofs: int
@@ -70,6 +71,12 @@ class GoalEstimate(ABC):
     safeguards: dict[str, float]
     #: The factor by which the self-check has raised `error`.
     factor: float = 1.0
+
+    @property
+    def refinable(self) -> ParametricSystem:
+        """The system, for what is only done where the mesh can be refined."""
+        assert isinstance(self.system, ParametricSystem)
+        return self.system
 
     @property
     def solutions(self) -> list[EnergyEstimate]:
@@ -180,7 +187,7 @@ class Method(Protocol):
     """
 
     @property
-    def system(self) -> ParametricSystem:
+    def system(self) -> System:
         """The problem on its mesh."""
 
     @property

@@ -78,9 +78,11 @@ def overall(verdicts: Mapping[str, Verdict]) -> Verdict:
 def _junction_limit(progress: Progress, settings: Settings) -> str | None:
     """The reason to stop if the finest mesh would leave too much where materials meet."""
     goal = progress.estimate
-    unknowns_per_node = max(goal.basis_size, 1) * goal.system.space.block
+    if not goal.with_mesh:
+        return None
+    unknowns_per_node = max(goal.basis_size, 1) * goal.refinable.space.block
     indicators = [part.edge_indicators for part in progress.driving]
-    left = remainder(goal.system, indicators, max_nodes=settings.max_dofs / unknowns_per_node)
+    left = remainder(goal.refinable, indicators, max_nodes=settings.max_dofs / unknowns_per_node)
     # A relative tolerance may grow while the other errors are mended.
     other_errors = progress.error * (1 - progress.safeguards.get("junctions", 0))
     if left is None or left.size <= progress.highest_tolerance(other_errors):

@@ -18,7 +18,7 @@ from ufl import classes
 from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 
-from ..stochastic.monomials import multiplied_out, require_constant
+from ..stochastic.monomials import NotAffineError, multiplied_out, require_constant
 
 #: For each term of a polynomial, the numbers of the symbols in it. {{0, 1}, {}} is a_0 a_1 f + g.
 Products = frozenset[frozenset[int]]
@@ -30,6 +30,7 @@ _LINEAR_IN_FIRST_OPERAND = (
     classes.IndexSum,
     classes.Variable,
     classes.Division,
+    classes.Restricted,
     *_DIFFERENTIAL,
 )
 
@@ -64,7 +65,7 @@ def rebuilt(node: Expr, operands: Sequence[Expr]) -> Expr:
     return node._ufl_expr_reconstruct_(*operands)
 
 
-def _linear_positions(node: Expr) -> list[int]:
+def linear_positions(node: Expr) -> list[int]:
     """The positions of the operands in which a node, other than a product, is jointly linear."""
     if isinstance(node, classes.Sum | classes.ListTensor):
         return list(range(len(node.ufl_operands)))
@@ -101,11 +102,20 @@ def homogeneous(
     return map_expr_dag(visit, expression, compress=False)
 
 
+def is_affine_in(expression: Expr, symbol: Expr) -> bool:
+    """Whether an expression is affine in one symbol, which may have any shape."""
+    try:
+        homogeneous(expression, symbols={0: symbol}, switches={0: 1})  # any switch will do
+    except NotAffineError:
+        return False
+    return True
+
+
 def _linear_combination(
     node: Expr, operands: Sequence[Homogeneous], switches: Mapping[int, Expr]
 ) -> Homogeneous:
     """A node other than a product. Each linear operand gets switches for the others' symbols."""
-    linear = _linear_positions(node)
+    linear = linear_positions(node)
     products: Products = frozenset()
     nonlinear_products: Products = frozenset()
     for position, operand in enumerate(operands):
@@ -179,7 +189,7 @@ def _common_degree(node: Expr, operands: Sequence[_Scaling]) -> float:
     """The degree that all linear operands share, if the other operands have degree 0; else NaN."""
     if isinstance(node, _DIFFERENTIAL):
         return math.nan  # the symbol may vary in space, so it cannot be taken out
-    linear = _linear_positions(node)
+    linear = linear_positions(node)
     degrees = set()
     for position, operand in enumerate(operands):
         if position not in linear:

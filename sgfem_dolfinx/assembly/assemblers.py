@@ -10,16 +10,23 @@ cells add to its owned and ghost unknowns.
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from scipy import sparse
 
 from ..arrays import Floats, Ints
+from ..errors import InputError
 from ..mesh import simplex
 from ..mesh.grid import Grid
+from ..parallel import Halo, total
 from .form_binding import BoundParts
 from .forms import TRIAL, Multiaffine
 from .space import CellPolynomials, Space
+
+_SYMMETRY_ROUNDING = 1e-10  # of the largest entry
+_HUGE = 1e300
 
 
 class InputValues(NamedTuple):
@@ -107,14 +114,42 @@ class BoundForm:
         return vector
 
 
-class _Workspace(NamedTuple):
-    """The DOLFINx matrix that is assembled into, and how to read it as a SciPy CSR matrix."""
+class Workspace:
+    """A DOLFINx matrix that is assembled into, and read as a SciPy matrix over the local unknowns.
 
-    matrix: la.MatrixCSR
-    #: For each CSR entry, its position in `matrix.data`.
-    positions: Ints | slice
-    indices: Ints
-    indptr: Ints
+    Args:
+        widest: A form whose matrix has room for the entries of all that are to be assembled.
+        test: The unknowns of the rows.
+        trial: The unknowns of the columns.
+        block: The number of unknowns at a node.
+    """
+
+    def __init__(self, widest: fem.Form, test: Halo, trial: Halo, block: int) -> None:
+        self._matrix = matrix = fem.create_matrix(widest)
+        self._shape = (test.size, trial.size)
+        self._indices = matrix.indices.copy()
+        self._indptr = matrix.indptr.astype(np.int32)
+        #: For each CSR entry, its position in `matrix.data`.
+        self._positions: Ints | slice = slice(None)
+        if block == 1 and test.comm.size == 1:
+            return
+        # DOLFINx stores dense blocks, and leaves room for columns that other ranks add to. To see
+        # where each entry goes, convert a matrix whose entries are their own positions, plus 1.
+        stored_columns = max(trial.size, block * (self._indices.max(initial=0) + 1))
+        labels = np.arange(1, matrix.data.size + 1).reshape(-1, block, block)
+        stored = sparse.bsr_array(
+            (labels, self._indices, self._indptr), (test.size, stored_columns)
+        )
+        csr = stored.tocsr()[:, : trial.size]
+        self._positions, self._indices, self._indptr = csr.data - 1, csr.indices, csr.indptr
+
+    def assembled(self, forms: Sequence[fem.Form]) -> sparse.csr_array:
+        """This rank's contribution to the sum of the forms. All share `indices` and `indptr`."""
+        self._matrix.data[:] = 0
+        for form in forms:
+            fem.assemble_matrix(self._matrix, form)
+        entries = self._matrix.data[self._positions].copy()
+        return sparse.csr_array((entries, self._indices, self._indptr), self._shape)
 
 
 class MatrixAssembler:
@@ -134,39 +169,27 @@ class MatrixAssembler:
         self._bound_form = BoundForm(form, test.grid, spaces, finer=finer)
         self._test = test
         self._trial = trial
-        self._workspace: _Workspace | None = None
-
-    def _make_workspace(self, form: fem.Form) -> _Workspace:
-        """A DOLFINx matrix for the form, and where its entries go in a SciPy matrix over the local
-        unknowns."""
-        matrix = fem.create_matrix(form)
-        indices = matrix.indices.copy()
-        indptr = matrix.indptr.astype(np.int32)
-        block = self._test.block
-        if block == 1 and self._test.grid.comm.size == 1:
-            return _Workspace(matrix, positions=slice(None), indices=indices, indptr=indptr)
-
-        # DOLFINx stores dense blocks, and leaves room for columns that other ranks add to. To see
-        # where each entry goes, convert a matrix whose entries are their own positions, plus 1.
-        num_columns = self._trial.halo.size
-        stored_columns = max(num_columns, block * (indices.max(initial=0) + 1))
-        labels = np.arange(1, matrix.data.size + 1).reshape(-1, block, block)
-        stored = sparse.bsr_array((labels, indices, indptr), (self._test.halo.size, stored_columns))
-        csr = stored.tocsr()[:, :num_columns]
-        return _Workspace(matrix, positions=csr.data - 1, indices=csr.indices, indptr=csr.indptr)
+        self._workspace: Workspace | None = None
 
     def __call__(self, inputs: InputValues) -> sparse.csr_array:
         """This rank's contribution to the matrix: (local test unknowns, local trial unknowns)."""
         bound_parts = self._bound_form.with_inputs(inputs)
         if self._workspace is None:
-            self._workspace = self._make_workspace(bound_parts.widest)
-        workspace = self._workspace
-        workspace.matrix.data[:] = 0
-        for form in bound_parts.holding(inputs.varied):
-            fem.assemble_matrix(workspace.matrix, form)
-        entries = workspace.matrix.data[workspace.positions].copy()
-        shape = (self._test.halo.size, self._trial.halo.size)
-        return sparse.csr_array((entries, workspace.indices, workspace.indptr), shape)
+            test = self._test
+            self._workspace = Workspace(bound_parts.widest, test.halo, self._trial.halo, test.block)
+        return self._workspace.assembled(bound_parts.holding(inputs.varied))
+
+
+def is_symmetric(comm: MPI.Comm, contribution: sparse.csr_array) -> bool:
+    """Whether each rank's contribution to a matrix is; `InputError` if one is not finite."""
+    matrix = contribution.copy()  # its pattern is shared with other matrices
+    matrix.eliminate_zeros()  # a material's part has few entries
+    local_size = np.abs(matrix.data).max(initial=0)
+    local_asymmetry = np.abs((matrix - matrix.T).data).max(initial=0)
+    size, asymmetry = total(comm, np.nan_to_num([local_size, local_asymmetry], nan=np.inf), MPI.MAX)
+    if not size < _HUGE:
+        raise InputError("the form is not finite")
+    return bool(asymmetry <= _SYMMETRY_ROUNDING * size)
 
 
 def summed(

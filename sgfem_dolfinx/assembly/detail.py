@@ -116,6 +116,11 @@ class Detail(ABC):
         """b(u, phi_j) for each row u of `local`, (functions, local unknowns of X)."""
         return (self.matrix(inputs) @ local.T).T
 
+    @property
+    def adjoint(self) -> "Detail":
+        """The same for the form b(v, u). Plain diffusion is its own adjoint."""
+        return self
+
     def diagonal(self, inputs: InputValues) -> Floats:
         """b(phi_j, phi_j), the diagonal of `stiffness`."""
         return self.stiffness(inputs).diagonal()
@@ -157,22 +162,24 @@ class ElementDetail(Detail):
 
     Args:
         space: The space X.
-        fine: The basis of one degree more.
+        fine: The space of one degree more.
         form: The bilinear form.
         mean_weights: The weights, (samples,), that take an input's samples on a cell to its mean.
     """
 
-    def __init__(
-        self, space: Space, fine: simplex.Basis, form: Multiaffine, mean_weights: Floats
-    ) -> None:
+    def __init__(self, space: Space, fine: Space, form: Multiaffine, mean_weights: Floats) -> None:
         self.space = space
         self._form = form
         self._mean_weights = mean_weights
-        self._fine_space = Space(space.grid, fine, space.shape)
+        self._fine_space = fine
         self.layout = self._fine_space
         element_size = space.block * space.basis.size
         #: For how many functions `action` takes as long as one `matrix`; 0 if it never pays.
         self.actions_per_matrix = element_size // 2 if element_size > _SMALL_ELEMENT else 0
+
+    @cached_property
+    def adjoint(self) -> "ElementDetail":
+        return ElementDetail(self.space, self._fine_space, self._form.adjoint, self._mean_weights)
 
     @cached_property
     def _trial_function(self) -> fem.Function:
@@ -203,7 +210,7 @@ class ElementDetail(Detail):
     def stiffness(self, inputs: InputValues) -> sparse.csr_array:
         values = {k: self._without_overshoot(samples) for k, samples in inputs.values.items()}
         fine = self._fine_space
-        assemble = MatrixAssembler(self._form.without_traces, test=fine, trial=fine)
+        assemble = MatrixAssembler(self._form.for_energies, test=fine, trial=fine)
         return assemble(InputValues(values))
 
     def _without_overshoot(self, samples: Floats) -> Floats:

@@ -1,8 +1,9 @@
 """Checks the forms that users write, and turns them into `Multiaffine` ones.
 
-An *input* is a scalar in a form that may be uncertain; the form must be affine in each. Reading has
-four steps: call the user's callable, put in the package's symbols, number the subdomains, and give
-each input a *switch*, the Constant by which the form is later differentiated in it.
+An *input* is a scalar in a form that may be uncertain. Reading has four steps: call the user's
+callable, put in the package's symbols, number the subdomains, and give each input a *switch*, the
+Constant by which the form is later differentiated in it. Where a form is not affine in some
+numbers, functions of them become further inputs.
 """
 
 import contextlib
@@ -21,23 +22,35 @@ from ufl.core.expr import Expr
 from ..data.boundary import BoundaryPart
 from ..errors import InputError, not_affine
 from ..mesh.grid import Grid
+from ..stochastic.derived import Derivations
 from ..stochastic.monomials import NotAffineError
-from .affinity import Homogeneous, cancelled, homogeneous
-from .form_parts import Subdomain
+from .affinity import Homogeneous, cancelled, homogeneous, is_affine_in
+from .factored import deriver, factored
+from .form_parts import Locator, Subdomain
 from .form_subdomains import Subdomains, one_sided
-from .forms import Multiaffine
+from .forms import Integrals, Multiaffine
+from .separation import NotSeparableError
 from .symbols import WEIGHT, DomainSymbols, Symbols, UncertainInputs, with_integrands
 
 #: What a user may give: a form, an expression to average, or a callable that makes either.
 GivenForm: TypeAlias = ufl.Form | Expr | Callable[..., object]
 
 
-class AffineFunctional(NamedTuple):
-    """A functional G(v) = linear(v) + offset(1). A part that is zero is None."""
+class ReadFunctional(NamedTuple):
+    """A functional G(v) = linear(v) + offset(1) + nonlinear(v). A part that is zero is None."""
 
     linear: Multiaffine | None
     #: The part without v, times v or its first component, so that it too is a linear form.
     offset: Multiaffine | None
+    nonlinear: Integrals | None = None
+
+
+class _Integrand(NamedTuple):
+    """One with its switches, and what `Multiaffine` needs to know of its inseparable terms."""
+
+    switched: Homogeneous
+    copies: frozenset[int] = frozenset()
+    inseparable: Sequence[Expr] = ()
 
 
 class FormReader:
@@ -53,6 +66,8 @@ class FormReader:
         uncertain: The inputs that the user's Constants and Functions stand for. If it is None,
             callables that take a coefficient get input 0.
         numbers: The inputs that are mere numbers, and no functions of space.
+        derivations: Numbers the functions of those that forms hold; they are the last inputs.
+            Without it, forms must be affine in all inputs, and goals in the solution.
     """
 
     def __init__(
@@ -63,12 +78,14 @@ class FormReader:
         names: Sequence[str] = (),
         uncertain: UncertainInputs | None = None,
         numbers: Collection[int] = (),
+        derivations: Derivations | None = None,
     ) -> None:
         self.grid = grid
         self.shape = shape
         self._degree = degree
         self._names = names
         self._numbers = numbers
+        self._derivations = derivations
         self._has_coefficient = uncertain is None and len(names) > 0
         self._symbols = Symbols(grid, shape, num_inputs=len(names), uncertain=uncertain)
         self._switches = {k: fem.Constant(grid.mesh, 1.0) for k in range(len(names))}
@@ -102,59 +119,58 @@ class FormReader:
             form += expand_derivatives(robin_term)
         return self._multiaffine(form, name, arity=2)
 
-    def linear(self, given: GivenForm, name: str, is_average: bool = False) -> AffineFunctional:
+    def linear(self, given: GivenForm, name: str, kind: str = "form") -> ReadFunctional:
         """Read a source or a goal.
 
         Args:
-            given: A form that is affine in v, or a callable of v or of (a, v) that makes one.
+            given: A form in v, or a callable of v or of (a, v) that makes one.
             name: What messages call it.
-            is_average: Whether it is an expression in place of a form. The result is then its
-                integral times the symbol `WEIGHT`.
+            kind: With "average" or "maximum", it is an expression in place of a form. The result
+                is then its integral, for an average times the symbol `WEIGHT`.
         """
         stated = self._called(given, name, arity=1)
-        if is_average:
+        if kind != "form":
             stated = self._integral_of(stated, name)
         if isinstance(stated, ufl.Form):
             stated = one_sided(stated, name)
         form = self._symbols.translated(stated, name)
-        if is_average:
+        if kind == "average":
             weight = self._symbols.internal.inputs[WEIGHT]
             form = with_integrands(form, lambda integrand: weight * integrand)
         if form.empty():
-            return AffineFunctional(linear=None, offset=None)
-        self._check_affine_in_test_function(form, name)
-        return self._split_off_offset(form, name)
+            return ReadFunctional(linear=None, offset=None)
+        v = self._symbols.internal.test
+        if form.arguments() != (v,):
+            raise InputError(f"{name} must depend on the test function, and on no trial function")
+        is_affine = all(is_affine_in(integral.integrand(), v) for integral in form.integrals())
+        if is_affine and kind != "maximum":
+            return self._split_off_offset(form, name)
+        if self._derivations is None:
+            raise InputError(f"{name} is not linear in the solution, or in v")
+        integrals, locators = self._subdomains.numbered(form, name)
+        return ReadFunctional(None, None, nonlinear=self._integrals(integrals, locators))
+
+    def _integrals(self, integrals: Sequence[ufl.Integral], places: Sequence[Locator]) -> Integrals:
+        return Integrals(integrals, self._symbols.internal.inputs, self._symbols.data_keys, places)
 
     def _integral_of(self, expression: object, name: str) -> ufl.Form:
         """The integral over all cells of what the user wants averaged."""
         if not isinstance(expression, Expr) or expression.ufl_shape or expression.ufl_free_indices:
-            raise InputError(f"{name} must average a scalar UFL expression, without a measure")
+            raise InputError(f"{name} takes a scalar UFL expression, without a measure")
         with self._symbols.blaming_user(name):
             return expression * ufl.dx
 
-    def _check_affine_in_test_function(self, form: ufl.Form, name: str) -> None:
-        """Refuse a load that has a trial function, or that is not affine in the test function v."""
-        v = self._symbols.internal.test
-        if form.arguments() != (v,):
-            raise InputError(f"{name} must depend on the test function, and on no trial function")
-        try:
-            for integral in form.integrals():
-                # Only the check is wanted, with v as the one symbol, so any switch will do.
-                homogeneous(integral.integrand(), symbols={0: v}, switches={0: 1})
-        except NotAffineError:
-            raise InputError(f"{name} is not linear in the solution, or in v") from None
-
-    def _split_off_offset(self, form: ufl.Form, name: str) -> AffineFunctional:
+    def _split_off_offset(self, form: ufl.Form, name: str) -> ReadFunctional:
         """Split an affine G(v) into its derivative in v, and G(0)."""
         v = self._symbols.internal.test
         at_zero = expand_derivatives(ufl.replace(form, {v: ufl.zero(*self.shape)}))
         if not at_zero.integrals():
-            return AffineFunctional(linear=self._multiaffine(form, name, arity=1), offset=None)
+            return ReadFunctional(linear=self._multiaffine(form, name, arity=1), offset=None)
         w = ufl.Coefficient(v.ufl_function_space())
         linear = expand_derivatives(ufl.derivative(ufl.replace(form, {v: w}), w, v))
         scalar_v = v[0] if self.shape else v
         offset = with_integrands(at_zero, lambda integrand: integrand * scalar_v)
-        return AffineFunctional(
+        return ReadFunctional(
             linear=self._multiaffine(linear, name, arity=1),
             offset=self._multiaffine(offset, name, arity=1),
         )
@@ -188,7 +204,13 @@ class FormReader:
         """The last two steps of reading, for a form in the package's symbols."""
         self._check_arity(form, name, arity)
         integrals, locators = self._subdomains.numbered(form, name)
-        integrands = [self._with_switches(integral.integrand(), name) for integral in integrals]
+        read = [self._with_switches(integral.integrand(), name) for integral in integrals]
+        integrands = [integrand.switched for integrand in read]
+        inseparable = [
+            integral.reconstruct(function)
+            for integral, integrand in zip(integrals, read, strict=True)
+            for function in integrand.inseparable
+        ]
 
         # A subdomain's integrals are assembled together, so each needs the switches of all.
         inputs_of_subdomain: dict[Subdomain, frozenset[int]] = defaultdict(frozenset)
@@ -210,6 +232,8 @@ class FormReader:
             data=self._symbols.data_keys,
             places=locators,
             degree=self._degree,
+            copies=frozenset().union(*(integrand.copies for integrand in read)),
+            inseparable=self._integrals(inseparable, locators),
         )
 
     def _check_arity(self, form: ufl.Form, name: str, arity: int) -> None:
@@ -224,20 +248,57 @@ class FormReader:
         except ArityMismatch:
             raise InputError(message) from None
 
-    def _with_switches(self, integrand: Expr, name: str) -> Homogeneous:
-        """The integrand with the switches of its own inputs, in which it must be affine."""
+    def _inputs_in(self, integrand: Expr) -> dict[int, ufl.Coefficient]:
         coefficients = set(extract_coefficients(integrand))
-        inputs = {
-            k: symbol
-            for k, symbol in self._symbols.internal.inputs.items()
-            if k != WEIGHT and symbol in coefficients
-        }
-        for symbol in inputs.values():
+        inputs = self._symbols.internal.inputs
+        return {k: symbol for k, symbol in inputs.items() if k != WEIGHT and symbol in coefficients}
+
+    def _with_switches(self, integrand: Expr, name: str) -> _Integrand:
+        """The integrand with the switches of its own inputs, in which it is made affine."""
+        for symbol in self._inputs_in(integrand).values():
             integrand = cancelled(integrand, symbol)
         try:
-            return homogeneous(integrand, inputs, self._switches)
+            return _Integrand(homogeneous(integrand, self._inputs_in(integrand), self._switches))
+        except NotAffineError as error:
+            culprit = error.variable
+        if self._derivations is None or culprit not in self._numbers:
+            raise InputError(not_affine(name, self._names[culprit]))
+        try:
+            return self._with_derived(integrand, name, culprit, self._derivations)
         except NotAffineError as error:
             raise InputError(not_affine(name, self._names[error.variable])) from None
+        except NotSeparableError:
+            raise InputError(
+                f"{name} is not affine in a random field, which may only be added and multiplied"
+            ) from None
+
+    def _with_derived(
+        self, integrand: Expr, name: str, culprit: int, derivations: Derivations
+    ) -> _Integrand:
+        """`_with_switches` for an integrand that is not affine in the number `culprit`."""
+        symbols, inputs = self._symbols.internal.inputs, self._inputs_in(integrand)
+        named = derivations.derived.named
+
+        def input_of(m: int) -> int:
+            first_derived = len(self._names) - derivations.placed
+            return m - 1 if m <= named else first_derived + m - named - 1
+
+        def symbol_of(m: int) -> Expr:
+            # One that is not placed yet has only to let this reading finish.
+            return symbols[input_of(m)] if derivations.is_placed(m) else ufl.as_ufl(1.2345)
+
+        parts = factored(
+            integrand,
+            named={k: symbol for k, symbol in inputs.items() if k in self._numbers},
+            fields=[symbol for k, symbol in inputs.items() if k not in self._numbers],
+            symbol_of=symbol_of,
+            derive=deriver(derivations, name, f"{name} is not affine in {self._names[culprit]}"),
+        )
+        summands = [symbol_of(m) * term for m, term in parts.terms.items()]
+        affine = sum(summands, ufl.zero() if parts.certain is None else parts.certain)
+        copies = frozenset(input_of(m) for m in parts.copies if derivations.is_placed(m))
+        inputs = {k: symbol for k, symbol in self._inputs_in(affine).items() if k not in copies}
+        return _Integrand(homogeneous(affine, inputs, self._switches), copies, parts.inseparable)
 
 
 def _count_required_arguments(function: Callable[..., object]) -> int:

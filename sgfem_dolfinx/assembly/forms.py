@@ -7,10 +7,12 @@ stood for by a UFL coefficient, its *symbol*.
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients, extract_type
 from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 
@@ -23,6 +25,21 @@ from .form_rules import fixed_degree, is_piecewise_polynomial
 
 #: The key of the function that an `action` acts on, among its symbols.
 TRIAL = -2
+
+
+class Integrals(NamedTuple):
+    """Integrals that need be affine in nothing. `Multiaffine` explains the other attributes."""
+
+    integrals: Sequence[ufl.Integral]
+    symbols: Mapping[int, ufl.Coefficient]
+    data: Mapping[ufl.Coefficient, Hashable]
+    places: Sequence[Locator]
+
+    @property
+    def inputs(self) -> list[int]:
+        """The numbers of the inputs that they hold, rising."""
+        held = {symbol for integral in self.integrals for symbol in extract_coefficients(integral)}
+        return sorted(k for k, symbol in self.symbols.items() if symbol in held and k >= 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +68,35 @@ class Multiaffine:
     places: Sequence[Locator]
     #: The degree of the elements that the user's fixed quadrature rules were chosen for.
     degree: int
+    #: Where numbers and space cannot be separated, the form holds copies of the named parameters.
+    #: These inputs are in no product and have no switch. It is linear in each of the functions.
+    copies: frozenset[int]
+    inseparable: Integrals
+
+    @cached_property
+    def affine_inputs(self) -> list[int]:
+        """The numbers of the inputs that the form is affine in, rising."""
+        return sorted(frozenset().union(*self.products))
 
     @cached_property
     def inputs(self) -> list[int]:
-        """The numbers of the inputs that the form holds, rising."""
-        return sorted(frozenset().union(*self.products))
+        """Those of all inputs that it holds."""
+        return sorted(self.copies.union(self.affine_inputs))
+
+    def cells_holding(self, k: int, grid: Grid) -> Mask:
+        """The cells on which, or on whose facets, the form holds input k."""
+        cells = np.zeros(grid.num_cells, dtype=bool)
+        for integral in self.form.integrals():
+            if self.symbols[k] not in extract_coefficients(integral):
+                continue
+            if integral.subdomain_id() != EVERYWHERE:
+                place = self.places[integral.subdomain_id()](grid)
+            elif integral.integral_type() == "cell":
+                place = np.ones(grid.num_cells, dtype=bool)
+            else:
+                place = _whole_boundary(grid)
+            cells |= place if place.ndim == 1 else place.any(axis=1)
+        return cells
 
     def on_facets(self) -> Iterator[tuple[int, Locator]]:
         """Each input of each integral over facets, with what finds those facets."""
@@ -103,6 +144,22 @@ class Multiaffine:
         if not has_traces:
             return self
         return replace(self, form=ufl.Form(integrals))
+
+    @cached_property
+    def for_energies(self) -> "Multiaffine":
+        """`without_traces`, and without the second derivatives that a stabilised form has."""
+        form = self.without_traces.form
+        second = {ufl.grad(ufl.grad(argument)) for argument in form.arguments()}
+        if second.isdisjoint(extract_type(form, ufl.classes.Grad)):
+            return self.without_traces
+        zeros = {derivative: ufl.zero(*derivative.ufl_shape) for derivative in second}
+        return replace(self, form=ufl.replace(form, zeros))
+
+    @cached_property
+    def adjoint(self) -> "Multiaffine":
+        """For a bilinear form b, the form (u, v) -> b(v, u)."""
+        test, trial = self.form.arguments()
+        return replace(self, form=ufl.replace(self.form, {test: trial, trial: test}))
 
     @property
     def has_traces(self) -> bool:

@@ -8,6 +8,7 @@ uncertain scalars; here those stand at their means.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -27,14 +28,14 @@ from .averages import Weight
 from .detail import Detail, Subdivision
 from .form_reader import FormReader
 from .form_terms import BoundTerm, FormTerm
-from .forms import Multiaffine
+from .forms import Integrals, Multiaffine
 from .load_errors import LoadErrors
 from .load_terms import AssemblyContext, LoadTerm
 from .space import Space
 from .terms import DataTerm
 
 #: The kinds of term that DOLFINx assembles.
-_FORM_KINDS = ("form", "average")
+_FORM_KINDS = ("form", "average", "maximum")
 _NO_INPUTS = InputValues({})
 
 
@@ -67,6 +68,17 @@ class LoadVectors:
         return [vector for by_monomial in self.vectors for vector in by_monomial.values()]
 
 
+class NonlinearTerm(NamedTuple):
+    """A summand of a goal that is not linear in the solution, for which the test function
+    stands."""
+
+    integrals: Integrals
+    factor: float
+    #: That of an average, or the region of a maximum; None for a form.
+    weight: Weight | None
+    is_maximum: bool
+
+
 class Load:
     """A functional checked against a grid, ready for it and its refinements. Collective.
 
@@ -97,6 +109,8 @@ class Load:
         self.integrals: list[DataTerm] = []
         #: The terms that are UFL forms or averages. Stored fingerprints depend on their order.
         self.forms: list[FormTerm] = []
+        #: The summands that are not linear. They are no part of the load's vectors.
+        self.nonlinear: list[NonlinearTerm] = []
         #: The part that does not depend on the solution, as a functional to apply to v = 1.
         self.offset: Load | None = None
         #: The highest m of the y_m that multiply whole terms, as in `Functional.affine`; or 0.
@@ -151,15 +165,21 @@ class Load:
     def _add_form(self, term: Term) -> None:
         """Add a form's linear part to this load, and its part without v to the offset."""
         parameter = self._register_parameter(term)
-        is_average = term.kind == "average"
-        weight = Weight(term, self.name, self._reader.grid) if is_average else None
+        weight = None if term.kind == "form" else Weight(term, self.name, self._reader.grid)
 
         def form_term(form: Multiaffine) -> FormTerm:
             if form.inputs and parameter:
                 raise InputError("a mode of an affine functional cannot hold the coefficient")
             return FormTerm(form, factor=term.weight, monomial=parameter, weight=weight)
 
-        functional = self._reader.linear(term.data, self.name, is_average)
+        functional = self._reader.linear(term.data, self.name, term.kind)
+        if functional.nonlinear is not None:
+            if parameter:
+                raise InputError("a mode of an affine functional must be linear")
+            is_maximum = term.kind == "maximum"
+            self.nonlinear.append(
+                NonlinearTerm(functional.nonlinear, term.weight, weight, is_maximum)
+            )
         if functional.linear is not None:
             self.forms.append(form_term(functional.linear))
         if functional.offset is not None:
@@ -250,7 +270,7 @@ class Load:
         grid = self._reader.grid
         acts_by_boundary_values = required and len(self.fixed) > 0
         holds_inputs = any(term.form.inputs for term in self.forms)
-        if acts_by_boundary_values or self.offset is not None or holds_inputs:
+        if acts_by_boundary_values or self.offset is not None or holds_inputs or self.nonlinear:
             return
         arrays = [*assembled.all_vectors(), assembled.errors.roughness]
         is_seen_here = any(array.any() for array in arrays)

@@ -4,22 +4,18 @@ An *input* is a scalar in the form that may be uncertain. It enters by its *samp
 on each cell. A cell's *stretch* is the longest edge over the least height of its starting cell.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
-
-from mpi4py import MPI
 
 import numpy as np
 from scipy import sparse
 
 from .. import fitted
 from ..arrays import Floats
-from ..errors import InputError
 from ..mesh import simplex
 from ..mesh.grid import Grid
 from ..mesh.simplex import longest_edge_first, rotated
-from ..parallel import total
-from .assemblers import InputValues, MatrixAssembler
+from .assemblers import InputValues, MatrixAssembler, is_symmetric
 from .detail import COEFFICIENT, BisectionDetail, Detail, ElementDetail, subdivision
 from .forms import Multiaffine
 from .space import Space
@@ -33,9 +29,7 @@ _FACET_DEPTH = 1e-9
 _MISFIT_ROUNDING = 1e-12
 _ALIASING_ROUNDING = 1e-13
 _TRACE_ROUNDING = 1e-8
-_SYMMETRY_ROUNDING = 1e-10
 _TINY = 1e-300
-_HUGE = 1e300
 
 
 def understatement(grid: Grid) -> Floats:
@@ -223,7 +217,8 @@ class Scheme:
             return BisectionDetail(space)
         fine = self.subdivision.fine
         assert fine is not None
-        return ElementDetail(space, fine, form=self.form, mean_weights=self._mean_weights)
+        fine_space = Space(space.grid, fine, space.shape)
+        return ElementDetail(space, fine_space, form=self.form, mean_weights=self._mean_weights)
 
     def assembler(self, test: Space, trial: Space) -> Callable[[InputValues], sparse.csr_array]:
         """A function from the inputs to this rank's contribution to the matrix. Collective."""
@@ -238,37 +233,28 @@ class Scheme:
 
         return assemble_from_child_means
 
-    def check_form(self) -> None:
-        """Refuse a form that is not finite or not symmetric, for random inputs. Collective."""
+    def is_symmetric(self, of_copies: Mapping[int, Floats]) -> bool:
+        """Whether the form is, for random inputs; `InputError` if it is not finite. Collective.
+
+        `of_copies` has values for the inputs that it is not affine in.
+        """
         grid = self._grid
         space = self.space(grid)
         generator = np.random.default_rng(grid.comm.rank)
         random_samples = {}
-        for k in self.form.inputs:
+        for k in self.form.affine_inputs:
             shape = (1, 1) if k in self.form.numbers else (grid.num_cells, len(self._mean_weights))
             random_samples[k] = 1 + 0.1 * generator.random(shape)
-        at_zero = InputValues({k: np.zeros_like(samples) for k, samples in random_samples.items()})
+        zeros = {k: np.zeros_like(samples) for k, samples in random_samples.items()}
+        at_zero = InputValues({**zeros, **of_copies})
         assemble = self.assembler(space, space)
         # Take each product of inputs alone, as their sizes may differ by any factor.
+        by_product = []
         for product in sorted(self.form.products, key=sorted):
             directions = {k: random_samples[k] for k in product}
-            _check_symmetric(grid.comm, assemble(at_zero.derivative_in(directions)))
+            by_product.append(is_symmetric(grid.comm, assemble(at_zero.derivative_in(directions))))
+        return all(by_product)
 
 
 def _squared_norms(columns: Floats) -> Floats:
     return np.einsum("kc,kc->c", columns, columns)
-
-
-def _check_symmetric(comm: MPI.Comm, contribution: sparse.csr_array) -> None:
-    """Refuse the form unless each rank's contribution to its matrix is finite and symmetric."""
-    matrix = contribution.copy()  # its pattern is shared with other matrices
-    matrix.eliminate_zeros()  # a material's part has few entries
-    local_size = np.abs(matrix.data).max(initial=0)
-    local_asymmetry = np.abs((matrix - matrix.T).data).max(initial=0)
-    size, asymmetry = total(comm, np.nan_to_num([local_size, local_asymmetry], nan=np.inf), MPI.MAX)
-    if not size < _HUGE:
-        raise InputError("the form is not finite")
-    if asymmetry > _SYMMETRY_ROUNDING * size:
-        raise InputError(
-            "the form is not symmetric; the solver and the estimator need b(u, v) = b(v, u)"
-        )

@@ -48,6 +48,10 @@ class Layout:
         self.cell_nodes = cell_nodes
         self.halo = halo
         self.block = block
+        # What results need of any space, also of a script's own.
+        self.mesh = grid.mesh
+        self.comm = grid.comm
+        self.global_cells = grid.global_cells
 
     def unknowns(self, nodes: Ints) -> Ints:
         """The unknowns of `nodes`, along a new last axis."""

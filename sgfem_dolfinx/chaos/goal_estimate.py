@@ -103,7 +103,7 @@ class ChaosEstimate(GoalEstimate):
         if reason := lognormal_limits.too_many_terms(shares, target):
             return reason
         if not target.stuck:
-            return lognormal_limits.too_wild(self.system.model, target)
+            return lognormal_limits.too_wild(self.refinable.model, target)
         is_rounding = shares.get("rounding", 0) > fitted.BLAMED_SHARE
         if shares.get("unseen modes", 0) > fitted.BLAMED_SHARE and not is_rounding:
             return too_rough(self.system.model, target.stuck)
@@ -130,7 +130,7 @@ class ChaosEstimate(GoalEstimate):
 
 def _with_mesh_error(estimate: ChaosEstimate, error: float) -> ChaosEstimate:
     """Counts a part of the estimate as the data's, and puts it on the largest cells' edges."""
-    grid = estimate.system.grid
+    grid = estimate.refinable.grid
     weights = grid.sum_on_edges(grid.volumes[:, None] ** 2)
     indicators = estimate.data_indicators + error * weights / grid.comm.allreduce(weights.sum())
     return replace(estimate, data_error=estimate.data_error + error, data_indicators=indicators)

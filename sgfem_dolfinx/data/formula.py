@@ -1,8 +1,9 @@
 """Formulas in x, y and z, interpreted against a whitelist: they can never run code.
 
 Python's parser makes the syntax tree, and each allowed node becomes a small NumPy function. A
-formula may hold uncertain parameters by name, each affinely. It is then kept multiplied out, as a
-polynomial in the raw (not centred) parameters whose coefficients are such functions.
+formula may hold uncertain parameters by name. It is then kept multiplied out, as a polynomial in
+the raw (not centred) parameters whose coefficients are such functions. Any other function of the
+parameters alone becomes a derived parameter.
 """
 
 import ast
@@ -19,7 +20,15 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import InputError, not_affine, unknown
 from ..mesh.tags import Tag
-from ..stochastic.monomials import Monomial, NotAffineError, multiplied_out, require_constant
+from ..stochastic.derived import Derivations
+from ..stochastic.monomials import (
+    Monomial,
+    NotAffineError,
+    merged,
+    multiplied_out,
+    require_constant,
+)
+from ..stochastic.programs import Program
 
 # Limits of size, which keep a bad formula from exhausting the stack or the memory.
 MAX_LENGTH = 20_000
@@ -105,14 +114,22 @@ class Formula:
 
     Args:
         text: The formula. The letter case does not count, but within quotes.
-        parameters: By name, a `Parameter`, in which the formula must be affine; or a fixed value.
+        parameters: By name, a `Parameter` or a fixed value.
+        derivations: Numbers the derived parameters. Without it, the formula must be affine.
         constants: Further names that it may use, such as the number m of a mode.
     """
 
     def __init__(
-        self, text: str, parameters: Mapping[str, float] | None = None, **constants: float
+        self,
+        text: str,
+        parameters: Mapping[str, float] | None = None,
+        derivations: Derivations | None = None,
+        **constants: float,
     ) -> None:
         self._text = text
+        self._derivations = derivations
+        #: Why it needs derived parameters; None unless it has turned out to.
+        self._cause: str | None = None
         self._constants = {"pi": np.pi, **constants}
         self._parameters = {} if parameters is None else parameters
         #: By number, the names of the parameters that are uncertain.
@@ -140,7 +157,7 @@ class Formula:
                 raise InputError("'#' is not allowed")
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse("".join(pieces).strip(), mode="eval")
-            self._polynomial = self._compile(tree.body, depth=0)
+            self._polynomial = self._compile_whole(tree.body)
         except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError) as error:
             raise InputError(f"bad formula {text!r:.80}: {_reason_for(error)}") from None
 
@@ -174,19 +191,79 @@ class Formula:
         code = _NAME.sub(lambda match: replacements.get(match.group(), match.group()), code)
         return code.replace("^", "**")
 
+    def _compile_whole(self, root: ast.AST) -> _Polynomial:
+        """Compile the formula; if it is not affine, once more with derived parameters."""
+        try:
+            return self._compile(root, depth=0)
+        except NotAffineError as error:
+            name = self._name_of[error.variable]
+        if self._derivations is None:
+            raise InputError(not_affine("it", name))
+        self._cause = f"the formula {self._text!r:.60} is not affine in {name}"
+        try:
+            return self._compile(root, depth=0)
+        except NotAffineError:
+            raise InputError(
+                "a function in it takes both a parameter and a position. Formulas cannot do that, "
+                "but the forms of Problem.from_forms can"
+            ) from None
+
     def _compile(self, node: ast.AST, depth: int) -> _Polynomial:
-        """Compile a node of the syntax tree. This is the whitelist."""
+        """Compile a node of the syntax tree."""
         if depth > MAX_DEPTH:
             raise InputError(f"it chains more than {MAX_DEPTH} operations; group them in brackets")
+        if self._cause is not None:
+            if (function := self._function_of_parameters(node)) is not None:
+                return self._derived(function)
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):
+                divisor = self._function_of_parameters(node.right)
+                if divisor is not None:
+                    reciprocal = Program.applying("divide", Program.number(1), divisor)
+                    return self._times(
+                        self._compile(node.left, depth + 1), self._derived(reciprocal)
+                    )
+        return self._compile_operation(node, depth)
+
+    def _function_of_parameters(self, node: ast.AST) -> Program | None:
+        """The node as a program, if it holds some parameters and no position."""
+        leaves = {_placeholder(m): Program.leaf(m - 1) for m in self._name_of}
+        leaves |= {name: Program.number(value) for name, value in self._constants.items()}
+        program = _program(node, leaves)
+        return program if program is not None and program.leaves else None
+
+    def _derived(self, function: Program) -> _Polynomial:
+        """A function of the named parameters, as one parameter."""
+        assert self._derivations is not None and self._cause is not None
+        if function.is_leaf:
+            return {(function.leaves[0] + 1,): _number(1.0)}
+        m = self._derivations.number(function, self._cause, "it")
+        if not self._derivations.is_placed(m):  # the problem will be read again
+            return {(): _number(self._derivations.laws[function].mean())}
+        return {(m,): _number(1.0)}
+
+    def _times(self, left: _Polynomial, right: _Polynomial) -> _Polynomial:
+        """Multiply out. If a parameter meets itself, that product is derived too."""
+        if self._cause is None or self._derivations is None:
+            return _product(left, right)
+        product: _Polynomial = {}
+        for (first, f), (second, g) in itertools.product(left.items(), right.items()):
+            factor: _Polynomial = {merged([first, second]): _number(1.0)}
+            if set(first) & set(second):
+                programs = [self._derivations.program(m) for m in first + second]
+                multiply = functools.partial(Program.applying, "multiply")
+                factor = self._derived(functools.reduce(multiply, programs))
+            summand = _product(factor, {(): _application(np.multiply, [f, g])})
+            product = _term_by_term(np.add, [product, summand]) if product else summand
+        return product
+
+    def _compile_operation(self, node: ast.AST, depth: int) -> _Polynomial:
+        """Compile a node by its own operation. This is the whitelist."""
 
         def apply(operation: _Operation, *operands: ast.AST) -> _Polynomial:
             polynomials = [self._compile(operand, depth + 1) for operand in operands]
-            try:
-                if operation is np.multiply:
-                    return _product(*polynomials)
-                return _term_by_term(operation, polynomials)
-            except NotAffineError as error:
-                raise InputError(not_affine("it", self._name_of[error.variable])) from None
+            if operation is np.multiply:
+                return self._times(*polynomials)
+            return _term_by_term(operation, polynomials)
 
         match node:
             case ast.Constant(value=int() | float() as literal):
@@ -271,6 +348,39 @@ def _reason_for(error: Exception) -> str:
     if isinstance(error, SyntaxError) and error.msg:
         return error.msg
     return str(error) if str(error) else "it is nested too deeply"
+
+
+def _program(node: ast.AST, names: Mapping[str, Program]) -> Program | None:
+    """A node as a program of these names; None if it holds anything else."""
+
+    def applying(operation: _Operation, operands: Sequence[ast.AST]) -> Program | None:
+        programs = [program for operand in operands if (program := _program(operand, names))]
+        if len(programs) < len(operands):
+            return None
+        if operation is np.where or len(programs) == 1:
+            return Program.applying(operation.__name__, *programs)
+        return functools.reduce(functools.partial(Program.applying, operation.__name__), programs)
+
+    match node:
+        case ast.Constant(value=int() | float() as literal):
+            return Program.number(literal)
+        case ast.Name(id=name):
+            return names.get(name)
+        case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+            return applying(_OPERATORS[type(op)], [operand])
+        case ast.BinOp(op=op, left=left, right=right) if type(op) in _OPERATORS:
+            return applying(_OPERATORS[type(op)], [left, right])
+        case ast.BoolOp(op=op, values=operands):
+            return applying(_OPERATORS[type(op)], operands)
+        case ast.Compare(left=left, ops=[op], comparators=[right]) if type(op) in _OPERATORS:
+            return applying(_OPERATORS[type(op)], [left, right])
+        case ast.Compare(left=left, ops=[op, *ops], comparators=[middle, *others]) if ops:
+            links = [ast.Compare(left, [op], [middle]), ast.Compare(middle, ops, others)]
+            return applying(np.logical_and, links)
+        case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name in _FUNCTIONS:
+            _function_called(name, len(args))
+            return applying(_FUNCTIONS[name], args)
+    return None
 
 
 def _product(left: _Polynomial, right: _Polynomial) -> _Polynomial:

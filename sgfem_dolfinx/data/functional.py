@@ -1,4 +1,4 @@
-"""Linear functionals as users state them: sources and goals.
+"""Functionals as users state them: sources and goals.
 
 A `Functional` is a list of `Term`s, which know no mesh. They are checked against one later, when
 they become a load.
@@ -27,11 +27,12 @@ _TERMS_IN_REPR = 4
 class Term:
     """One summand of a functional: `weight` times an integral, perhaps times a parameter."""
 
-    #: "density", "flux", "boundary", "boundary_mean", "point", "form", "average" or "outflow".
+    #: "density", "flux", "boundary", "boundary_mean", "point", "form", "average", "maximum" or
+    #: "outflow".
     kind: str
     #: The function of space that is integrated; or the form, or the expression to average.
     data: Data = None
-    #: The part of the boundary; or, for an average, the region of cells.
+    #: The part of the boundary; or, for an average or a maximum, the region of cells.
     on: Facets | Region = None
     #: The radius of a mean round a point.
     radius: float = 0.0
@@ -89,20 +90,17 @@ class Functional:
         around: Sequence[float] | None = None,
         radius: float | None = None,
     ) -> "Functional":
-        """The mean of a scalar that is linear in the solution, such as a stress or a flux.
+        """The mean of a scalar function of the solution, such as a stress or a flux.
 
         Args:
-            expression: A UFL expression in the test function; or a callable that makes one from v,
-                or from the coefficient and v.
+            expression: A UFL expression in the test function, or in a script's solution; or a
+                callable that makes one from v, or from the coefficient and v.
             over: A cell tag; a list of them; or a callable of x or an inequality that is true
                 there. None: the whole domain.
             around: In place of `over`, a point. The weight is the one that `point_value` has.
             radius: The radius of the weight round that point.
         """
-        if not (callable(expression) or isinstance(expression, ufl.core.expr.Expr)):
-            raise InputError(
-                f"expected a UFL expression or a callable of v, not {expression!r:.60}"
-            )
+        _check_expression(expression)
         if around is None and radius is None:
             return sum_of(Term("average", data=expression, on=over))
         if around is None or radius is None or over is not None:
@@ -110,6 +108,22 @@ class Functional:
         centre = _coordinates(around)
         radius = positive("radius", radius)
         return sum_of(Term("average", data=expression, centre=centre, radius=radius))
+
+    @staticmethod
+    def maximum(
+        expression: ufl.core.expr.Expr | Callable[..., ufl.core.expr.Expr], *, over: Region = None
+    ) -> "Functional":
+        """The greatest value of a scalar function of the solution, such as the hottest point's.
+
+        At a singularity, as for a stress in a sharp corner, there is none. A run then says so, and
+        an `average` round that point is the goal to take.
+
+        Args:
+            expression: As for `average`. A minimum is minus the maximum of minus it.
+            over: As for `average`, but the region must consist of whole cells.
+        """
+        _check_expression(expression)
+        return sum_of(Term("maximum", data=expression, on=over))
 
     @staticmethod
     def outflow(on: Facets = None, *, component: int | None = None) -> "Functional":
@@ -151,7 +165,7 @@ class Functional:
         Args:
             form: A linear form on the starting mesh; or a callable that makes one from v, or from
                 the coefficient and v. A goal may have a part without v, as `h * (v - air) * ds`
-                has.
+                has, and need not be linear.
         """
         if not (isinstance(form, ufl.Form) or callable(form)):
             raise InputError(f"expected a UFL form or a callable of v, not {form!r:.60}")
@@ -207,6 +221,11 @@ class Functional:
             summands.append(f"{len(self._terms) - _TERMS_IN_REPR} more")
         text = " + ".join(summands) if summands else "0"
         return f"<Functional: {text}>"
+
+
+def _check_expression(expression: object) -> None:
+    if not (callable(expression) or isinstance(expression, ufl.core.expr.Expr)):
+        raise InputError(f"expected a UFL expression or a callable of v, not {expression!r:.60}")
 
 
 def _summary(term: Term) -> str:

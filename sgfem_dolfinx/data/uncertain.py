@@ -15,6 +15,7 @@ from dolfinx import fem
 from ..arrays import Floats
 from ..errors import InputError, not_affine
 from ..mesh.grid import Grid
+from ..stochastic.derived import Derivations
 from ..stochastic.distributions import Distribution
 from ..stochastic.monomials import Monomial, NotAffineError, centring, last, multiplied_out
 from .formula import Formula, Parameter
@@ -28,6 +29,7 @@ class Named:
         known: By the names that formulas use, each `Parameter`, or a value that is fixed.
         stand_ins: What an uncertain Constant stands for: a `Parameter`, or a list with some.
         law: Takes m to the distribution of y_m.
+        derivations: Numbers the functions of them that formulas hold; None if they must be affine.
     """
 
     def __init__(
@@ -35,8 +37,10 @@ class Named:
         known: Mapping[str, float],
         stand_ins: Mapping[Hashable, Data],
         law: Callable[[int], Distribution],
+        derivations: Derivations | None = None,
     ) -> None:
         self._known = known
+        self._derivations = derivations
         self._stand_ins = stand_ins
         self.law = law
         #: By name, the numbers m of the parameters that are not fixed.
@@ -69,10 +73,10 @@ class Named:
         if isinstance(data, fem.Constant):
             data = self._stand_ins.get(data, data)
         if isinstance(data, Parameter):
-            self.unused.pop(self._name_of[data], None)
+            self.unused.pop(self._name_of.get(data, ""), None)
             return {(int(data),): 1.0}
         if isinstance(data, str):
-            formula = Formula(data, self._known)
+            formula = Formula(data, self._known, self._derivations)
             for name in formula.used:
                 self.unused.pop(name, None)
             return dict(formula.split())
@@ -94,7 +98,11 @@ class Named:
                 for term, (left_term, right_term) in multiplied_out(left, right)
             }
         except NotAffineError as error:
-            raise InputError(not_affine("the product", self._name_of[error.variable])) from None
+            raise InputError(
+                not_affine(
+                    "the product", self._name_of.get(error.variable, "a function of the parameters")
+                )
+            ) from None
 
     def _split_entries(self, entries: Sequence[Data]) -> dict[Monomial, list[Data]]:
         """For each monomial in any of the entries, its coefficient in each of them, or 0."""

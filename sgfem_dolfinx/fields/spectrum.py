@@ -144,13 +144,15 @@ class Spectra:
     Args:
         inputs: All fields of the problem, which are numbered by k = 0, 1, ...
         parameters: The numbering of their modes.
-        grid: The starting grid.
+        grid: The starting grid; None for a problem that has no fields.
     """
 
-    def __init__(self, inputs: Sequence[Coefficient], parameters: Parameters, grid: Grid) -> None:
+    def __init__(
+        self, inputs: Sequence[Coefficient], parameters: Parameters, grid: Grid | None
+    ) -> None:
         self._inputs = inputs
         self._parameters = parameters
-        spectra = [Spectrum(coefficient, grid) for coefficient in inputs]
+        spectra = [] if grid is None else [Spectrum(coefficient, grid) for coefficient in inputs]
         #: The `Spectrum` of each input that is a series, by the input's number.
         self.series = {k: spectrum for k, spectrum in enumerate(spectra) if spectrum.is_series}
         #: Whether some input is a series.

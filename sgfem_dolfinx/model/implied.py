@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..fields.kinds import as_field, expansion_of
 from ..fields.parameters import Parameters, PrefixedField, is_cut, limit_of
 from ..mesh.readings import Readings
+from ..stochastic.derived import Derivations
 from ..stochastic.distributions import Distribution
 from .statement import Input, Statement, ValueOf, check_listed
 
@@ -55,7 +56,10 @@ def goals_of(given: Data, reader: FormReader) -> dict[str, tuple[Term, ...]]:
 
 
 def parameters_of(
-    statement: Statement, inputs: Sequence[Input], loads: Iterable[Sequence[Term]]
+    statement: Statement,
+    derived: Mapping[str, Distribution],
+    inputs: Sequence[Input],
+    loads: Iterable[Sequence[Term]],
 ) -> Parameters:
     """Number the named parameters, and the parameters of the modes of all inputs.
 
@@ -63,6 +67,7 @@ def parameters_of(
 
     Args:
         statement: The problem.
+        derived: The derived parameters, which follow the named ones.
         inputs: The statement's inputs, and then the coefficients of its Robin conditions.
         loads: The summands of the source, and of each goal.
     """
@@ -74,7 +79,7 @@ def parameters_of(
             "Functional.affine needs a coefficient; write the uncertain inputs in forms"
         )
     parameters = Parameters(
-        named=statement.parameters,
+        named={**statement.parameters, **derived},
         fields=fields,
         listed_series=_series_needed_whole(statement, fields),
         least_of_first_field=last_load_mode,
@@ -100,13 +105,19 @@ def _series_needed_whole(statement: Statement, fields: Sequence[PrefixedField]) 
     return needed
 
 
-def named_of(statement: Statement, law: Callable[[int], Distribution], readings: Readings) -> Named:
+def named_of(
+    statement: Statement,
+    law: Callable[[int], Distribution],
+    readings: Readings,
+    derivations: Derivations,
+) -> Named:
     """The named parameters that data may hold: by name in formulas, or as a script's Constants.
 
     Args:
         statement: The problem.
         law: m -> the distribution of y_m.
         readings: Where the certain components of a partly uncertain vector Constant are read.
+        derivations: Numbers the functions of them that formulas hold.
     """
     # A script's first inputs are its named parameters, so its input k is the parameter y_(k + 1).
     stand_ins: dict[Hashable, Data] = {}
@@ -120,4 +131,4 @@ def named_of(statement: Statement, law: Callable[[int], Distribution], readings:
         elif number < len(statement.parameters):
             stand_ins[symbol] = Parameter(number + 1)
     uncertain_by_name = {name: Parameter(m) for m, name in enumerate(statement.parameters, 1)}
-    return Named({**statement.constants, **uncertain_by_name}, stand_ins, law)
+    return Named({**statement.constants, **uncertain_by_name}, stand_ins, law, derivations)

@@ -4,7 +4,7 @@ The words used here:
 
 - The *parameters* y_1, y_2, ... are independent random variables. A series, such as a
   Karhunen-Loève expansion, can have infinitely many, so a level works with the first few: those
-  *in view*.
+  *in view*. Functions of the named ones count as further, *derived* parameters.
 - An *input* is a scalar function of space and parameters that forms can hold, such as the
   coefficient. Inputs are numbered by k = 0, 1, ..., and each form is affine in each of them.
 - A *term* is a monomial in the centred parameters, written as the tuple of their numbers: (2, 5) is
@@ -16,12 +16,13 @@ import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
+import numpy as np
 import ufl
 
 from ..assembly.affinity import Products
 from ..assembly.form_reader import FormReader
 from ..assembly.forms import Multiaffine
-from ..assembly.loads import Load
+from ..assembly.loads import Load, NonlinearTerm
 from ..assembly.principal_part import PrincipalPart
 from ..assembly.scheme import Scheme
 from ..data.boundary import BoundaryPart, FixedValues, monomials_of
@@ -30,20 +31,21 @@ from ..data.uncertain import Named
 from ..errors import InputError, LimitError, not_affine
 from ..fields.coefficient import Coefficient
 from ..fields.kinds import coefficient_of
-from ..fields.parameters import Parameters
 from ..fields.spectrum import Spectra
 from ..mesh.corners import GAPS, gaps
 from ..mesh.grid import Grid, starting_grid
 from ..mesh.readings import Readings
-from ..parallel import announce
-from ..stochastic.distributions import Distribution
+from ..mesh.refinement import CellCache
+from ..parallel import announce, largest
+from ..stochastic.derived import Derivations
 from ..stochastic.indices import MAX_PARAMETERS
 from ..stochastic.monomials import Monomial, NotAffineError, last, multiplied_out
-from .checks import check_endless_series, check_ranks, check_traces
+from .checks import check_endless_series, check_no_dirichlet_value, check_ranks, check_traces
 from .conditions import Conditions
 from .implied import goals_of, named_of, parameters_of, robin_inputs
-from .lognormal_checks import check_lognormal_in_bilinear_form, check_lognormal_inputs
+from .lognormal_checks import lognormal_obstacle
 from .statement import Input, Statement
+from .uncertainty import Uncertainty
 
 #: The most terms that one form may have. Each term of the bilinear form costs a matrix.
 _MAX_TERMS = 5_000
@@ -53,7 +55,7 @@ def _diffusion(a: ufl.core.expr.Expr, u: ufl.Argument, v: ufl.Argument) -> ufl.F
     return a * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
 
 
-class Model:
+class Model(Uncertainty):
     """All that is the same on every level of a run. Making one is collective.
 
     Args:
@@ -71,24 +73,17 @@ class Model:
     #: Degree -> the `Scheme` for elements of that degree. Collective on first use.
     scheme: Callable[[int], Scheme]
 
-    # --- The parameters
-    #: The numbering of all parameters.
-    parameters: Parameters
-    #: m -> the distribution of y_m.
-    law: Callable[[int], Distribution]
     #: The parameters that the user named, which formulas and other data may hold.
     named: Named
-    #: How the variance of the inputs that are series is spread over the parameters.
-    spectrum: Spectra
 
     # --- The inputs. The attributes after the first hold positions k in that list.
     #: The statement's inputs, and then the coefficients of its Robin conditions.
     inputs: list[Coefficient]
     #: The input that the user gave as the coefficient; None for a script.
     coefficient: int | None
-    #: The input that is a log-normal field; None if there is none.
-    lognormal_input: int | None
-    #: The inputs that are one named parameter each, and so are constant in space.
+    #: The inputs that are log-normal fields.
+    lognormal_inputs: list[int]
+    #: The inputs that are one named or derived parameter each, and so are constant in space.
     numbers: set[int]
     #: The inputs that are coefficients of Robin conditions, each with its part of the boundary.
     robin: dict[int, BoundaryPart]
@@ -96,20 +91,21 @@ class Model:
     in_loads: set[int]
     #: The inputs that the form of some load holds in an integral over facets.
     on_facets: set[int]
+    #: The random fields that the goals' nonlinear summands hold.
+    fields_in_goals: list[int]
     #: The inputs that any form holds, in rising order. Assembly needs their values on each cell.
     sampled: list[int]
 
     # --- The equation
     #: The bilinear form, with the terms of the Robin conditions.
     form: Multiaffine
+    is_symmetric: bool
     #: The part with both gradients of a form that the user wrote; None for diffusion.
     principal_part: PrincipalPart | None
     #: The Dirichlet conditions.
     fixed: list[FixedValues]
     #: The load of the primal problem, with what Neumann and Robin conditions add to it.
     source: Load
-    #: The names of the goals.
-    goals: list[str]
     #: The load of each goal's dual problem, in the order of `goals`.
     goal_loads: list[Load]
     #: The `source` and then the `goal_loads`, for code that treats all of them alike.
@@ -120,37 +116,50 @@ class Model:
         self.shape = statement.shape
         self.grid = starting_grid(statement.mesh)
         self.grid.readings = readings
+        self.warnings = self.grid.warnings
 
-        stated_inputs = [*statement.inputs, *robin_inputs(statement)]
-        self.numbers = {k for k, stated in enumerate(stated_inputs) if stated.is_number}
-        input_names = [stated.name for stated in stated_inputs]
-        reader = FormReader(
-            self.grid, self.degree, self.shape, input_names, statement.uncertain, self.numbers
-        )
-        stated_source = terms_of(statement.source)
-        stated_goals = goals_of(statement.goal, reader)
-
-        self._number_parameters(statement, stated_inputs, [stated_source, *stated_goals.values()])
-        self._read_inputs(statement, stated_inputs)
-        conditions = Conditions(statement, self.grid, self.named, self.inputs)
-        self.fixed = conditions.fixed
-        self._read_loads(stated_source, stated_goals, conditions, reader)
-        self._read_bilinear_form(statement, conditions, reader)
+        derivations = Derivations(statement.parameters)
+        self._read(statement, derivations)
+        while derivations.placed < len(derivations.laws):  # these were met only while reading
+            derivations.placed = len(derivations.laws)
+            self._read(statement.with_inputs_for(list(derivations.by_name)), derivations)
+        self.derived = derivations.derived
         self.spectrum = Spectra(self.inputs, self.parameters, self.grid)
         self.distributions(0)  # a missing one is reported now
         self._find_inputs_in_forms()
         self._prepare_schemes(statement)
         self._check(statement)
+        self.beyond_chaos = derivations.cause or self._other_obstacle_to_chaos()
         self._measure_gaps_to_curved_boundary()
 
     # --- The steps of `__init__`, in their order
 
-    def _number_parameters(
-        self, statement: Statement, inputs: Sequence[Input], loads: Sequence[Sequence[Term]]
-    ) -> None:
-        self.parameters = parameters_of(statement, inputs, loads)
+    def _read(self, statement: Statement, derivations: Derivations) -> None:
+        """Number the parameters, and read the inputs, the conditions and the forms."""
+        stated_inputs = [*statement.inputs, *robin_inputs(statement)]
+        self.numbers = {k for k, stated in enumerate(stated_inputs) if stated.is_number}
+        input_names = [stated.name for stated in stated_inputs]
+        reader = FormReader(
+            self.grid,
+            self.degree,
+            self.shape,
+            input_names,
+            statement.uncertain,
+            self.numbers,
+            derivations,
+        )
+        stated_source = terms_of(statement.source)
+        stated_goals = goals_of(statement.goal, reader)
+
+        stated_loads = [stated_source, *stated_goals.values()]
+        self.parameters = parameters_of(statement, derivations.by_name, stated_inputs, stated_loads)
         self.law = functools.cache(self.parameters.law)
-        self.named = named_of(statement, self.law, self.grid.readings)
+        self.named = named_of(statement, self.law, self.grid.readings, derivations)
+        self._read_inputs(statement, stated_inputs)
+        conditions = Conditions(statement, self.grid, self.named, self.inputs)
+        self.fixed = conditions.fixed
+        self._read_loads(stated_source, stated_goals, conditions, reader)
+        self._read_bilinear_form(statement, conditions, reader)
 
     def _read_inputs(self, statement: Statement, stated_inputs: Sequence[Input]) -> None:
         """Check each input's field against the grid."""
@@ -172,8 +181,9 @@ class Model:
             self.inputs.append(coefficient)
         readings.uncertain = set(input_of_symbol)
         self.coefficient = None if statement.is_script else 0
-        lognormal = [k for k, field in enumerate(self.inputs) if not field.is_polynomial]
-        self.lognormal_input = min(lognormal, default=None)
+        self.lognormal_inputs = [
+            k for k, field in enumerate(self.inputs) if not field.is_polynomial
+        ]
 
     def _read_loads(
         self,
@@ -198,7 +208,7 @@ class Model:
         if any(summand.kind == "outflow" for summand in source):
             raise InputError("an outflow can be a goal, but no source")
         self.source = load_of([*source, *conditions.fluxes], "the source", self.fixed)
-        if self.source.offset is not None:
+        if self.source.offset is not None or self.source.nonlinear:
             raise InputError("the source is not linear in its test function")
 
         self.goals = list(goals)
@@ -220,13 +230,15 @@ class Model:
         self.form = reader.bilinear(stated_form, list(self.robin.items()))
 
     def _find_inputs_in_forms(self) -> None:
-        """Sets `in_loads`, `on_facets` and `sampled`."""
+        """Sets `in_loads`, `on_facets`, `fields_in_goals` and `sampled`."""
         self.in_loads = set()
         self.on_facets = set()
         for form in self.load_forms:
             self.in_loads.update(form.inputs)
             self.on_facets.update(k for k, _ in form.on_facets())
-        self.sampled = sorted(self.in_loads.union(self.form.inputs))
+        in_goals = {k for term in self.nonlinear_terms for k in term.integrals.inputs}
+        self.fields_in_goals = sorted(in_goals - self.numbers)
+        self.sampled = sorted(self.in_loads.union(self.form.inputs, self.fields_in_goals))
 
     def _prepare_schemes(self, statement: Statement) -> None:
         """Decide what kind of `Scheme` the forms need; each is made when it is first asked for."""
@@ -241,6 +253,7 @@ class Model:
         needs_elements = (
             self.lognormal_input is not None
             or len(self.load_forms) > 0
+            or len(self.nonlinear_terms) > 0
             or self.grid.curvature is not None
         )
 
@@ -252,19 +265,38 @@ class Model:
     def _check(self, statement: Statement) -> None:
         """Refuse what the method cannot solve, and warn of likely mistakes."""
         scheme = self.scheme(self.degree)
-        if statement.form is not None:
-            scheme.check_form()
+        of_copies = {k: np.full((1, 1), self._mean_of_number(k)) for k in self.form.copies}
+        self.is_symmetric = statement.form is None or scheme.is_symmetric(of_copies)
         self._check_coefficient_is_used()
-        check_lognormal_inputs(self.inputs, self.forms, self.fixed)
+        self._check_regions_of_maxima()
+        check_no_dirichlet_value([self.inputs[k] for k in self.lognormal_inputs], self.fixed)
         check_endless_series(self.inputs, self.forms, self.fixed, self.spectrum)
         check_traces(self.inputs, self.forms, self.grid, self.parameters.listed)
-        check_lognormal_in_bilinear_form(self.form, self.lognormal_input)
         for form in self.forms:
             # This raises if a form is not affine in a listed parameter, or in the next one.
             self.expansions(form.products, range(self.parameters.listed + 2))
         for name in self.named.unused:
             announce(self.grid.comm, f"no formula uses the parameter {name}", self.grid.warnings)
         check_ranks(self.distributions(0), self.grid)
+
+    def _mean_of_number(self, k: int) -> float:
+        return self.law(int(self.inputs[k].field.mean)).mean()
+
+    def _check_regions_of_maxima(self) -> None:
+        """Cells that a region's edge cuts would hold a maximum that no estimate follows."""
+        for term in self.nonlinear_terms:
+            if term.is_maximum and term.weight is not None:
+                projected = term.weight.on(self.grid, 1, CellCache(self.grid.num_cells))
+                if largest(self.grid.comm, projected.missed_variance) > 0:
+                    raise InputError("the region of a maximum must consist of whole cells")
+
+    def _other_obstacle_to_chaos(self) -> str | None:
+        if not self.is_symmetric:
+            return "the form is not symmetric"
+        for load in self.goal_loads:
+            if load.nonlinear:
+                return f"{load.name} is not linear in the solution"
+        return lognormal_obstacle(self.inputs, self.forms)
 
     def _check_coefficient_is_used(self) -> None:
         """Refuse a form that ignores a random coefficient, which would give a certain result."""
@@ -286,6 +318,16 @@ class Model:
             self.grid.data[GAPS] = distances
 
     # --- What follows from the attributes
+
+    @property
+    def lognormal_input(self) -> int | None:
+        """The first log-normal input, or None. The paper's method takes no other."""
+        return min(self.lognormal_inputs, default=None)
+
+    @property
+    def nonlinear_terms(self) -> list[NonlinearTerm]:
+        """The summands of all goals that are not linear."""
+        return [term for load in self.goal_loads for term in load.nonlinear]
 
     @property
     def load_forms(self) -> list[Multiaffine]:
@@ -326,29 +368,6 @@ class Model:
             return 1
         return scheme.projection.shape[1]
 
-    def in_view(self, parameters: int) -> int:
-        """How many parameters a level works with, if it asks for the first `parameters`.
-
-        No more than exist; but at least all that are listed, and all that the loads' data holds.
-        """
-        if self.parameters.is_finite:
-            parameters = min(parameters, self.parameters.last)
-        return max(parameters, self.parameters.listed, self._last_in_loads)
-
-    @property
-    def leading_parameters(self) -> int:
-        """How many parameters take in all listed ones, and the first mode of each series."""
-        series = self.spectrum.series
-        return self.in_view(self.spectrum.last_before_series + len(series) if series else 0)
-
-    def distributions(self, parameters: int) -> list[Distribution]:
-        """The distributions of y_1, ..., y_M, with M = `in_view(parameters)`."""
-        return [self.law(m) for m in range(1, self.in_view(parameters) + 1)]
-
-    def names(self, parameters: int) -> list[str]:
-        """The names of y_1, ..., y_M, with M = `in_view(parameters)`."""
-        return [self.parameters.name(m) for m in range(1, self.in_view(parameters) + 1)]
-
     def expansions(
         self, products: Products, parameters: range
     ) -> dict[Monomial, list[dict[int, Monomial]]]:
@@ -381,7 +400,7 @@ class Model:
         """The sets of affine inputs in which a form has a mixed derivative that is not zero."""
         subsets: set[tuple[int, ...]] = set()
         for product in products:
-            affine_inputs = sorted(product - {self.lognormal_input})
+            affine_inputs = sorted(product.difference(self.lognormal_inputs))
             for size in range(1, len(affine_inputs) + 1):
                 subsets.update(itertools.combinations(affine_inputs, size))
         return sorted(subsets)

@@ -1,7 +1,7 @@
-"""Turns the forms, conditions and goals of a DOLFINx script into a `Statement`.
+"""Turns the forms, conditions and goals of a DOLFINx script into a model.
 
 `Script` checks once what cannot change. The values of the script's Constants and Functions can, so
-its `statement` is made anew for a run that finds them changed. The steps are in script_*.py.
+its `model` is made anew for a run that finds them changed. The steps are in script_*.py.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,19 +13,24 @@ from dolfinx import fem
 
 from .. import compat
 from ..data.functional import Functional, Term, sum_of, terms_of
-from ..errors import InputError
+from ..errors import InputError, OwnSpaceError
 from ..mesh.grid import check_cells
 from ..mesh.readings import Origin, Readings
 from ..mesh.tags import TaggedMesh
 from ..parallel import announce, lasting
 from .boundary_terms import BoundaryTerm
+from .model import Model
+from .own_model import OwnModel, OwnScript
 from .script_conditions import ScriptConditions
-from .script_data import ScriptData
+from .script_data import ScriptData, check_used
 from .script_forms import ListedSubdomains, integrals_of, symbols_in, ufl_data_of, uncompiled
 from .script_inputs import label_of, read_inputs
 from .script_solution import SolutionFinder
 from .script_tags import all_facet_tags, tagged_mesh
 from .statement import Statement, Symbol
+
+#: What scripts call the length of a time step, in lower case.
+_NAMES_OF_STEPS = frozenset(["dt", "delta_t", "time_step", "timestep"])
 
 
 class Script:
@@ -59,7 +64,9 @@ class Script:
     ) -> None:
         a = uncompiled(a, variables.values(), "a")
         self._space = _space_of(a)
-        subdomains = ListedSubdomains(self._space.mesh)
+        #: Why the script's space cannot be refined, as far as its forms tell; or None.
+        self._obstacle = _obstacle_to_refinement(a, self._space)
+        subdomains = ListedSubdomains(self._space.mesh, is_needed=self._obstacle is None)
         self._a: ufl.Form = subdomains.tagged(a, "a")
         self._source = _summands_of(L, "L", subdomains, variables)
         self._bcs = _as_list(bcs)
@@ -83,22 +90,31 @@ class Script:
         #: All UFL forms and expressions, as the script wrote them.
         self._forms = [self._a, *ufl_data_of(summands)]
 
+        self._has_time_step = not _NAMES_OF_STEPS.isdisjoint(name.lower() for name in variables)
+
         integrals = integrals_of(self._forms)
         self._mesh = tagged_mesh(self._space.mesh, mesh, integrals, summands)
         self._facet_tags = all_facet_tags(self._mesh, integrals)
-        self._goals = {name: self._goal_of(goals[name], name) for name in goals}
+        self._goals = {
+            name: [self._solution_finder.with_test_function(summand, name) for summand in terms]
+            for name, terms in goals.items()
+        }
         self._labels = self._function_labels(summands, variables)
         self._check_random_is_used(summands)
 
-    def _goal_of(self, summands: Sequence[Term], name: str) -> Functional:
-        """A goal in the test function, and with facets in place of a `dirichletbc` as a place."""
+    @property
+    def has_fields(self) -> bool:
+        """Whether some input is a random field."""
+        return not all(stated.is_number for stated in self._random.inputs)
+
+    def _on_facets(self, goal: Sequence[Term]) -> Functional:
+        """A goal with facets in place of a `dirichletbc` as a place."""
         translated = []
-        for summand in summands:
+        for summand in goal:
             if isinstance(summand.on, fem.DirichletBC):
                 conditions = self._conditions().read([summand.on], {}, Readings())
-                translated.append(replace(summand, on=[condition.on for condition in conditions]))
-            else:
-                translated.append(self._solution_finder.with_test_function(summand, name))
+                summand = replace(summand, on=[condition.on for condition in conditions])
+            translated.append(summand)
         return sum_of(*translated)
 
     def _is_dirichlet_value(self, symbol: Symbol) -> bool:
@@ -139,24 +155,56 @@ class Script:
         ]
         return ScriptConditions(self._space, boundary_terms, self._facet_tags)
 
-    def _picard_warnings(self) -> list[str]:
-        """One for each Function in the bilinear form that may be the script's solution, not yet
-        computed."""
-        return [
+    def _iteration_warnings(self) -> list[str]:
+        """For Functions that look like the solution of an earlier iteration or time step."""
+        warnings = [
             f"a holds {self._labels[function]}, a Function of the solution's space that is zero. "
             "If it stands for the solution, the form is nonlinear, and only the first step of a "
             "Picard iteration is solved"
             for function in self._solution_finder.zero_candidates_in_a()
         ]
+        if self._has_time_step:
+            warnings += [
+                f"L holds {self._labels[function]}, and the script has a time step. If that is the "
+                "last step's solution, only this one step is solved, from its present values"
+                for function in self._solution_finder.earlier_steps()[:1]
+            ]
+        return warnings
 
-    def statement(self, readings: Readings) -> Statement:
+    def model(self, readings: Readings) -> Model | OwnModel:
         """The problem with the values that the script has now, which go into `readings`."""
+        if self._obstacle is not None:
+            return self.own_model(self._obstacle)
+        try:
+            model = Model(self._statement(readings), readings)
+        except OwnSpaceError as error:
+            return self.own_model(str(error))
+        check_used(readings)
+        return model
+
+    def own_model(self, reason: str) -> OwnModel:
+        """The problem on the script's own space, which for this reason cannot be refined."""
+        warnings = list(self._mesh.warnings)
+        for warning in self._iteration_warnings():
+            announce(self._space.mesh.comm, warning, warnings)
+        script = OwnScript(
+            a=self._a,
+            source=self._source,
+            bcs=self._bcs,
+            goals=self._goals,
+            random=self._random,
+            mesh=self._mesh,
+            warnings=warnings,
+        )
+        return OwnModel(script, reason)
+
+    def _statement(self, readings: Readings) -> Statement:
         readings.origins = {function: Origin(name) for function, name in self._labels.items()}
         self._data.register(readings, self._forms, self._bcs)
         conditions = self._conditions()
         boundary = conditions.read(self._bcs, self._random.dirichlet_values(), readings)
         warnings = list(self._mesh.warnings)
-        for warning in [*self._picard_warnings(), *conditions.warnings()]:
+        for warning in [*self._iteration_warnings(), *conditions.warnings()]:
             announce(self._space.mesh.comm, warning, warnings)
         return Statement(
             mesh=replace(self._mesh, warnings=warnings),
@@ -166,14 +214,14 @@ class Script:
             inputs=self._random.inputs,
             form=self._a,
             source=sum_of(*self._source),
-            goal=self._goals if self._goals else None,
+            goal={name: self._on_facets(goal) for name, goal in self._goals.items()} or None,
             boundary=boundary,
             uncertain=self._random.numbers,
         )
 
 
 def _space_of(a: object) -> fem.FunctionSpace:
-    """The space of a bilinear form, if the package can work with it. Collective."""
+    """The space of a bilinear form."""
     if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
         raise InputError(
             "a must be a bilinear UFL form, with a trial and a test function; "
@@ -183,15 +231,27 @@ def _space_of(a: object) -> fem.FunctionSpace:
     space = test.ufl_function_space()
     if not isinstance(space, fem.FunctionSpace) or space.ufl_element() != trial.ufl_element():
         raise InputError("the trial and the test function must come from one DOLFINx space")
-    check_cells(space.mesh, lasting(space.mesh.comm))
-    element = space.ufl_element()
-    is_lagrange = not element.is_mixed and element.family_name == "P" and not element.discontinuous
-    if not is_lagrange or element.embedded_superdegree > 2 or len(test.ufl_shape) > 1:
-        raise InputError(
-            "the space must be a continuous Lagrange space of degree 1 or 2, of scalars or of "
-            f"vectors, not {element!r:.100}"
-        )
     return space
+
+
+def _obstacle_to_refinement(a: ufl.Form, space: fem.FunctionSpace) -> str | None:
+    """What the package cannot refine or estimate in a script, or None. Collective."""
+    mesh, element = space.mesh, space.ufl_element()
+    if mesh.topology.cell_name() not in ("triangle", "tetrahedron"):
+        return f"the mesh has {mesh.topology.cell_name()} cells"
+    if mesh.ufl_domain().ufl_coordinate_element().embedded_superdegree > 2:
+        return "the mesh has cells of an order above 2"
+    is_lagrange = not element.is_mixed and element.family_name == "P" and not element.discontinuous
+    if (
+        not is_lagrange
+        or element.embedded_superdegree > 2
+        or len(ufl.TestFunction(space).ufl_shape) > 1
+    ):
+        return "the elements are not continuous Lagrange ones of degree 1 or 2"
+    if a.integrals_by_type("interior_facet"):
+        return "a has terms over dS"
+    check_cells(mesh, lasting(mesh.comm))
+    return None
 
 
 def _summands_of(

@@ -13,7 +13,7 @@ from .. import compat
 from ..arrays import Floats, Ints, Mask
 from ..data.boundary import Dirichlet
 from ..data.functions import Data, real_values
-from ..errors import InputError, place
+from ..errors import InputError, OwnSpaceError, place
 from ..mesh import simplex
 from ..mesh.grid import entities_of_cells, exterior_facets, tag_values
 from ..mesh.readings import Origin, Readings
@@ -253,10 +253,9 @@ class ScriptConditions:
         with collective(self._comm):
             if len(pins):
                 cell, node = pins[0]
-                raise InputError(
-                    f"{name} fixes the node at {self._place(cell, basis.nodes[node])} without a "
-                    "whole facet round it. A pinned point loses its hold as the mesh is refined; "
-                    "fix some facets"
+                where = self._place(cell, basis.nodes[node])
+                raise OwnSpaceError(
+                    f"{name} pins the point {where}, which would lose its hold on finer meshes"
                 )
 
     def _check_no_cells(self, is_filled: Mask, name: str) -> None:

@@ -87,9 +87,13 @@ def _entries(form: fem.Form) -> Floats:
 
 
 class ListedSubdomains:
-    """Turns `EntityLists` into MeshTags, once for all forms of a mesh. All is collective."""
+    """Turns `EntityLists` into MeshTags, once for all forms of a mesh. All is collective.
 
-    def __init__(self, mesh: Mesh) -> None:
+    Unless that `is_needed` to follow refinement, it leaves the lists to DOLFINx.
+    """
+
+    def __init__(self, mesh: Mesh, is_needed: bool) -> None:
+        self._is_needed = is_needed
         self._mesh = mesh
         self._comm = lasting(mesh.comm)
         #: By the `id` of the lists and the type of integral, the MeshTags for each number.
@@ -97,7 +101,7 @@ class ListedSubdomains:
 
     def tagged(self, form: object, name: str) -> object:
         """A form with MeshTags in place of lists; anything else as it is."""
-        if not isinstance(form, ufl.Form):
+        if not isinstance(form, ufl.Form) or not self._is_needed:
             return form
         if not any(isinstance(integral.subdomain_data(), list) for integral in form.integrals()):
             return form

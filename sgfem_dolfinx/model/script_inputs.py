@@ -12,10 +12,9 @@ from dolfinx import fem
 from ..data.formula import Parameter
 from ..data.functions import Data
 from ..errors import InputError
-from ..fields.base import affine
 from ..fields.kinds import RandomField
 from ..stochastic.distributions import Distribution
-from .statement import Input, InputNumbers, Symbol, ValueOf, check_listed, law_of
+from .statement import Input, InputNumbers, Symbol, ValueOf, check_listed, law_of, number_input
 
 #: What DOLFINx calls every Function that the user has not named.
 UNNAMED = "f"
@@ -111,9 +110,7 @@ def read_inputs(
             numbers[symbol] = add_parameter(name, given)
     check_listed(len(named_laws))
 
-    inputs = []
-    for m, (name, _) in enumerate(named_laws, 1):
-        inputs.append(Input(name, affine(mean=Parameter(m), modes=[]), is_number=True))
+    inputs = [number_input(name, m) for m, (name, _) in enumerate(named_laws, 1)]
     for symbol, field_input in field_inputs.items():
         numbers[symbol] = len(inputs)
         inputs.append(field_input)

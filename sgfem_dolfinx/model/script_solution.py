@@ -84,7 +84,7 @@ class SolutionFinder:
     def with_test_function(self, summand: Term, name: str) -> Term:
         """A summand of the goal `name`, with the test function in place of the solution."""
         given = summand.data
-        if summand.kind not in ("form", "average"):
+        if summand.kind not in ("form", "average", "maximum"):
             if self._may_be_solution(given, excluded=self._data):
                 raise InputError(
                     f"the goal '{name}' would take a Function of the solution's space as a weight; "
@@ -109,8 +109,8 @@ class SolutionFinder:
         for function in candidates:
             if function.ufl_shape == v.ufl_shape:
                 replacements[function] = v
-            else:  # a component, `uh.sub(i)`
-                replacements[function] = v[tuple(function.function_space.component())]
+            else:  # a component or a part of a mixed solution, `uh.sub(i)`
+                replacements[function] = _part_of(v, function.function_space.component())
         return replace(summand, data=ufl.replace(given, replacements))
 
     def _check_not_nonlinear(self, goal: UflData, name: str) -> None:
@@ -120,9 +120,13 @@ class SolutionFinder:
             if in_goal.intersection(self._candidates_in(forms, excluded=self._declared)):
                 raise InputError(
                     f"the form is nonlinear: {label} holds the Function that the goal '{name}' "
-                    "takes for the solution, as in a Picard iteration. Only linear problems can "
-                    "be solved"
+                    "takes for the solution, as in a Picard iteration or a time step. Only "
+                    "linear, steady problems can be solved"
                 )
+
+    def earlier_steps(self) -> list[fem.Function]:
+        """The Functions in L that may be the solution of an earlier time step."""
+        return self._candidates_in(self._source, excluded=self._declared)
 
     def zero_candidates_in_a(self) -> list[fem.Function]:
         """The Functions in a that look like the first guess of a Picard iteration. Collective."""
@@ -132,3 +136,17 @@ class SolutionFinder:
             for function in self._candidates_in([self._a], excluded=self._declared)
             if comm.allreduce(np.count_nonzero(function.x.array)) == 0
         ]
+
+
+def _part_of(v: ufl.Argument, path: Sequence[int]) -> ufl.core.expr.Expr:
+    """The part of a test function in the subspace `space.sub(path[0]).sub(path[1])`, and so on."""
+    element, first = v.ufl_element(), 0
+    for position in path:
+        first += sum(part.reference_value_size for part in element.sub_elements[:position])
+        element = element.sub_elements[position]
+    components = [v[index] for index in np.ndindex(v.ufl_shape)]
+    shape = element.reference_value_shape
+    entries = components[first : first + element.reference_value_size]
+    for length in reversed(shape):  # group them into rows, and those into a tensor
+        entries = [ufl.as_tensor(entries[i : i + length]) for i in range(0, len(entries), length)]
+    return entries[0]

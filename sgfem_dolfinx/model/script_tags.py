@@ -12,6 +12,8 @@ from ..data.functional import Term
 from ..errors import InputError
 from ..mesh.tags import TaggedMesh
 
+_OVER_CELLS = ("average", "maximum")
+
 
 def tagged_mesh(
     mesh: Mesh,
@@ -35,11 +37,11 @@ def tagged_mesh(
         raise InputError("mesh must be a TaggedMesh of the forms' own mesh")
     if given.cell_tags is None:
         over_cells = [integral for integral in integrals if integral.integral_type() == "cell"]
-        regions = [summand.on for summand in summands if summand.kind == "average"]
+        regions = [summand.on for summand in summands if summand.kind in _OVER_CELLS]
         given = replace(given, cell_tags=_tags_for(regions, over_cells, "cell_tags"))
     if given.facet_tags is None:
         over_facets = [integral for integral in integrals if integral.integral_type() != "cell"]
-        boundaries = [summand.on for summand in summands if summand.kind != "average"]
+        boundaries = [summand.on for summand in summands if summand.kind not in _OVER_CELLS]
         given = replace(given, facet_tags=_tags_for(boundaries, over_facets, "facet_tags"))
     return given
 

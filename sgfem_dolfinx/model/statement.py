@@ -4,7 +4,7 @@ A `Statement` only collects what the user gave. `Model` checks it against the me
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias
 
 import dolfinx
@@ -12,9 +12,11 @@ import ufl
 from dolfinx import fem
 
 from ..data.boundary import Dirichlet, Neumann, Robin
+from ..data.formula import Parameter
 from ..data.functional import Functional
 from ..data.functions import Data
 from ..errors import InputError, LimitError
+from ..fields.base import affine
 from ..fields.kinds import RandomField
 from ..mesh.tags import TaggedMesh
 from ..stochastic.distributions import Distribution
@@ -39,6 +41,11 @@ class Input(NamedTuple):
     prefix: str = "y_"
     #: Whether it is one named parameter and nothing else, and so is constant in space.
     is_number: bool = False
+
+
+def number_input(name: str, m: int) -> Input:
+    """The input that is the parameter y_m."""
+    return Input(name, affine(mean=Parameter(m), modes=[]), is_number=True)
 
 
 class ValueOf(NamedTuple):
@@ -72,6 +79,15 @@ class Statement:
     uncertain: InputNumbers | None = None
     #: The named parameters that have one value.
     constants: Mapping[str, float] = field(default_factory=dict)
+
+    def with_inputs_for(self, derived: Sequence[str]) -> "Statement":
+        """The same, but a script has a last input for each of these derived parameters."""
+        if not self.is_script:
+            return self
+        numbered = enumerate(derived, start=len(self.parameters) + 1)
+        return replace(
+            self, inputs=[*self.inputs, *(number_input(name, m) for m, name in numbered)]
+        )
 
     @property
     def is_script(self) -> bool:

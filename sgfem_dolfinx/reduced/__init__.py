@@ -8,15 +8,17 @@ The files, each after those that it builds on:
 
 - `matrix_stack`: sparse matrices that each touch only some unknowns.
 - `clusters`: a log-normal field as a short sum, constant on clusters of cells or points.
+- `interpolation`: inseparable terms and nonlinear goals, from their values at a few points.
 - `terms`: the problem as A(y) = sum_t theta_t(y) A_t, with its loads.
 - `basis`: V, the small system, and the step that enlarges them.
 - `softness`: how much softer than at the mean the cells are at some y.
-- `full_solves`: the finite element problem itself at a few y, by CG.
+- `point_solvers` and `full_solves`: the finite element problem itself at a few y.
 - `pool`: the small system's solutions at some hundred y, and the few *probes* among those.
+- `singularity`: whether the problem is singular for likely parameters.
 - `modes`: what the modes past the parameters in view would change.
 - `budget`: shares a tolerance among the parts of the error.
 - `growth`: enlarges V, the clusters and the parameters until the probes find them good enough.
-- `mesh_error`: the spatial estimator at the probes.
+- `nonlinear_errors` and `mesh_error`: the spatial estimator at the probes.
 - `correction`: corrects the mean and the deviation by full solves, where V no longer pays.
 - `goal_estimate` and `estimator`: the sampling, and the sum of all errors.
 - `method`: all this as the adaptive loop sees it.

@@ -1,19 +1,25 @@
 """The basis W and its small system, and the step that enlarges both. All is collective.
 
 W has first the *lifts*: for each term of a solution's Dirichlet values, the function of least
-energy that has them. The others, V, are zero on the Dirichlet boundary and orthonormal in A_0.
+energy that has them. The others, V, are zero on the Dirichlet boundary and orthonormal in the
+system's inner product, which as a rule is A_0.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import fitted
 from ..arrays import Floats
+from ..linalg.direct import Direct
 from ..parallel import largest, total
 from ..stochastic.monomials import Monomial
+from ..surrogates.points import Directions
 from ..surrogates.small_system import SmallSystem
-from ..system.parametric_system import ParametricSystem
+from ..system.provider import System
+from .interpolation import nonlinear_parts
+from .matrix_stack import MatrixStack
 from .terms import Terms
 
 #: A residual is rounding if its energy is below this share of the solution's.
@@ -45,14 +51,14 @@ class Basis:
         halo = system.space.halo
         lifts = []
         boundary_values = []
-        for position, load in enumerate(system.loads):
-            for monomial, values in load.boundary.items():
+        for position, polynomial in enumerate(system.boundary_values):
+            for monomial, values in polynomial.items():
                 if largest(system.comm, values) > 0:
                     lifts.append((position, monomial))
                     boundary_values.append(values)
         functions = np.reshape(boundary_values, (len(lifts), halo.size)).T
         if lifts:
-            functions = functions - _mean_inverse(system, system.mean @ functions)
+            functions = functions - _mean_inverse(system, system.reference_matrix @ functions)
         return Basis._projected(terms, functions, lifts)
 
     def for_terms(self, terms: Terms) -> "Basis":
@@ -69,6 +75,8 @@ class Basis:
         empty = SmallSystem(
             factors=factors,
             matrices=np.zeros((len(factors), 0)),
+            skew_matrices=None if terms.system.is_symmetric else np.zeros((len(factors), 0)),
+            inner_product=None if terms.system.is_coercive else np.zeros(0),
             loads=np.zeros((num_solutions, len(factors), 0)),
             lifts=coordinates,
             offsets=terms.offsets,
@@ -82,17 +90,40 @@ class Basis:
         functions = np.hstack([self.functions, new])
         # The new rows of the lower triangle.
         is_stored = np.tri(new.shape[1], functions.shape[1], k=self.size, dtype=bool)
-        entries = np.zeros((len(terms.factors), np.count_nonzero(is_stored)))
-        for first, stack in terms.stacks:
-            entries[first : first + len(stack)] = stack.projected(functions, new)[:, is_stored]
         comm = terms.system.comm
+
+        def with_new_rows(packed: Floats, stacks: Sequence[tuple[int, MatrixStack]]) -> Floats:
+            entries = np.zeros((len(terms.factors), np.count_nonzero(is_stored)))
+            for first, stack in stacks:
+                entries[first : first + len(stack)] = stack.projected(functions, new)[:, is_stored]
+            return np.hstack([packed, total(comm, entries)])
+
         loads = total(comm, [vectors @ new for vectors in terms.loads])
         larger = replace(
             small,
-            matrices=np.hstack([small.matrices, total(comm, entries)]),
+            matrices=with_new_rows(small.matrices, terms.stacks),
             loads=np.concatenate([small.loads, loads], axis=2),
+            nonlinear={},
         )
+        if small.skew_matrices is not None:
+            # A stack projects the transposes, which for skew matrices are their negatives.
+            skew_matrices = -with_new_rows(-small.skew_matrices, terms.skew_stacks)
+            larger = replace(larger, skew_matrices=skew_matrices)
+        if small.inner_product is not None:
+            products = total(comm, (terms.system.mean @ new).T @ functions)[is_stored]
+            larger = replace(larger, inner_product=np.append(small.inner_product, products))
         return Basis(terms, functions, self.lifts, larger)
+
+    def with_rules(self, directions: Directions, points: int) -> "Basis":
+        """The same with the nonlinear parts of the goals, which each larger basis needs anew."""
+        terms = self.terms
+        if not terms.guides:
+            return self
+        linear = replace(self.small_system, nonlinear={})
+        parts = nonlinear_parts(
+            terms.system, linear, self.functions, terms.guides, directions, points
+        )
+        return replace(self, small_system=replace(linear, nonlinear=parts))
 
     def enlarged(self, y: Floats, coordinates: Floats, weights: Floats) -> "Basis":
         """The basis with A_0^-1 times some sums of the residuals at the points y.
@@ -103,10 +134,11 @@ class Basis:
             weights: The weight of each point in each sum, (solutions, sums, points).
         """
         system = self.terms.system
-        directions = _mean_inverse(system, self._residual_sums(y, coordinates, weights))
+        sums = self._residual_sums(y, coordinates, weights)
+        directions = _mean_inverse(system, sums, first_dual=weights.shape[1])
         # For each solution, the energy that its sums would have if they were of the solution.
         scales = np.einsum("skp,sp->s", weights**2, np.sum(coordinates**2, axis=2))
-        return self.extended(self._orthonormal(directions, _ROUNDING * scales))
+        return self._with_new(self._orthonormal(directions, _ROUNDING * scales))
 
     def with_errors(self, coordinates: Floats, solutions: Floats) -> "Basis":
         """The basis with what it misses of some full solutions.
@@ -122,7 +154,25 @@ class Basis:
         noise = _ROUNDING * np.sum(coordinates**2, axis=2).ravel()
         # Their sizes say little, as A_0 is far from the matrix of each.
         directions *= np.where(energies > noise, energies + noise, np.inf) ** -0.5
-        return self.extended(self._orthonormal(directions, np.zeros(len(solutions))))
+        return self._with_new(self._orthonormal(directions, np.zeros(len(solutions))))
+
+    def _with_new(self, new: Floats) -> "Basis":
+        """The basis with some orthonormal functions, in such a way that it stays stable.
+
+        If the problem has multipliers, such as a pressure, those parts enter on their own. Each
+        brings the function of least energy on which it acts fully: its *supremizer*.
+        """
+        system = self.terms.system
+        if system.multipliers is None or new.shape[1] == 0:
+            return self.extended(new)
+        is_multiplier = system.multipliers[:, None]
+        multipliers = self._orthonormal(new * is_multiplier, np.array([_DEPENDENT]))
+        basis = self.extended(multipliers)
+        supremizers = _mean_inverse(system, system.mean @ multipliers) * ~is_multiplier
+        for others, noise in ((supremizers, 0.0), (new * ~is_multiplier, _DEPENDENT)):
+            if others.shape[1] > 0:
+                basis = basis.extended(basis._orthonormal(others, np.full(others.shape[1], noise)))
+        return basis
 
     def _residual_sums(self, y: Floats, coordinates: Floats, weights: Floats) -> Floats:
         """sum_p weight_p (f(y_p) - A(y_p) W c(y_p)), as (local unknowns, solutions * sums).
@@ -138,6 +188,12 @@ class Basis:
             by_term = thetas[:, first : first + len(stack)].T @ weighted
             shape = (len(stack), self.size, sums.shape[1])
             sums -= stack.combined(self.functions, by_term.reshape(shape))
+        # The stacks apply transposes, as the dual solutions need them.
+        signs = np.where(np.arange(sums.shape[1]) < weights.shape[1], -1.0, 1.0)
+        for first, stack in terms.skew_stacks:
+            by_term = thetas[:, first : first + len(stack)].T @ weighted
+            shape = (len(stack), self.size, sums.shape[1])
+            sums -= signs * stack.combined(self.functions, by_term.reshape(shape))
         return sums
 
     def _orthonormal(self, directions: Floats, noise: Floats) -> Floats:
@@ -173,10 +229,18 @@ class Basis:
         return rest, total(system.comm, rest.T @ (system.mean @ rest)), energies
 
 
-def _mean_inverse(system: ParametricSystem, contributions: Floats) -> Floats:
-    """A_0^-1 times the ranks' summed contributions. Both are (local unknowns, functions)."""
-    halo = system.space.halo
+def _mean_inverse(system: System, contributions: Floats, first_dual: int | None = None) -> Floats:
+    """A_0^-1 times the ranks' summed contributions. Both are (local unknowns, functions).
+
+    The functions from `first_dual` on get A_0^-T.
+    """
+    halo, solver = system.space.halo, system.reference
     loads = halo.collect(contributions.T) * system.free[: halo.owned]
     solutions = np.zeros_like(loads)
-    system.mean_solver.invert(loads, solutions)
+    if first_dual is None or system.is_symmetric:
+        solver.invert(loads, solutions)
+    else:
+        assert isinstance(solver, Direct)
+        solver.invert(loads[:first_dual], solutions[:first_dual])
+        solver.invert_transposed(loads[first_dual:], solutions[first_dual:])
     return np.ascontiguousarray(halo.spread(solutions).T)

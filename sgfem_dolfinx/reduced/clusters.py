@@ -3,10 +3,12 @@
 The domain is cut into *clusters* on which the vector of modes t is nearly constant, and t is
 replaced by its mean t_c on each. Then a = sum_c exp(t_c . y) a_c, where a_c is the median on
 cluster c and zero elsewhere. Clusters consist of *parts*: whole cells, or single quadrature points
-of the cells on which t varies too much. All is collective.
+of the cells on which t varies too much. A product of log-normal fields counts as one more, and
+other inputs may multiply it. All is collective.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -17,13 +19,16 @@ from scipy import sparse
 from .. import fitted
 from ..arrays import Floats, Ints, Mask
 from ..assembly.assemblers import InputValues
+from ..assembly.form_terms import BoundTerm
+from ..assembly.forms import Multiaffine
 from ..assembly.space import Space
 from ..fields.log_coefficient import LogCoefficient
 from ..parallel import collective, total
+from ..stochastic.monomials import Monomial
 from ..system.halving import halves, sums_by_cluster
 from ..system.loads import LevelLoad
 from ..system.parametric_system import ParametricSystem
-from .matrix_stack import MatrixStack
+from .matrix_stack import MatrixStack, Split
 
 #: A round halves the clusters whose spread is above this share of the largest.
 _NEAR_WIDEST = 0.37
@@ -56,21 +61,40 @@ class _Labels(NamedTuple):
     widest: float
 
 
+def clusters_of(system: ParametricSystem, parameters: int, count: int) -> list["Clusters"]:
+    """Those of each log-normal field or product of such that the forms hold."""
+    lognormal = frozenset(system.model.lognormal_inputs)
+    products = {product & lognormal for form in system.model.forms for product in form.products}
+    return [
+        Clusters(system, fields, parameters, count)
+        for fields in sorted(map(sorted, products))
+        if fields
+    ]
+
+
 class Clusters:
     """About `count` clusters, or fewer if those are exact.
 
     Args:
-        system: A problem with a log-normal field.
+        system: A problem with log-normal fields.
+        fields: The inputs whose product is a.
         parameters: How many parameters are in view.
         count: The number of clusters to aim at.
     """
 
-    def __init__(self, system: ParametricSystem, parameters: int, count: int) -> None:
-        k = system.model.lognormal_input
-        assert k is not None
+    def __init__(
+        self, system: ParametricSystem, fields: Sequence[int], parameters: int, count: int
+    ) -> None:
         self._system = system
-        self._input = k
-        self._terms = system.model.inputs[k].terms(parameters)[1:]
+        self._fields = fields
+        self._parameters = parameters
+        self._terms_by_field = {k: system.model.inputs[k].terms(parameters)[1:] for k in fields}
+        self._terms = [term for terms in self._terms_by_field.values() for term in terms]
+        #: Those of the affine inputs that multiply a in some form. Each gives a term for each
+        #: cluster.
+        self.monomials = list(
+            dict.fromkeys(term for form in system.model.forms for term in self._derivatives(form))
+        )
         num_directions = min(len(self._terms), fitted.REDUCED_CLUSTER_DIRECTIONS)
         # Distances between the t are judged along a few random directions.
         self._directions = np.random.default_rng(0).normal(size=(num_directions, len(self._terms)))
@@ -106,7 +130,11 @@ class Clusters:
         clusters. The last value says whether the result is exact."""
         system, comm = self._system, self._system.comm
         grid = system.grid
-        by_term = system.samples(self._input, parameters)
+        by_term = {
+            term: samples
+            for k in self._fields
+            for term, samples in system.samples(k, parameters).items()
+        }
         modes = np.zeros((len(self._terms), grid.num_cells))
         inner_variances = np.zeros(grid.num_cells)
         for row, term in zip(modes, self._terms, strict=True):
@@ -115,15 +143,26 @@ class Clusters:
         inner_variances[inner_variances < _ROUNDING**2] = 0
         # An adaptive mesh has small cells where the goal is sensitive, so their number counts too.
         masses = grid.volumes / comm.allreduce(grid.volumes.sum()) + 1 / grid.global_cells
-        field = system.model.inputs[self._input]
-        (median,) = field.realisations(np.zeros((1, 0)), system.samples)
-        parts = _Parts(np.arange(grid.num_cells), modes, masses, median)
+        no_modes = np.zeros((1, 0))
+        medians = [
+            system.model.inputs[k].realisations(no_modes, system.samples)[0] for k in self._fields
+        ]
+        is_held = np.zeros(grid.num_cells, dtype=bool)
+        for form in system.model.forms:
+            is_held |= np.all([form.cells_holding(k, grid) for k in self._fields], axis=0)
+        inner_variances[~is_held] = 0
+        parts = _Parts(np.arange(grid.num_cells), modes, masses, np.prod(medians, axis=0))
+        if not is_held.all():
+            parts = parts.only(is_held)
 
         labels = _halved(comm, self._directions @ parts.modes, parts.masses, count)
         is_wide = masses * inner_variances * len(self._directions) > labels.widest
         if comm.allreduce(np.count_nonzero(is_wide)) > 0:
             with collective(comm):
-                pieces = [parts.only(~is_wide), *self._points(np.flatnonzero(is_wide), masses)]
+                pieces = [
+                    parts.only(~is_wide[parts.cells]),
+                    *self._points(np.flatnonzero(is_wide), masses),
+                ]
             parts = _Parts(
                 cells=np.concatenate([piece.cells for piece in pieces]),
                 modes=np.hstack([piece.modes for piece in pieces]),
@@ -137,13 +176,16 @@ class Clusters:
     def _points(self, cells: Ints, masses: Floats) -> Iterator[_Parts]:
         """The quadrature points of these cells, as parts. Not collective."""
         scheme = self._system.scheme
-        field = self._system.model.inputs[self._input]
-        assert isinstance(field, LogCoefficient)
         num_points = len(scheme.points)
         for _, points in self._system.samples.batches(cells):
             # These arrays are (points, cells), without the corners that come last.
-            median = np.exp(field.moments(points).mean[:num_points])
-            modes = [mode[:num_points].ravel() for mode in field.values(points, self._terms)]
+            median = np.ones((num_points, len(points.cells)))
+            modes = []
+            for k, terms in self._terms_by_field.items():
+                field = self._system.model.inputs[k]
+                assert isinstance(field, LogCoefficient)
+                median *= np.exp(field.moments(points).mean[:num_points])
+                modes += [mode[:num_points].ravel() for mode in field.values(points, terms)]
             samples = median[:, :, None] * scheme.projection[:, None, :]
             yield _Parts(
                 cells=np.tile(points.cells, num_points),
@@ -152,29 +194,59 @@ class Clusters:
                 samples=samples.reshape(median.size, -1),
             )
 
-    def _elements(self, assemble: Callable[[InputValues], Floats]) -> Floats:
-        """The element of each piece, for a form that is linear in the field's samples.
+    def _derivatives(self, form: Multiaffine) -> dict[Monomial, list[InputValues]]:
+        """For each monomial that multiplies a in a form, the inputs at which to assemble its part.
+
+        The first of the fields has yet to get its direction.
+        """
+        samples, lognormal = self._system.samples, frozenset(self._system.model.lognormal_inputs)
+        fields = frozenset(self._fields)
+        partners = frozenset(
+            product - fields for product in form.products if product & lognormal == fields
+        )
+        if not partners:
+            return {}
+        by_term = {
+            (): [samples.mean],
+            **dict(samples.derivatives(partners, range(1, self._parameters + 1))),
+        }
+        ones = {k: np.broadcast_to(1.0, samples.mean.values[k].shape) for k in fields}
+        return {
+            term: [
+                InputValues(
+                    {**samples.without_lognormal(inputs).values, **ones}, (*inputs.varied, *fields)
+                )
+                for inputs in derivatives
+            ]
+            for term, derivatives in by_term.items()
+        }
+
+    def _elements(
+        self, assemble: Callable[[InputValues], Floats], derivatives: Sequence[InputValues]
+    ) -> Floats:
+        """The element of each piece, summed over some `_derivatives` of a form.
 
         `assemble` gives the element of each piece's cell, (pieces, ...).
         """
-        mean = self._system.samples.mean
-        num_cells, width = mean.values[self._input].shape
+        first = self._fields[0]
+        num_cells, width = self._system.samples.mean.values[first].shape
         result = np.zeros(())
-        for unit, factors in zip(np.eye(width), self._samples, strict=True):
-            direction = np.broadcast_to(unit, (num_cells, width))
-            elements = assemble(mean.derivative_in({self._input: direction}))
-            elements *= factors.reshape(-1, *[1] * (elements.ndim - 1))
-            elements += result
-            result = elements
+        for inputs in derivatives:
+            for unit, factors in zip(np.eye(width), self._samples, strict=True):
+                direction = np.broadcast_to(unit, (num_cells, width))
+                elements = assemble(InputValues({**inputs.values, first: direction}, inputs.varied))
+                elements *= factors.reshape(-1, *[1] * (elements.ndim - 1))
+                elements += result
+                result = elements
         return result
 
-    def matrices(self) -> MatrixStack:
-        """The matrix of each a_c."""
+    def matrices(self, term: Monomial) -> Split:
+        """The matrix of each a_c times one of the `monomials`."""
         system, size = self._system, self._system.space.halo.size
-        if self._input not in system.model.form.inputs:
-            return MatrixStack(
-                sparse.csr_array((0, size)), [slice(0)] * len(self), [0] * (len(self) + 1)
-            )
+        derivatives = self._derivatives(system.model.form).get(term)
+        if derivatives is None:
+            no_rows = sparse.csr_array((0, size))
+            return Split(MatrixStack(no_rows, [slice(0)] * len(self), [0] * (len(self) + 1)), None)
         assemble = system.scheme.assembler(self._broken, self._broken)
         unknowns = self._broken_unknowns
         # A row of a broken matrix has only the unknowns of its own cell, in rising order.
@@ -184,23 +256,39 @@ class Clusters:
             matrix = assemble(inputs)
             return matrix.data[matrix.indptr[unknowns][:, :, None] + place_in_row[:, None, :]]
 
-        elements = self._elements(elements_for)
-        return MatrixStack.of_elements(elements, self._unknowns, self._owners, len(self), size)
+        def stack_of(elements: Floats) -> MatrixStack:
+            return MatrixStack.of_elements(elements, self._unknowns, self._owners, len(self), size)
 
-    def vectors(self, load: LevelLoad) -> sparse.csr_array:
-        """What each a_c adds to a load: (clusters, local unknowns)."""
+        elements = self._elements(elements_for, derivatives)
+        if system.is_symmetric:
+            return Split(stack_of(elements), None)
+        transposed = elements.swapaxes(1, 2)
+        return Split(stack_of((elements + transposed) / 2), stack_of((elements - transposed) / 2))
+
+    def loads(self, term: Monomial) -> list[sparse.csr_array]:
+        """What those add to the source and to each goal: (clusters, local unknowns)."""
+        return [self._vectors(load, term) for load in self._system.loads]
+
+    def offsets(self, term: Monomial) -> Floats:
+        """The same for the goals' offsets, (goals, clusters)."""
+        contributions = np.zeros((len(self._system.goals), len(self)))
+        for row, goal in zip(contributions, self._system.goals, strict=True):
+            if goal.offset is not None:  # the basis functions add up to v = 1
+                row[:] = self._vectors(goal.offset, term).sum(axis=1)
+        return contributions
+
+    def _vectors(self, load: LevelLoad, term: Monomial) -> sparse.csr_array:
         shape = (len(self), self._system.space.halo.size)
-        forms = load.forms_with(self._input)
-        if not forms:
-            return sparse.csr_array(shape)
-
-        def elements_for(inputs: InputValues) -> Floats:
-            vector = np.sum([form.vector(self._broken, inputs) for form in forms], axis=0)
-            return vector[self._broken_unknowns]
-
+        vectors = sparse.csr_array(shape)
         rows = np.repeat(self._owners, self._unknowns.shape[1])
-        entries = self._elements(elements_for).ravel()
-        return sparse.csr_array((entries, (rows, self._unknowns.ravel())), shape)
+        for form in load.varying:
+            if derivatives := self._derivatives(form.term.form).get(term):
+                entries = self._elements(partial(self._element_vectors, form), derivatives).ravel()
+                vectors += sparse.csr_array((entries, (rows, self._unknowns.ravel())), shape)
+        return vectors
+
+    def _element_vectors(self, form: BoundTerm, inputs: InputValues) -> Floats:
+        return form.vector(self._broken, inputs)[self._broken_unknowns]
 
 
 def _halved(comm: MPI.Comm, coordinates: Floats, masses: Floats, count: int) -> _Labels:

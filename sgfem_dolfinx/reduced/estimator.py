@@ -16,12 +16,15 @@ from ..surrogates.moments import Moments, Sampling, affordable_points
 from ..surrogates.points import MOST_SCORES
 from ..surrogates.quantity import Goal, Surrogate
 from ..surrogates.small_system import SmallSystem
+from ..system.parametric_system import ParametricSystem
+from ..system.provider import System
 from .budget import Budget, Statistics
 from .correction import Correction
 from .goal_estimate import ReducedEstimate
 from .growth import Growth
 from .modes import effect_of_cut
 from .pool import Pool, in_shares
+from .singularity import resonance
 
 _TINY = 1e-300
 
@@ -111,6 +114,8 @@ class MeshErrors:
     totals: list[Totals]
     #: The signed errors of the goals' means.
     signed: Floats
+    #: For each output, where its maximum lies; None if it is none.
+    peaks: list[str | None]
 
     @property
     def sizes(self) -> Floats:
@@ -128,7 +133,10 @@ class Estimator:
         self._growth = growth
         self._sampled = sampled
         self._budget = budget
-        for _ in range(2):  # the first pass sharpens the statistics that the targets are shares of
+        self._resonance = resonance(growth.pool)
+        # The first pass sharpens the statistics that the targets are shares of.
+        passes = 2 if self._resonance is None else 0
+        for _ in range(passes):
             is_corrected = self._needs_correction()
             if is_corrected:
                 sampled.reach(fitted.SAMPLING_SHARE * self._targets())
@@ -248,6 +256,9 @@ class Estimator:
             "sampling": float(sampled.errors[number]),
             "rounding": rounding,
         }
+        if self._resonance is not None:
+            outputs = pool.solutions.goals if pool.has_goals else pool.sizes
+            parts["resonance"] = float(np.abs(outputs[number]).max())
         of_mesh = None if mesh is None else mesh.totals[number]
         error = sum(parts.values())
         if of_mesh is not None:
@@ -264,7 +275,7 @@ class Estimator:
             corrected_value = value if mesh is None else value + float(mesh.signed[number])
         cut = self._cut.on_moments(statistics.deviations) if pool.has_goals else self._cut.whole
         primal, *dual = self._energy_estimates(number, of_mesh)
-        no_indicators = np.zeros(system.grid.edges.owned)
+        no_indicators = _no_indicators(system)
         return ReducedEstimate(
             system=system,
             basis_size=growth.basis.size,
@@ -286,6 +297,8 @@ class Estimator:
             unreachable=of_modes if growth.has_all_modes else 0.0,
             usable_tolerance=float((self._usable_tolerances() - sampled.least_errors)[number]),
             limit=self._limit(number),
+            resonance=self._resonance,
+            peak=None if mesh is None else mesh.peaks[number],
             cut_error=float(cut[number]),
             means=functools.partial(_mean_solutions, pool, number),
         )
@@ -315,7 +328,7 @@ class Estimator:
         estimates = []
         for i, position in enumerate([0, 1 + number] if pool.has_goals else [0]):
             measured = EnergyEstimate(
-                edge_indicators=np.zeros(growth.system.grid.edges.owned),
+                edge_indicators=_no_indicators(growth.system),
                 index_indicators=np.zeros(0),
                 space=0.0,
                 param=float(of_basis[position]),
@@ -328,6 +341,10 @@ class Estimator:
                 measured = replace(of_mesh.solutions[i], param=measured.param, norm=measured.norm)
             estimates.append(measured)
         return estimates
+
+
+def _no_indicators(system: System) -> Floats:
+    return np.zeros(system.grid.edges.owned if isinstance(system, ParametricSystem) else 0)
 
 
 def _mean_solutions(pool: Pool, goal: int) -> tuple[Floats, Floats]:

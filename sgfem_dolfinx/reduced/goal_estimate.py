@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from .. import fitted
 from ..adaptivity.messages import cut_modes_warnings, too_rough
 from ..adaptivity.method import GoalEstimate, Target
@@ -28,6 +30,10 @@ class ReducedEstimate(GoalEstimate):
     usable_tolerance: float
     #: Why the rest cannot become as small as that, or None.
     limit: str | None
+    #: What to say if the problem is singular for likely parameters, or None.
+    resonance: str | None
+    #: Where the goal's maximum lies; None if it is none, or the mesh's error is not estimated.
+    peak: str | None
     #: What the modes that `num_modes` cuts off would add.
     cut_error: float
     #: Gives `mean_solutions`.
@@ -54,6 +60,8 @@ class ReducedEstimate(GoalEstimate):
         return self
 
     def reason_for_limit(self, target: Target) -> str | None:
+        if self.resonance is not None:
+            return self.resonance
         is_too_coarse = any(
             part.space > fitted.ROUGHLY_RIGHT * part.norm for part in self.solutions
         )
@@ -63,7 +71,25 @@ class ReducedEstimate(GoalEstimate):
         has_better_reason = target.stuck > 0 or target.highest_tolerance > 2 * target.tolerance
         return None if has_better_reason else self.limit
 
+    def _keeps_rising(self, target: Target) -> bool:
+        """Whether the last refinements have each raised the goal's size, and by no less than
+        before."""
+        count = fitted.RISES_OF_SINGULAR_MAXIMUM
+        values = [row.goal for row in target.rows if row.step == "space"][-count:]
+        if len(values) < count:
+            return False
+        sizes = np.abs(np.array([*values, self.value]))
+        rises = np.diff(sizes)
+        is_lasting = rises[-1] >= fitted.LASTING_RISE * rises[0]
+        return bool(is_lasting and np.all(rises > fitted.LEAST_SINGULAR_RISE * sizes[:-1]))
+
     def reason_for_stall(self, target: Target) -> str | None:
+        if self.peak is not None and self._keeps_rising(target):
+            return (
+                f"the maximum sits on a singularity near {self.peak}, so it grows with every "
+                "refinement. Take Functional.average round that point, leave the place out with "
+                "over=, or round the corner in the mesh"
+            )
         if target.stuck and self.unreachable > self.rounding:
             return too_rough(self.system.model, target.stuck)
         return None if target.stuck else self.limit
@@ -73,6 +99,8 @@ class ReducedEstimate(GoalEstimate):
 
     def warnings(self, target: Target) -> list[str]:
         warnings = cut_modes_warnings(self.cut_error, target)
+        if self.resonance is not None and not np.isfinite(target.tolerance):
+            warnings.append(self.resonance)
         own_error = self.error + self.surplus
         is_notable = self.error <= target.tolerance or self.surplus > self.error
         if is_notable and own_error > target.tolerance:

@@ -6,22 +6,23 @@ field, and is blind to the clusters. The probes alone are few. All is collective
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from .. import fitted
 from ..arrays import Floats
-from ..surrogates.points import Directions
 from ..surrogates.small_system import packed_size
 from ..system import memory
 from ..system.parametric_system import ParametricSystem
+from ..system.provider import System
 from .basis import Basis
 from .budget import Budget, Statistics
 from .modes import ModeEffect, effect_of_left_out, look_ahead
 from .pool import Pool, Probes
+from .singularity import checked_for_coercivity
 from .softness import SoftCells
-from .terms import Terms
+from .terms import Outline, Terms
 
 _TINY = 1e-300
 _FIRST_NEW_SEED = 200  # of the pool; no other sampling has these
@@ -31,20 +32,10 @@ _COLUMNS_OF_FUNCTION = 0.15
 _COLUMNS_OF_PROBES = 16
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Outline:
-    """What a level takes over from the one before. The basis itself is made anew on each mesh."""
-
-    #: How many are in view.
-    parameters: int
-    #: About how many a log-normal field is cut into.
-    clusters: int
-    #: Where the pool's points are stretched.
-    directions: Directions
-
-
-def check_memory(system: ParametricSystem, parameters: int, size: int, growth: float = 1) -> None:
+def check_memory(system: System, parameters: int, size: int, growth: float = 1) -> None:
     """Raises `LimitError` if a level with `growth` times as many cells would not fit."""
+    if not isinstance(system, ParametricSystem):  # there is no model of other elements' memory
+        return
     model = system.model
     ahead = look_ahead(model, parameters)
     matrices = len(model.expansions(model.form.products, range(parameters + 1)))
@@ -60,14 +51,16 @@ def check_memory(system: ParametricSystem, parameters: int, size: int, growth: f
 class Growth:
     """The basis on one mesh, as it grows. Later levels on that mesh go on with it."""
 
+    pool: Pool
     #: What the latest probes have measured; `reach` sets them.
     probes: Probes
     left_out: ModeEffect
 
-    def __init__(self, system: ParametricSystem, outline: Outline) -> None:
+    def __init__(self, system: System, outline: Outline) -> None:
         self.system = system
         self.outline = outline
         self._former_size = 0
+        self._has_solutions = False  # until the first round
         self._seed = 0  # of the pool's points
         self._use(Basis.of_lifts(self._terms()))
         #: The size after each round, and each output's last change then.
@@ -81,7 +74,7 @@ class Growth:
         self.left_out = ModeEffect.none(len(self.pool.changes))
         #: What the probes have found of the error, over the last change at that time.
         self._distrust = np.ones(len(self.pool.changes))
-        self._next_review = fitted.FUNCTIONS_BEFORE_REVIEW * len(system.loads)
+        self._next_review = fitted.FUNCTIONS_BEFORE_REVIEW * self._breadth
         self._add_functions()
 
     # --- What is known so far ---------------------------------------------------------------------
@@ -90,6 +83,11 @@ class Growth:
     def basis(self) -> Basis:
         """The present one."""
         return self.pool.basis
+
+    @property
+    def _breadth(self) -> int:
+        """By how many functions the basis grows for one of each solution."""
+        return len(self.system.boundary_values) * (1 if self.system.multipliers is None else 3)
 
     @property
     def errors(self) -> Floats:
@@ -114,7 +112,7 @@ class Growth:
     @property
     def is_complete_and_exact(self) -> bool:
         """Whether the small system misses nothing but rounding."""
-        return self._is_complete and not self.basis.terms.can_be_finer
+        return self._is_complete and self.basis.terms.is_exact
 
     def statistics(self) -> Statistics:
         """The outputs', as far as the pool tells them."""
@@ -164,15 +162,17 @@ class Growth:
         cannot tell the probes where the tails are.
         """
         share = fitted.BASIS_SHARE + (fitted.MODES_SHARE if self.has_all_modes else 0)
-        loosest = fitted.LOOSEST_BASIS * (self.pool.sizes @ self.pool.points.weights)
+        sizes = self.pool.sizes @ self.pool.points.weights
+        loosest = fitted.LOOSEST_BASIS * np.maximum(sizes, self.statistics().deviations)
         return np.minimum(share * self._targets(budget), loosest) + _TINY
 
     def _reach_in_view(self, budget: Budget) -> None:
-        """Enlarge the basis or the clusters, whichever the probes blame."""
+        """Enlarge the basis or refine the terms, whichever the probes blame."""
         while True:
             while self._should_add_before_probing(self._allowed(budget)):
                 self._add_functions()
             if not self._are_probes_current:
+                self.pool = checked_for_coercivity(self.pool)
                 self.probes = Probes.of(self.pool, self._allowed(budget))
                 self._are_probes_current = True
             probes, allowed = self.probes, self._allowed(budget)
@@ -181,10 +181,10 @@ class Growth:
             if not is_unmet.any():
                 return
             of_basis = np.maximum(probes.basis_errors, self.pool.last_changes)
-            clusters_lead = np.any(is_unmet & (probes.cluster_errors > of_basis))
-            basis_matters = np.any(is_unmet & (of_basis > probes.cluster_errors / 2))
-            if clusters_lead and self._can_add_clusters():
-                self._add_clusters()
+            terms_lead = np.any(is_unmet & (probes.term_errors > of_basis))
+            basis_matters = np.any(is_unmet & (of_basis > probes.term_errors / 2))
+            if terms_lead and (self._can_add_clusters() or self._can_add_points()):
+                self._refine_terms()
             elif basis_matters and self._basis_pays(allowed, budget.tolerances(self.statistics())):
                 self._distrust = np.maximum(of_basis / (self.pool.last_changes + _TINY), 1)
                 self._add_functions()
@@ -206,14 +206,13 @@ class Growth:
 
     def _has_room(self) -> bool:
         """Whether the small system may grow by another round."""
-        solutions = len(self.system.loads)
-        size = self.basis.size + solutions * fitted.SUMS_OF_RESIDUALS
+        size = self.basis.size + self._breadth * fitted.SUMS_OF_RESIDUALS
         entries = len(self.basis.terms.factors) * packed_size(size)
         return size <= self._most_functions and entries <= fitted.MOST_SMALL_ENTRIES
 
     @property
     def _most_functions(self) -> int:
-        return len(self.basis.lifts) + fitted.MOST_FUNCTIONS * max(len(self.system.loads), 2)
+        return len(self.basis.lifts) + fitted.MOST_FUNCTIONS * max(self._breadth, 2)
 
     def _basis_pays(self, allowed: Floats, tolerances: Floats) -> bool:
         """Whether to add functions. A large basis is reviewed each time that it doubles.
@@ -241,12 +240,16 @@ class Growth:
         count = fitted.CLUSTER_GROWTH * self.outline.clusters
         entries = count * packed_size(self.basis.size)
         has_room = count <= fitted.MOST_CLUSTERS and 2 * entries <= fitted.MOST_SMALL_ENTRIES
-        return self.basis.terms.can_be_finer and has_room
+        return has_room and not self.basis.terms.has_exact_clusters
+
+    def _can_add_points(self) -> bool:
+        has_room = self.outline.points < fitted.MOST_INTERPOLATION_POINTS
+        return has_room and not self.basis.terms.has_exact_points
 
     # --- The steps --------------------------------------------------------------------------------
 
     def _terms(self) -> Terms:
-        return Terms(self.system, self.outline.parameters, self.outline.clusters)
+        return Terms(self.system, self.outline)
 
     def _use(self, basis: Basis) -> None:
         """Take on a basis with new terms."""
@@ -256,6 +259,8 @@ class Growth:
         self._is_complete = False
 
     def _renew_pool(self, basis: Basis) -> None:
+        if self._has_solutions:
+            basis = basis.with_rules(self.outline.directions, self.outline.points)
         self.pool = Pool.of(
             basis, self._former_size, self.outline.directions, self._soft_cells, self._seed
         )
@@ -275,13 +280,19 @@ class Growth:
             larger = pool.basis.enlarged(pool.points.y, pool.solutions.coordinates, weights)
         self._is_complete = larger.size == pool.basis.size
         self._former_size = pool.basis.size
-        if self._rounds:  # before the first round, the solutions tell nothing of the tails
+        if self._has_solutions:
             self.outline = replace(self.outline, directions=pool.directions())
+        self._has_solutions = True
         self._renew_pool(larger)
         self._rounds.append((larger.size, self.pool.last_changes))
 
-    def _add_clusters(self) -> None:
-        self.outline = replace(self.outline, clusters=fitted.CLUSTER_GROWTH * self.outline.clusters)
+    def _refine_terms(self) -> None:
+        outline = self.outline
+        if self._can_add_clusters():
+            outline = replace(outline, clusters=fitted.CLUSTER_GROWTH * outline.clusters)
+        if self._can_add_points():
+            outline = replace(outline, points=fitted.INTERPOLATION_GROWTH * outline.points)
+        self.outline = outline
         self._use(self.basis.for_terms(self._terms()))
 
     def _add_modes(self, allowed: Floats) -> None:
@@ -295,7 +306,7 @@ class Growth:
             if np.all(self.left_out.scaled(tails[parameters], tails[present]).whole <= allowed):
                 break
         check_memory(self.system, parameters, self.basis.size)
-        directions = self.outline.directions.extended(parameters)
+        directions = self.outline.directions.extended(parameters - len(model.derived))
         self.outline = replace(self.outline, parameters=parameters, directions=directions)
         self._use(self.basis.for_terms(self._terms()))
         self._are_modes_current = False

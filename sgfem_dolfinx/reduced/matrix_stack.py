@@ -1,4 +1,4 @@
-"""Symmetric matrices A_t that each touch only some unknowns, stacked into one sparse matrix.
+"""Matrices A_t that each touch only some unknowns, stacked into one sparse matrix.
 
 They are this rank's contributions, over its local unknowns. Nothing here is collective.
 """
@@ -6,6 +6,7 @@ They are this rank's contributions, over its local unknowns. Nothing here is col
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -72,8 +73,23 @@ class MatrixStack:
         return result
 
     def combined(self, basis: Floats, coordinates: Floats) -> Floats:
-        """sum_t A_t basis c_t, as (unknowns, sums), for the c_t (matrices, functions, sums)."""
+        """sum_t A_t^T basis c_t, as (unknowns, sums), for the c_t (matrices, functions, sums)."""
         functions = np.empty((self.rows.shape[0], coordinates.shape[2]))
         for of_term, rows, unknowns in zip(coordinates, self._slices(), self.unknowns, strict=True):
             np.matmul(basis[unknowns], of_term, out=functions[rows])
         return self.rows.T @ functions
+
+
+class Split(NamedTuple):
+    """Matrices as the sums of their symmetric and their skew parts; the latter may be None."""
+
+    symmetric: MatrixStack
+    skew: MatrixStack | None
+
+    @staticmethod
+    def of_matrix(matrix: sparse.csr_array, is_symmetric: bool) -> "Split":
+        """That of one matrix."""
+        if is_symmetric:
+            return Split(MatrixStack.of_matrix(matrix), None)
+        parts = ((matrix + matrix.T) / 2, (matrix - matrix.T) / 2)
+        return Split(*(MatrixStack.of_matrix(sparse.csr_array(part)) for part in parts))

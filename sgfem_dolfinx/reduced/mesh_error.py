@@ -27,11 +27,12 @@ from ..stochastic.monomials import Monomial
 from ..system.loads import LevelLoad, evaluated
 from ..system.negative_terms import negative_terms
 from ..system.parametric_system import ParametricSystem
-from ..system.realisations import by_number, inputs_at
-from ..system.samples import Sampler
-from .full_solves import FullSolutions, as_rows
+from ..system.samples import Sampler, by_number
+from .full_solves import FullSolutions
 from .modes import look_ahead
-from .pool import Pool, Probes
+from .nonlinear_errors import OnDetail, localised, with_remainder
+from .point_solvers import as_rows, images_of
+from .pool import Pool, Probes, root_mean_square
 from .softness import cell_ratios
 
 #: A squared error below this share of its solution's energy is noise, and must not set the weights.
@@ -43,13 +44,10 @@ _TINY = 1e-140
 class ProbeColumns:
     """`FewColumns` explains the attributes and methods. The columns are the probes."""
 
+    system: ParametricSystem
     full: FullSolutions
     energy_weights: Floats
     goal_weights: Floats
-
-    @property
-    def system(self) -> ParametricSystem:
-        return self.full.system
 
     @property
     def values(self) -> Floats:
@@ -58,7 +56,7 @@ class ProbeColumns:
     def _inputs(self, samples: Sampler | None) -> list[InputValues]:
         if samples is None or samples is self.system.samples:
             return self.full.inputs
-        return inputs_at(samples, self.full.centred)
+        return samples.realisations(self.full.centred)
 
     def load(self, load: LevelLoad) -> Floats:
         at_points = zip(self.full.centred, self._inputs(load.samples), strict=True)
@@ -67,25 +65,35 @@ class ProbeColumns:
     def images(
         self, assemble: Callable[[InputValues], sparse.csr_array], samples: Sampler, values: Floats
     ) -> Floats:
-        images = [values[:, i] @ assemble(inputs) for i, inputs in enumerate(self._inputs(samples))]
-        return np.stack(images, axis=1)
+        at_points = enumerate(self._inputs(samples))
+        images = [images_of([assemble(inputs)], values[:, [i]]) for i, inputs in at_points]
+        return np.concatenate(images, axis=1)
 
     def product(self, f: Floats, g: Floats) -> Floats:
         return np.einsum("pck,pck->pc", f, g)
 
     def dual_residuals(self) -> Floats:
-        return _detail_residuals(self.full)[1:]
+        return _detail_residuals(self.system, self.full)[1:]
 
 
-def mesh_errors(pool: Pool, probes: Probes, estimator: str) -> tuple[list[Totals], Floats]:
+def mesh_errors(
+    system: ParametricSystem, pool: Pool, probes: Probes, estimator: str
+) -> tuple[list[Totals], Floats]:
     """The estimate for each output; and the signed estimates of their means' errors."""
-    full, system = probes.full, probes.full.system
+    full = probes.full
     layout = system.detail.layout
     is_fixed, _ = fixed_unknowns(layout, system.model.fixed)
     is_free = ~is_fixed[: layout.halo.owned]
-    residuals = _measured_in_mean_form(full, _detail_residuals(full), is_free)
-
     weights = np.where(system.detail.is_new & is_free, 1 / system.detail_diagonal, 0.0)
+    stiffness_ratios = full.nodal_ratios[:, system.space.cell_unknowns().T].max(axis=1)
+    # The rows of fixed nodes hold fluxes, which keep their size.
+    node_scales = np.where(is_free, _node_scales(system, full, stiffness_ratios), 1.0)
+    residuals = _detail_residuals(system, full)
+    remainders = _remainders(system, probes, errors=residuals[0] * weights * node_scales**2)
+    residuals *= node_scales
+    if system.scheme.needs_solve:
+        _remove_coarse_part(system, as_rows(residuals), is_free)
+
     squares = total(system.comm, np.einsum("spn,spn,n->sp", residuals, residuals, weights))
     if negative_terms(system) is not None:
         factors = _resonance(squares, full.energies)
@@ -105,7 +113,7 @@ def mesh_errors(pool: Pool, probes: Probes, estimator: str) -> tuple[list[Totals
             residuals=residuals[i],
             energies=column_weights[i] * full.energies[i],
             algebraic_error=0.0,
-            stiffness_ratios=full.diagonal_ratios,
+            stiffness_ratios=stiffness_ratios,
         )
         for i, load in enumerate(system.loads)
     )
@@ -115,7 +123,7 @@ def mesh_errors(pool: Pool, probes: Probes, estimator: str) -> tuple[list[Totals
         primal,
         duals,
         columns_of=functools.partial(_columns_of, full.centred, scales[0]),
-        few_columns=lambda: ProbeColumns(full, column_weights, probes.mesh_weights),
+        few_columns=lambda: ProbeColumns(system, full, column_weights, probes.mesh_weights),
         active_parameters=in_view,
         parameters_in_view=look_ahead(system.model, in_view),
         is_hierarchical=estimator == "hierarchical",
@@ -125,14 +133,29 @@ def mesh_errors(pool: Pool, probes: Probes, estimator: str) -> tuple[list[Totals
         r = Residuals(level, primal, dual)
         no_candidates = Indicators(indices=np.zeros((len(r.solutions), 0)))
         norms = pool.norms[[0, position]].tolist()
-        estimates.append(totals(r, ESTIMATORS[estimator](r) + no_candidates, OF_MESH, norms))
+        estimate = totals(r, ESTIMATORS[estimator](r) + no_candidates, OF_MESH, norms)
+        goal = position - 1
+        if goal in remainders:
+            if any(term.is_maximum for term in system.model.goal_loads[goal].nonlinear):
+                estimate = localised(system, estimate)
+            estimate = with_remainder(system, estimate, remainders[goal])
+        estimates.append(estimate)
 
     # The estimator's signed sum has the columns' weights, where a mean needs the probes' own.
     with_column_weights = np.sum(pairings * scales[0] * scales[1:], axis=1)
     corrections = pairings @ probes.weights - with_column_weights
-    return estimates, np.array(
-        [estimate.signed for estimate in estimates[: len(duals)]]
-    ) + corrections
+    signed = np.array([estimate.signed for estimate in estimates[: len(duals)]])
+    return estimates, signed + corrections
+
+
+def _remainders(system: ParametricSystem, probes: Probes, errors: Floats) -> dict[int, float]:
+    """For each nonlinear goal, the root mean square of `OnDetail.remainder` for u's `errors`."""
+    remainders = {}
+    for goal in system.nonlinear_goals:
+        on_detail = OnDetail(system, probes.full)
+        by_probe = [on_detail.remainder(goal, probe, error) for probe, error in enumerate(errors)]
+        remainders[goal] = float(root_mean_square(np.array(by_probe), probes.mesh_weights))
+    return remainders
 
 
 def _columns_of(
@@ -157,13 +180,24 @@ def _column_weights(squares: Floats, weights: Floats) -> Floats:
     return np.array([for_primal, *[for_duals] * len(of_duals)])
 
 
-def _detail_residuals(full: FullSolutions) -> Floats:
+def _detail_residuals(system: ParametricSystem, full: FullSolutions) -> Floats:
     """f(phi_j) - b_y(u, phi_j), and the same for each z: (solutions, probes, owned unknowns)."""
-    system, halo = full.system, full.system.detail.layout.halo
+    detail, halo = system.detail, system.detail.layout.halo
+    on_detail = OnDetail(system, full) if system.nonlinear_goals else None
     contributions = np.empty((*full.values.shape[:2], halo.size))
     for point, (row, inputs) in enumerate(zip(full.centred, full.inputs, strict=True)):
         loads = [load.realised(by_number(row), inputs, on_detail=True) for load in system.loads]
-        contributions[:, point] = loads - system.detail.images(inputs, full.values[:, point])
+        for goal in system.nonlinear_goals:
+            assert on_detail is not None
+            loads[1 + goal] = loads[1 + goal] + on_detail.dual_load(goal, point)
+        values = full.values[:, point]
+        if system.is_symmetric or len(values) == 1:
+            images = detail.images(inputs, values)
+        else:
+            images = np.vstack(
+                [detail.images(inputs, values[:1]), detail.adjoint.images(inputs, values[1:])]
+            )
+        contributions[:, point] = loads - images
     return halo.collect(as_rows(contributions)).reshape(*contributions.shape[:2], halo.owned)
 
 
@@ -176,35 +210,25 @@ def _resonance(squares: Floats, energies: Floats) -> Floats:
     return 1 / np.maximum(1 - squares / (energies + _TINY), 1 / fitted.MOST_RESONANCE)
 
 
-def _softest_ratios(full: FullSolutions) -> Floats:
-    """Each cell's least stiffness at each probe, over that at the mean: (probes, cells)."""
-    system = full.system
+def _node_scales(system: ParametricSystem, full: FullSolutions, diagonal_ratios: Floats) -> Floats:
+    """The factors, (probes, owned unknowns), with which b_0 measures residuals as b_y would.
+
+    A node's cells act in parallel, so it is as soft as the sum of their softened stiffnesses. The
+    `diagonal_ratios`, (probes, cells), also see the terms without gradients.
+    """
     of_gradients = [
         margin
         for margin in system.margins
         if margin.must_be_positive and margin.input not in system.model.robin
     ]
-    ratios = [cell_ratios(system, inputs, of_gradients) for inputs in full.inputs]
-    # The diagonal also sees the terms without gradients.
-    return np.minimum(ratios, full.diagonal_ratios)
-
-
-def _measured_in_mean_form(full: FullSolutions, residuals: Floats, is_free: Mask) -> Floats:
-    """The residuals, scaled in place so that b_0 measures them as b_y would the true ones.
-
-    A node's cells act in parallel, so it is as soft as the sum of their softened stiffnesses. The
-    rows of fixed nodes hold fluxes, which keep their size.
-    """
-    system = full.system
     around = system.detail.layout.around
     stiffness = np.maximum(system.cell_stiffness, 1e-200)
     at_mean = around(stiffness)
-    for probe, of_cells in enumerate(_softest_ratios(full)):
-        scales = np.sqrt(at_mean / around(stiffness * of_cells))
-        residuals[:, probe] *= np.where(is_free, scales, 1.0)
-    if system.scheme.needs_solve:
-        _remove_coarse_part(system, as_rows(residuals), is_free)
-    return residuals
+    scales = []
+    for inputs, of_diagonal in zip(full.inputs, diagonal_ratios, strict=True):
+        softest = np.minimum(cell_ratios(system, inputs, of_gradients), of_diagonal)
+        scales.append(np.sqrt(at_mean / around(stiffness * softest)))
+    return np.array(scales)
 
 
 def _remove_coarse_part(system: ParametricSystem, residuals: Floats, is_free: Mask) -> None:

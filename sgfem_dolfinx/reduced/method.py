@@ -18,14 +18,17 @@ from ..surrogates.points import Directions
 from ..surrogates.quantity import ReducedQuantity
 from ..system import coercivity
 from ..system.parametric_system import ParametricSystem
+from ..system.provider import System
 from .budget import Budget
 from .estimator import Estimator, MeshErrors, Sampled
 from .full_solves import solve_fully
 from .goal_estimate import ReducedEstimate
-from .growth import Growth, Outline, check_memory
+from .growth import Growth, check_memory
 from .mesh_error import ProbeColumns, mesh_errors
 from .modes import first_parameters, look_ahead
+from .nonlinear_errors import place_of_maximum
 from .pool import Probes
+from .terms import Outline
 
 #: The share of the squared energy that a solve from zero may leave, if it only weighs data.
 _ACCURACY_FOR_DATA = 1e-12
@@ -35,7 +38,7 @@ _ACCURACY_FOR_DATA = 1e-12
 class ReducedMethod:
     """A `Method`: the Galerkin solution in V (x) L2."""
 
-    system: ParametricSystem
+    system: System
     outline: Outline
     #: The size of the last basis.
     size: int = 1
@@ -46,19 +49,24 @@ class ReducedMethod:
     earlier: "_Work | None" = None
 
     @staticmethod
-    def first(system: ParametricSystem, stored: ReducedSolutions | None = None) -> "ReducedMethod":
+    def first(system: System, stored: ReducedSolutions | None = None) -> "ReducedMethod":
         """The first level of a run on this mesh, with the modes and clusters of a `stored` one."""
         parameters = first_parameters(system.model)
         # A fine mesh needs many clusters, and would pay dearly for finding that out.
         clusters = fitted.FIRST_CLUSTERS
-        if system.grid.global_cells > fitted.CLUSTER_GROWTH**2 * clusters:
+        if system.space.global_cells > fitted.CLUSTER_GROWTH**2 * clusters:
             clusters *= fitted.CLUSTER_GROWTH
-        directions = Directions.even(parameters)
+        directions = Directions.even(parameters - len(system.model.derived))
         if stored is not None:
             parameters, directions = stored.num_parameters, stored.directions
-            clusters = max(clusters, len(stored.system.factors.cluster_modes))
+            clusters = max(clusters, len(np.unique(stored.system.factors.cluster_modes, axis=0)))
         check_memory(system, parameters, size=1)
-        outline = Outline(parameters=parameters, clusters=clusters, directions=directions)
+        outline = Outline(
+            parameters=parameters,
+            clusters=clusters,
+            points=fitted.FIRST_INTERPOLATION_POINTS,
+            directions=directions,
+        )
         return ReducedMethod(system, outline)
 
     @property
@@ -70,7 +78,8 @@ class ReducedMethod:
 
     def parameters_that_matter(self, least: int, errors: Sequence[float]) -> int:
         """Those whose effect the run has measured."""
-        return look_ahead(self.system.model, least)
+        model = self.system.model
+        return look_ahead(model, least + len(model.derived))
 
 
 @dataclass
@@ -111,10 +120,14 @@ class SolvedReduced:
         return self._work.growth.probes.full.iterations
 
     def _mesh_errors(self) -> MeshErrors:
-        work, growth = self._work, self._work.growth
+        work, growth, system = self._work, self._work.growth, self._system
+        assert isinstance(system, ParametricSystem)
         if work.mesh is None or work.mesh[0] is not growth.probes:
-            estimated = mesh_errors(growth.pool, growth.probes, self._settings.estimator)
-            work.mesh = (growth.probes, MeshErrors(*estimated))
+            totals, signed = mesh_errors(
+                system, growth.pool, growth.probes, self._settings.estimator
+            )
+            peaks = [place_of_maximum(system, growth.probes.full, i) for i in range(len(totals))]
+            work.mesh = (growth.probes, MeshErrors(totals, signed, peaks))
         return work.mesh[1]
 
     def estimate(self, with_mesh: bool) -> list[GoalEstimate]:
@@ -129,7 +142,7 @@ class SolvedReduced:
             return False
         return all(isinstance(goal, ReducedEstimate) and goal.is_mesh_fine_enough for goal in goals)
 
-    def _following(self, system: ParametricSystem, earlier: _Work | None) -> ReducedMethod:
+    def _following(self, system: System, earlier: _Work | None) -> ReducedMethod:
         growth = self._work.growth
         return ReducedMethod(
             system,
@@ -145,6 +158,7 @@ class SolvedReduced:
 
     def refined(self, bisected: Mask) -> ReducedMethod:
         system, growth = self._system, self._work.growth
+        assert isinstance(system, ParametricSystem)
         grid = system.grid
         check_divisible(grid, bisected)
         cell_ratio = grid.comm.allreduce(expected_cells(grid, bisected)) / grid.global_cells
@@ -158,11 +172,11 @@ class SolvedReduced:
         model, parameters = system.model, growth.outline.parameters
         estimates = [goal for goal in goals if isinstance(goal, ReducedEstimate)]
         warnings = []
-        if is_last:
+        if is_last and isinstance(system, ParametricSystem):
             has_tail = model.spectrum.tails(parameters)[-1] > 0
             warnings += coercivity.warnings(system, parameters if has_tail else None)
             errors = [goal.error for goal in goals]
-            warnings += interpolation_warnings(model, errors, self._on_starting_mesh)
+            warnings += interpolation_warnings(system.model, errors, self._on_starting_mesh)
         primal = estimates[0].primal
         relative_error = primal.param / primal.norm if primal.norm else 0
         stored = ReducedSolutions(
@@ -171,7 +185,7 @@ class SolvedReduced:
             directions=self._sampled.directions,
             accuracy=min(max(relative_error, fitted.CLOSEST_FIELD_FIT), fitted.FIELD_FIT),
         )
-        names, required = model.names(parameters), model.in_view(0)
+        names, required = model.names(parameters), model.required
         return Solutions(
             quantities=[_quantity_of(goal, required, names) for goal in estimates],
             names=names,
@@ -181,14 +195,18 @@ class SolvedReduced:
 
     def _on_starting_mesh(self, degree: int) -> ProbeColumns:
         """The solutions of a `degree` on the starting mesh, at the probes' parameters."""
-        model, probes = self._system.model, self._work.growth.probes
-        full = probes.full
-        if self._system.grid is not model.grid or degree != model.degree:
-            start = ParametricSystem(model, model.grid, degree, self._system.options)
-            zeros = np.zeros((*full.values.shape[:2], start.space.halo.size))
-            full = solve_fully(start, full.centred, zeros, _ACCURACY_FOR_DATA)
+        system, probes = self._system, self._work.growth.probes
+        assert isinstance(system, ParametricSystem)
+        model, full = system.model, probes.full
+        if system.grid is not model.grid or degree != model.degree:
+            system = ParametricSystem(model, model.grid, degree, system.options)
+            guesses = np.zeros((*full.values.shape[:2], system.space.halo.size))
+            # Nonlinear goals are differentiated at the guess, so they need a second solve.
+            for _ in range(2 if system.nonlinear_goals else 1):
+                full = solve_fully(system, full.centred, guesses, _ACCURACY_FOR_DATA)
+                guesses = full.values
         weights = probes.mesh_weights
-        return ProbeColumns(full, np.broadcast_to(weights, full.energies.shape), weights)
+        return ProbeColumns(system, full, np.broadcast_to(weights, full.energies.shape), weights)
 
 
 def _quantity_of(

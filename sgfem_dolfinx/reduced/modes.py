@@ -12,6 +12,7 @@ import numpy as np
 from .. import fitted
 from ..arrays import Floats
 from ..model import Model
+from ..model.uncertainty import Uncertainty
 from ..surrogates.points import values_at
 from ..surrogates.small_system import SmallSolutions, joined
 from .full_solves import solve_fully
@@ -43,16 +44,16 @@ class ModeEffect(NamedTuple):
         return ModeEffect(ratio * self.bias, ratio**0.5 * self.noise)
 
 
-def first_parameters(model: Model) -> int:
+def first_parameters(model: Uncertainty) -> int:
     """How many parameters a run starts with. A log-normal field's cost little, and others a matrix
     each."""
     spectrum = model.spectrum
-    is_lognormal = list(spectrum.series) == [model.lognormal_input]
+    is_lognormal = isinstance(model, Model) and set(spectrum.series) <= set(model.lognormal_inputs)
     modes = fitted.FIRST_LOGNORMAL_MODES if is_lognormal else fitted.FIRST_AFFINE_MODES
     return within_reach(model, spectrum.last_before_series + modes)
 
 
-def within_reach(model: Model, parameters: int) -> int:
+def within_reach(model: Uncertainty, parameters: int) -> int:
     """So many parameters, as far as the problem has them."""
     if not model.spectrum.is_series:
         return model.in_view(0)
@@ -60,7 +61,7 @@ def within_reach(model: Model, parameters: int) -> int:
     return model.in_view(min(parameters, model.spectrum.defined))
 
 
-def look_ahead(model: Model, parameters: int) -> int:
+def look_ahead(model: Uncertainty, parameters: int) -> int:
     """The last parameter of the band that follows those in view."""
     before = min(model.spectrum.last_before_series, parameters)
     return within_reach(model, before + fitted.MODES_AHEAD * (parameters - before))
@@ -110,10 +111,10 @@ def effect_of_cut(pool: Pool) -> ModeEffect:
     spectrum = system.model.spectrum
     if spectrum.cut == 0:
         return ModeEffect.none(len(pool.changes))
-    laws = small.factors.laws
-    band = spectrum.later_half(len(laws))
-    columns = slice(band.start - 1, None)
-    means = np.array([law.mean() for law in laws])[columns]
+    factors = small.factors
+    band = spectrum.later_half(factors.width)
+    columns = slice(band.start - 1 - len(factors.derived), None)  # among the own parameters
+    means = factors.means[columns]
 
     def solved(sign: int) -> SmallSolutions:
         y = pool.points.y.copy()
@@ -122,7 +123,7 @@ def effect_of_cut(pool: Pool) -> ModeEffect:
 
     without = solved(0)
     changes = [distances(pool.solutions, without), distances(solved(-1), without)]
-    tails = spectrum.tails(len(laws))
+    tails = spectrum.tails(factors.width)
     effect = _effect(changes, pool.points.weights, pool.has_goals)
     return effect.scaled(spectrum.cut, tails[band.start - 1] - tails[-1])
 

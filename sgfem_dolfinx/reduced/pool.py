@@ -17,7 +17,7 @@ import numpy as np
 
 from .. import fitted
 from ..arrays import Floats
-from ..errors import SolverError
+from ..errors import InputError, SolverError
 from ..parallel import collective, share
 from ..surrogates.points import Choice, Directions, Points, choose, directions_for, draw
 from ..surrogates.small_system import SmallSolutions, joined
@@ -62,6 +62,10 @@ class Pool:
         small, comm = basis.small_system, basis.terms.system.comm
         points = draw(small.factors.laws, directions, fitted.POOL_SIZE, seed)
         solutions = joined(in_shares(comm, small.solve, points.y))
+        if np.isfinite(solutions.coordinates).all() and not np.isfinite(solutions.goals).all():
+            row = np.argmax(~np.isfinite(solutions.goals).all(axis=0) * points.weights)
+            where = basis.terms.system.describe(small.factors.centred(points.y[[row]])[0])
+            raise InputError(f"a goal is not finite for {where}")
         if not all(np.isfinite(values).all() for values in solutions):
             raise SolverError("the solution is not finite; scale the data to sizes nearer 1")
         former = solutions
@@ -71,7 +75,9 @@ class Pool:
             basis=basis,
             points=points,
             solutions=solutions,
-            changes=distances(solutions, former),
+            changes=np.nan_to_num(
+                distances(solutions, former), nan=1e100, posinf=1e100, neginf=1e100
+            ),
             least_ratios=soft_cells.least_ratios(points.y),
         )
 
@@ -172,9 +178,9 @@ class Probes:
     #: The same, scaled so that they give the pool's mean square of `Pool.sizes`.
     mesh_weights: Floats
     #: The root mean square of each output's error; and of its two parts, of which the first is
-    #: that of the clusters.
+    #: that of the terms and the rules, which clusters and interpolation make inexact.
     errors: Floats
-    cluster_errors: Floats
+    term_errors: Floats
     basis_errors: Floats
     rounding: Floats
 
@@ -186,11 +192,11 @@ class Probes:
         full = solved_from(pool.basis, pool.points.y[rows], coordinates, fitted.PROBE_ACCURACY)
         if pool.has_goals:
             # The small solutions have no residual on the basis, unless the clusters cause one.
-            of_clusters = full.goals_of_guesses - pool.solutions.goals[:, rows]
+            of_terms = full.goals_of_guesses - pool.solutions.goals[:, rows]
             of_basis = full.goals - full.goals_of_guesses
             rounding = root_mean_square(full.rounding, weights)
         else:
-            of_clusters, of_basis = _energy_errors(pool.basis, coordinates[0], full)
+            of_terms, of_basis = _energy_errors(pool.basis, coordinates[0], full)
             rounding = fitted.ROUNDING_OF_ENERGY * pool.norms
         squares = pool.sizes**2 + _TINY
         relative_squares = (squares.T / (squares @ pool.points.weights)).mean(axis=1)
@@ -200,8 +206,8 @@ class Probes:
             coordinates=coordinates,
             weights=weights,
             mesh_weights=weights / (weights @ relative_squares[rows]),
-            errors=root_mean_square(combine(of_clusters, of_basis), weights),
-            cluster_errors=root_mean_square(of_clusters, weights),
+            errors=root_mean_square(combine(of_terms, of_basis), weights),
+            term_errors=root_mean_square(of_terms, weights),
             basis_errors=root_mean_square(of_basis, weights),
             rounding=rounding,
         )
@@ -216,6 +222,6 @@ def _energy_errors(basis: Basis, coordinates: Floats, full: FullSolutions) -> tu
     within = system.comm.allreduce(basis.functions[:, len(basis.lifts) :].T @ images)
     energies = system.comm.allreduce(np.einsum("np,np->p", errors, images))
     shares = np.minimum(np.sum(within**2, axis=0) / (energies + _TINY), 1)
-    if not basis.terms.can_be_finer:
+    if basis.terms.is_exact:
         shares[:] = 0
     return np.sqrt(shares * full.guess_errors), np.sqrt((1 - shares) * full.guess_errors)

@@ -5,7 +5,7 @@ ratio times the mean form b_0.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from mpi4py import MPI
 
@@ -15,9 +15,11 @@ from .. import fitted
 from ..arrays import Floats
 from ..assembly.assemblers import InputValues
 from ..parallel import total
+from ..stochastic.monomials import Monomial
 from ..surrogates.factors import Factors
 from ..system.margins import Margin
 from ..system.parametric_system import ParametricSystem
+from ..system.provider import System
 
 _ROWS_AT_ONCE = 2048
 _DIGITS = 12  # cells whose ratios agree to so many decimals count once
@@ -51,14 +53,13 @@ class SoftCells:
     So the pool and the probes seek such parameters, whatever the goal does there.
     """
 
-    def __init__(self, system: ParametricSystem, factors: Factors) -> None:
+    def __init__(self, system: System, factors: Factors) -> None:
         self._comm = system.comm
         self._factors = factors
         column_of = {monomial: column for column, monomial in enumerate(factors.monomials)}
-        ends = [law.reach() for law in factors.laws]
+        ends = [law.reach() for law in system.model.distributions(factors.width)]
         rows = [np.zeros((0, len(column_of)))]
-        for margin in system.affine_margins:
-            by_term = margin.means(system.samples, len(factors.laws))
+        for by_term in _affine_margins(system, factors.width):
             terms = [term for term in by_term if term in column_of]
             at_mean = np.where(by_term[()] > 0, by_term[()], np.inf)
             slopes = {term: by_term[term] / at_mean for term in terms}
@@ -79,6 +80,13 @@ class SoftCells:
             ratios = self._ratios[start : start + _ROWS_AT_ONCE] @ thetas.T
             least = np.minimum(least, ratios.min(axis=0))
         return total(self._comm, least, MPI.MIN)
+
+
+def _affine_margins(system: System, parameters: int) -> Iterator[dict[Monomial, Floats]]:
+    """`Margin.means` of each that must stay positive. A script's own space has no margins."""
+    if isinstance(system, ParametricSystem):
+        for margin in system.affine_margins:
+            yield margin.means(system.samples, parameters)
 
 
 def _least(slopes: Floats, ends: Sequence[Floats]) -> Floats:

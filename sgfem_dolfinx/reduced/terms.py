@@ -5,98 +5,152 @@
 Matrices and vectors are this rank's contribution, over its local unknowns.
 """
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
 from ..arrays import Floats
-from ..assembly.assemblers import InputValues, summed
 from ..parallel import total
 from ..stochastic.monomials import Monomial
 from ..surrogates.factors import Factors
+from ..surrogates.points import Directions
 from ..system import coercivity
-from ..system.loads import LevelLoad
 from ..system.parametric_system import ParametricSystem
-from .clusters import Clusters
-from .matrix_stack import MatrixStack
+from ..system.provider import System
+from .clusters import clusters_of
+from .interpolation import guides, inseparable_terms
+from .matrix_stack import MatrixStack, Split
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Outline:
+    """What a level takes over from the one before. The basis itself is made anew on each mesh."""
+
+    #: How many are in view.
+    parameters: int
+    #: About how many a log-normal field is cut into.
+    clusters: int
+    #: The most through which an inseparable term or a nonlinear goal is interpolated.
+    points: int
+    #: Where the pool's points are stretched.
+    directions: Directions
+
+
+class _Block(NamedTuple):
+    """Some consecutive terms."""
+
+    #: Their matrices. There may be fewer than terms; the others are zero.
+    matrices: Sequence[Split]
+    #: For each solution, (terms, local unknowns); and (goals, terms).
+    loads: Sequence[sparse.csr_array]
+    offsets: Floats
 
 
 class Terms:
-    """The terms in the first `parameters` parameters. Making them is collective.
-
-    Args:
-        system: The problem on its mesh.
-        parameters: How many are in view.
-        clusters: Into about how many a log-normal field is cut.
+    """The terms that an `Outline` asks for. Making them is collective.
 
     Raises:
-        InputError: These parameters can take the form's coercivity away.
+        InputError: The parameters in view can take the form's coercivity away.
     """
 
-    def __init__(self, system: ParametricSystem, parameters: int, clusters: int) -> None:
-        model = system.model
-        coercivity.check(system, parameters)
+    def __init__(self, system: System, outline: Outline) -> None:
         self.system = system
-        self.parameters = parameters
-        self._clusters = None
-        if model.lognormal_input in model.sampled:
-            self._clusters = Clusters(system, parameters, clusters)
-        #: Whether more clusters would be more accurate.
-        self.can_be_finer = self._clusters is not None and not self._clusters.is_exact
-
-        matrices = self._matrices_by_monomial()
-        parts = [part for load in system.loads for part in (load, load.offset) if part is not None]
-        in_loads = [term for part in parts for term in (*part.terms(parameters), *part.boundary)]
+        self.parameters = parameters = outline.parameters
+        bounds = np.zeros((0, parameters))
+        clusters = []
+        if isinstance(system, ParametricSystem):
+            coercivity.check(system, parameters)
+            bounds = coercivity.bounds(system, parameters)
+            clusters = clusters_of(system, parameters, outline.clusters)
+        by_monomial = [(each, term) for each in clusters for term in each.monomials]
+        monomials, affine = self._affine_block([term for _, term in by_monomial])
         self.factors = Factors(
-            laws=model.distributions(parameters),
-            monomials=list(dict.fromkeys([*matrices, *in_loads])),
-            cluster_modes=(
-                np.zeros((0, parameters)) if self._clusters is None else self._clusters.modes
+            laws=system.model.own_distributions(parameters),
+            derived=system.model.derived,
+            monomials=monomials,
+            cluster_modes=np.vstack([bounds[:0], *(each.modes for each, _ in by_monomial)]),
+            cluster_monomials=np.array(
+                [monomials.index(term) for each, term in by_monomial for _ in range(len(each))], int
             ),
-            bounds=coercivity.bounds(system, parameters),
+            bounds=bounds,
         )
-        #: The A_t, as stacks, each with the position of its first term. The others are zero.
-        self.stacks = list(enumerate(matrices.values()))
-        if self._clusters is not None:
-            self.stacks.append((len(self.factors.monomials), self._clusters.matrices()))
+        blocks = [affine]
+        for each, term in by_monomial:
+            blocks.append(_Block([each.matrices(term)], each.loads(term), each.offsets(term)))
+        #: Whether more clusters would change nothing; and the same for more points.
+        self.has_exact_clusters = all(each.is_exact for each in clusters)
+        self.has_exact_points = not system.nonlinear_goals
+        if system.expressions is not None and system.expressions.inseparable:
+            blocks.append(self._inseparable_block(outline))
+
+        #: The symmetric parts of the A_t, as stacks, each with the position of its first term; and
+        #: their skew parts. The other A_t are zero.
+        self.stacks: list[tuple[int, MatrixStack]] = []
+        self.skew_stacks: list[tuple[int, MatrixStack]] = []
+        self._add_stacks(blocks)
+        #: For each nonlinear goal, the `NonlinearPart.guide` that its first f_t holds.
+        self.guides = guides(system, self.factors)
         #: The f_t of the source and of each goal, each (terms, local unknowns).
-        self.loads = [self._vectors(load) for load in system.loads]
-        #: The goals' parts that do not depend on u, (goals, terms); the same on all ranks.
-        self.offsets = self._offsets()
-        self._clusters = None  # it holds a space and the pieces' numbers, which have served
-
-    def _matrices_by_monomial(self) -> dict[Monomial, MatrixStack]:
-        """Those of the form without its log-normal field."""
-        system, model = self.system, self.system.model
-        mean, k = system.samples.mean, model.lognormal_input
-        constant = system.mean
-        if k in model.form.inputs:
-            constant = system.assemble(InputValues({**mean.values, k: 0 * mean.values[k]}))
-        matrices: dict[Monomial, MatrixStack] = {(): MatrixStack.of_matrix(constant)}
-        parameters = range(1, self.parameters + 1)
-        for term, derivatives in system.samples.derivatives(model.form.products, parameters):
-            matrices[term] = MatrixStack.of_matrix(summed(system.assemble, derivatives))
-        return matrices
-
-    def _vectors(self, load: LevelLoad) -> sparse.csr_array:
-        """The f_t of a load, without its offset."""
-        size = self.system.space.halo.size
-        by_monomial = dict(load.terms(self.parameters))
-        k, mean = self.system.model.lognormal_input, self.system.samples.mean
-        if k is not None:  # the clusters stand for all of the field, so its mean must go
-            for form in load.forms_with(k):
-                of_mean = form.vector(load.space, mean.derivative_in({k: mean.values[k]}))
-                by_monomial[()] = by_monomial[()] - of_mean
-        rows = [
-            sparse.csr_array(by_monomial[term][None] if term in by_monomial else (1, size))
-            for term in self.factors.monomials
+        self.loads = [
+            sparse.csr_array(sparse.vstack(by_block, format="csr"))
+            for by_block in zip(*(block.loads for block in blocks), strict=True)
         ]
-        if self._clusters is not None:
-            rows.append(self._clusters.vectors(load))
-        return sparse.csr_array(sparse.vstack(rows, format="csr"))
+        for number, guide in self.guides.items():
+            first_term = sparse.csr_array(([1.0], ([0], [0])), (len(self.factors), 1))
+            self.loads[1 + number] += first_term @ sparse.csr_array(guide[None])
+        #: The goals' parts that do not depend on u, (goals, terms); the same on all ranks.
+        self.offsets = total(system.comm, np.hstack([block.offsets for block in blocks]))
 
-    def _offsets(self) -> Floats:
-        contributions = np.zeros((len(self.system.goals), len(self.factors)))
-        for row, goal in zip(contributions, self.system.goals, strict=True):
-            if goal.offset is not None:  # the basis functions add up to v = 1
-                row[:] = self._vectors(goal.offset).sum(axis=1)
-        return total(self.system.comm, contributions)
+    @property
+    def is_exact(self) -> bool:
+        """Whether the terms miss nothing of the problem in the parameters in view."""
+        return self.has_exact_clusters and self.has_exact_points
+
+    def _affine_block(self, further: Sequence[Monomial]) -> tuple[list[Monomial], _Block]:
+        """All monomials, among them some `further` ones, and their terms."""
+        system = self.system
+        affine = system.affine_terms(self.parameters)
+        matrices = {
+            term: Split.of_matrix(matrix, system.is_symmetric) for term, matrix in affine.matrices
+        }
+        polynomials: list[Mapping[Monomial, object]] = [
+            matrices,
+            *affine.loads,
+            *affine.offsets,
+            *system.boundary_values,
+        ]
+        in_use = [term for polynomial in polynomials for term in polynomial]
+        monomials = list(dict.fromkeys([*in_use, *further]))
+        size = system.space.halo.size
+        loads = []
+        for vectors in affine.loads:
+            rows = [
+                sparse.csr_array(vectors[t][None] if t in vectors else (1, size)) for t in monomials
+            ]
+            loads.append(sparse.vstack(rows))
+        offsets = [[by_term.get(term, 0.0) for term in monomials] for by_term in affine.offsets]
+        shape = (len(offsets), len(monomials))
+        return monomials, _Block(list(matrices.values()), loads, np.reshape(offsets, shape))
+
+    def _inseparable_block(self, outline: Outline) -> _Block:
+        """The last terms. This completes the `factors`."""
+        system = self.system
+        terms = inseparable_terms(system, self.factors, outline.directions, outline.points)
+        self.factors = replace(self.factors, interpolated=terms.factors)
+        self.has_exact_points &= terms.is_exact
+        matrices = [Split.of_matrix(matrix, system.is_symmetric) for matrix in terms.matrices]
+        return _Block(matrices, [sparse.csr_array(rows) for rows in terms.loads], terms.offsets)
+
+    def _add_stacks(self, blocks: Sequence[_Block]) -> None:
+        first_of_block = 0
+        for block in blocks:
+            first = first_of_block
+            for symmetric, skew in block.matrices:
+                self.stacks.append((first, symmetric))
+                if skew is not None:
+                    self.skew_stacks.append((first, skew))
+                first += len(symmetric)
+            first_of_block += block.loads[0].shape[0]

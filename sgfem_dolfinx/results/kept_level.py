@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..assembly.own_space import OwnSpace
 from ..assembly.space import Space
 from ..errors import InputError
 from ..parallel import total
@@ -21,6 +22,8 @@ from .packed_space import PackedSpace
 #: A fingerprint: for each part of a problem, groups of numbers. A group is compared relative to its
 #: largest number.
 Prints = dict[str, list[list[float]]]
+#: Gives a problem's, for a solution in so many parameters.
+Fingerprinter = Callable[[int], Prints]
 
 #: When more levels than this hold communicators, the older half is packed.
 MOST_UNPACKED = 32
@@ -38,16 +41,18 @@ class KeptLevel:
             few runs need it.
     """
 
-    def __init__(self, space: Space, fingerprint: Callable[[], Prints]) -> None:
-        self.cells = space.grid.global_cells
-        self._space: Space | PackedSpace = space
+    def __init__(self, space: Space | OwnSpace, fingerprint: Callable[[], Prints]) -> None:
+        self.cells = space.global_cells
+        self.is_own = isinstance(space, OwnSpace)
+        self._space: Space | OwnSpace | PackedSpace = space
         #: The way to compute it; once packed, the numbers or the reason why there are none.
         self._fingerprint: Callable[[], Prints] | Prints | str = fingerprint
-        _admit(self, space.grid.comm)
+        if isinstance(space, Space):  # a script's own space is the script's to keep or to drop
+            _admit(self, space.comm)
 
-    def space(self) -> Space:
+    def space(self) -> Space | OwnSpace:
         """The space. Collective if it is packed, which it is on all ranks or on none."""
-        if isinstance(self._space, Space):
+        if not isinstance(self._space, PackedSpace):
             return self._space
         space = self._space.unpacked()
         self._space = space

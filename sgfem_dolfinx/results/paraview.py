@@ -8,7 +8,6 @@ from pathlib import Path
 from dolfinx import fem
 from dolfinx.io import VTKFile
 
-from .. import compat
 from ..errors import InputError
 from ..mesh import simplex
 from ..parallel import collective, on_root
@@ -22,7 +21,7 @@ def _on_all_nodes(function: fem.Function) -> fem.Function:
     DOLFINx writes the cells of a Function's degree, which for degree 1 are straight.
     """
     space = function.function_space
-    is_curved = compat.geometry_dofmap(space.mesh).shape[1] > space.mesh.topology.dim + 1
+    is_curved = space.mesh.ufl_domain().ufl_coordinate_element().embedded_superdegree > 1
     if not (is_curved and space.ufl_element().degree == 1):
         return function
     element = simplex.element(space.mesh.topology.dim, 2, function.ufl_shape)
@@ -45,7 +44,8 @@ def write_pvd(functions: Sequence[fem.Function], path: Path) -> None:
         with collective(comm):
             piece = folder / _piece_name(stem, comm.rank)
             _check_whole(piece)
-            _lower_version(piece)
+            if not _has_curved_hexahedra(functions[0]):
+                _lower_version(piece)
             if comm.rank == 0:
                 _check_whole(folder / f"{stem}000000.pvtu")
                 _check_whole(index)
@@ -79,6 +79,12 @@ def _check_whole(path: Path) -> None:
             return
         file.write(bytes(2**16))
     raise OSError(f"{path.name} was cut short; is the disk full?")
+
+
+def _has_curved_hexahedra(function: fem.Function) -> bool:
+    """Whether its cells are written as hexahedra with more nodes than their corners."""
+    is_hexahedron = function.function_space.mesh.topology.cell_name() == "hexahedron"
+    return is_hexahedron and function.ufl_element().degree > 1
 
 
 def _lower_version(piece: Path) -> None:

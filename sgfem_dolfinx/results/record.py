@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..arrays import Floats
+from ..assembly.own_space import OwnSpace
 from ..assembly.space import Space
 from ..stochastic.expansion import Expansion
 from .history import History
@@ -46,7 +47,7 @@ class Record:
     cell_indicators: Floats
 
     @property
-    def space(self) -> Space:
+    def space(self) -> Space | OwnSpace:
         """That of the solutions. Collective for an old level; see `KeptLevel`."""
         return self.level.space()
 

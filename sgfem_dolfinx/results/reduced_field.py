@@ -1,15 +1,16 @@
 """A solution of the reduced method, as a `SolutionField`."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Floats, Mask
+from ..assembly.own_space import OwnSpace
 from ..parallel import total
 from ..stochastic.expansion import Expansion
 from ..stochastic.indices import IndexSet
+from ..stochastic.monomials import Monomial
 from ..surrogates.coordinates import Coordinates
 from ..surrogates.moments import Sampling
 from ..surrogates.quantity import AppliedFunctional, ReducedQuantity, Surrogate
@@ -26,7 +27,7 @@ class ReducedField(SolutionField):
 
     def __init__(
         self,
-        space: KeptSpace,
+        space: OwnSpace | KeptSpace,
         basis: Floats,
         coordinates: Coordinates,
         required: int,
@@ -64,17 +65,23 @@ class ReducedField(SolutionField):
         return self._variance_for(coefficients @ coefficients.T)
 
     def _applied(self, load: LevelLoad) -> Expansion:
-        coordinates, comm = self._coordinates, self._space.grid.comm
-        basis = self._space.halo.spread(self._basis)
-        terms = load.terms(0)
         offsets = {} if load.offset is None else load.offset.terms(0)
+        return self._applied_vectors(load.terms(0), offsets)
+
+    def _applied_vectors(
+        self, terms: Mapping[Monomial, Floats], offsets: Mapping[Monomial, Floats]
+    ) -> Expansion:
+        """The same for this rank's contributions to a functional, by monomial in the own
+        parameters."""
+        coordinates, comm = self._coordinates, self._space.comm
+        basis = self._space.halo.spread(self._basis)
         monomials = list(dict.fromkeys([*terms, *offsets]))
         nothing = np.zeros(basis.shape[1])
         factors = coordinates.system.factors
         function = AppliedFunctional(
             system=coordinates.system,
             solution=coordinates.solution,
-            factors=replace(factors, monomials=monomials, cluster_modes=factors.cluster_modes[:0]),
+            factors=factors.only([factors.derived.among_all(term) for term in monomials]),
             vectors=total(comm, [basis @ terms.get(term, nothing) for term in monomials]),
             offsets=total(comm, [offsets.get(term, nothing).sum() for term in monomials]),
         )

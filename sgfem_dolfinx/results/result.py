@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..arrays import Floats
-from ..assembly.space import CellPolynomials
+from ..assembly.space import CellPolynomials, Space
 from ..errors import InputError, choice, integer, plain_name
 from ..mesh import simplex
 from ..parallel import lasting, on_root
@@ -18,6 +18,7 @@ from ..stochastic.expansion import Expansion
 from ..stochastic.indices import IndexSet
 from .checkpoints.contents import CHECKPOINT_NAME, read_record, write_record
 from .history import html_table
+from .own_field import OwnField
 from .paraview import write_pvd
 from .record import Record
 from .solution_field import SolutionField
@@ -136,7 +137,10 @@ class Result:
         is_dual = choice("solution", solution, ["primal", "dual"]) == "dual"
         if is_dual and self.dual is None:
             raise InputError("a run without a goal has no dual solution")
-        grid = self._record.space.grid
+        space = self._record.space
+        if not isinstance(space, Space):
+            raise InputError("the mesh's error is not estimated on a script's own space")
+        grid = space.grid
         position = self._dual_position if is_dual else _PRIMAL_POSITION
         squares = self._record.cell_indicators[:, position]
         function = CellPolynomials(grid, simplex.element(grid.dim, 0)).set(np.sqrt(squares))
@@ -150,17 +154,22 @@ class Result:
             path: The file.
             overwrite: Whether a file that exists already may be replaced.
         """
-        if not overwrite and on_root(self._record.space.grid.comm, Path(path).exists):
+        if not overwrite and on_root(self._record.space.comm, Path(path).exists):
             raise InputError(f"{path} exists already; pass overwrite=True to replace it")
         write_record(self._record, Path(path))
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write mean, variance, deviation and indicators for ParaView. Collective.
 
+        A script's own space has no indicators, and each part of a mixed one is written on its own.
+
         Args:
             path: The file to open in ParaView, which must end in `.pvd`. Each rank writes its
                 piece of the data beside it.
         """
+        if isinstance(self.primal, OwnField):
+            write_pvd(self.primal.for_paraview(), Path(path))
+            return
         functions = [self.primal.mean(), self.primal.variance(), self.primal.std()]
         functions.append(self.indicators())
         for position, (name, goal) in enumerate(self.goals.items(), 1):
@@ -240,7 +249,9 @@ def _facts_of_goal(result: Result) -> list[_Fact]:
         if fraction > _LEAST_FRACTION_SHOWN:
             estimate += f", {fraction:.0%} for {safeguard}"
     facts.append(_Fact("error estimate", estimate))
-    if not result.settings.get("refine", True) and result.mesh_error is not None:
+    if isinstance(result.primal, OwnField):
+        facts.append(_Fact("mesh error", "not estimated, on the script's own space"))
+    elif not result.settings.get("refine", True) and result.mesh_error is not None:
         facts.append(_Fact("mesh error", f"{result.mesh_error:.3g}, which that leaves out"))
     own_error = None if quantity is None else quantity.error_estimate
     if result.method == "reduced" and own_error is not None and own_error > result.error_estimate:

@@ -16,6 +16,7 @@ from ..arrays import Floats, Mask
 from ..assembly.detail import subdivision
 from ..assembly.form_reader import FormReader
 from ..assembly.loads import Load
+from ..assembly.own_space import OwnSpace
 from ..assembly.space import Space
 from ..data.formula import Parameter
 from ..data.functional import Term, terms_of
@@ -42,8 +43,10 @@ class KeptSpace(Protocol):
 
     #: The number of its cells on all ranks.
     cells: int
+    #: Whether it is a script's own.
+    is_own: bool
 
-    def space(self) -> Space:
+    def space(self) -> Space | OwnSpace:
         """The space. May be collective."""
 
 
@@ -67,7 +70,7 @@ class SolutionField:
 
     def __init__(
         self,
-        space: Space | KeptSpace,
+        space: Space | OwnSpace | KeptSpace,
         indices: IndexSet,
         distributions: Sequence[Distribution],
         values: Floats,
@@ -81,14 +84,14 @@ class SolutionField:
 
     def _describe(
         self,
-        space: Space | KeptSpace,
+        space: Space | OwnSpace | KeptSpace,
         distributions: Sequence[Distribution],
         required: int,
         names: Sequence[str],
     ) -> None:
         """Set all that does not depend on how u is held."""
         self._kept = space
-        self._cells = space.grid.global_cells if isinstance(space, Space) else space.cells
+        self._cells = space.global_cells if isinstance(space, Space | OwnSpace) else space.cells
         self._required = required
         #: The distribution of each parameter.
         self.distributions = tuple(distributions)
@@ -96,8 +99,8 @@ class SolutionField:
         self.names = all_names(names, len(distributions))
 
     @property
-    def _space(self) -> Space:
-        return self._kept if isinstance(self._kept, Space) else self._kept.space()
+    def _space(self) -> Space | OwnSpace:
+        return self._kept if isinstance(self._kept, Space | OwnSpace) else self._kept.space()
 
     @property
     def function_space(self) -> fem.FunctionSpace:
@@ -107,7 +110,7 @@ class SolutionField:
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
         """The mesh of the u_nu. Collective if more than 32 results are kept."""
-        return self._space.grid.mesh
+        return self._space.mesh
 
     def _mean(self) -> Floats:
         """u_0 on the owned unknowns."""
@@ -140,7 +143,7 @@ class SolutionField:
 
     def _rounding(self) -> float:
         """The deviation that rounding alone may give a value of u."""
-        return ROUNDING * largest(self._space.grid.comm, self._mean())
+        return ROUNDING * largest(self._space.comm, self._mean())
 
     def mean(self) -> fem.Function:
         """E[u] = u_0."""
@@ -216,11 +219,12 @@ class SolutionField:
         load = self._load_of(functional)
         # L turns the rounding of u's values into at most that times the sum of its |weights|.
         weights = sum(np.abs(vector).sum() for vector in load.terms(0).values())
-        rounding = self._rounding() * self._space.grid.comm.allreduce(weights)
+        rounding = self._rounding() * self._space.comm.allreduce(weights)
         return self._applied(load).without_rounding(rounding)
 
     def _load_of(self, functional: object) -> LevelLoad:
         """Check a user's functional, and assemble it on this field's space."""
+        assert isinstance(self._space, Space)
         space = _scratch_copy(self._space)
         grid = space.grid
         degree = space.basis.degree

@@ -14,6 +14,7 @@ from ..stochastic.indices import IndexSet
 from ..surrogates.coordinates import Coordinates
 from ..surrogates.points import Directions
 from ..surrogates.small_system import SmallSystem
+from .own_field import OwnField
 from .reduced_field import ReducedField
 from .solution_field import KeptSpace, SolutionField
 
@@ -76,8 +77,8 @@ class ReducedSolutions:
 
     @property
     def num_parameters(self) -> int:
-        """The number of the last parameter that the solutions depend on."""
-        return len(self.distributions)
+        """The number of the last parameter that the solutions depend on, among all."""
+        return self.system.factors.width
 
     @cached_property
     def _coordinates(self) -> list[Coordinates]:
@@ -94,7 +95,8 @@ class ReducedSolutions:
         self, space: KeptSpace, position: int, required: int, names: Sequence[str]
     ) -> SolutionField:
         """The solution at this position. `SolutionField` explains the other arguments."""
-        return ReducedField(space, self.basis, self._coordinates[position], required, names)
+        kind = OwnField if space.is_own else ReducedField
+        return kind(space, self.basis, self._coordinates[position], required, names)
 
 
 StoredSolutions = ChaosSolutions | ReducedSolutions

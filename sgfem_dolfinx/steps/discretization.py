@@ -7,7 +7,7 @@ import dolfinx
 from ..chaos.level import ChaosLevel
 from ..chaos.method import first_level
 from ..linalg.options import PetscOptions
-from ..problem import Problem, model_of
+from ..problem import Problem, chaos_model_of
 from ..system.parametric_system import ParametricSystem
 
 
@@ -33,7 +33,7 @@ class Discretization:
         petsc_options: Mapping[str, object] | None = None,
         petsc_options_prefix: str = "sgfem_",
     ) -> None:
-        model = model_of(problem)
+        model = chaos_model_of(problem)
         options = PetscOptions.of(petsc_options, petsc_options_prefix)
         system = ParametricSystem(model, model.grid, model.degree, options)
         self._level = first_level(system, indices)

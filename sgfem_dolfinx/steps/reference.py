@@ -7,10 +7,12 @@ import numpy as np
 
 from ..chaos.memory import check_memory
 from ..chaos.method import first_level, stored_level
-from ..problem import Problem, model_of
+from ..linalg.options import PetscOptions
+from ..problem import Problem, chaos_model_of
 from ..results.checkpoints.resuming import system_of_result
 from ..results.result import Result, record_of
 from ..results.stored_solutions import ChaosSolutions
+from ..system.parametric_system import ParametricSystem
 from .discretization import discretization_of
 from .estimate import estimate
 from .mark import mark
@@ -31,8 +33,10 @@ def reference_solution(
         indices: Any to add to the result's, and to the detail indices that hold 95% of the
             parametric estimate.
     """
-    model, record = model_of(problem), record_of(result)
-    system = system_of_result(model, record)
+    model, record = chaos_model_of(problem), record_of(result)
+    start = ParametricSystem(model, model.grid, model.degree, PetscOptions.of(None, "sgfem_"))
+    system = system_of_result(start, record)
+    assert isinstance(system, ParametricSystem)
     if isinstance(record.solutions, ChaosSolutions):
         last = stored_level(system, record.solutions)
     else:

@@ -9,8 +9,12 @@ one that holds a variable (`require_constant`).
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
+
+import numpy as np
+
+from ..arrays import Floats
 
 #: The rising numbers m of distinct parameters; `()` is the constant 1. It stands for the product
 #: of the centred y_m - E y_m, unless it is called *raw*: then it is the product of the y_m.
@@ -37,6 +41,15 @@ class NotAffineError(Exception):
 def last(term: Monomial) -> int:
     """The highest parameter number in a monomial, or 0 for the constant."""
     return term[-1] if term else 0
+
+
+def values_of(monomials: Sequence[Monomial], centred: Floats) -> Floats:
+    """Those of the monomials at each row of the y_m - E y_m: (points, monomials)."""
+    values = np.ones((len(monomials), len(centred)))
+    for row, monomial in zip(values, monomials, strict=True):
+        for m in monomial:
+            row *= centred[:, m - 1]
+    return values.T
 
 
 def merged(terms: Iterable[Collection[int]]) -> Monomial:

@@ -6,12 +6,13 @@ others solve
 
     V^T A(y) W c = V^T f(y),    A(y) = sum_t theta_t(y) A_t,    f(y) = sum_t theta_t(y) f_t.
 
-The *solutions* are u and then each goal's dual solution z, whose load f is the goal.
+The *solutions* are u and then each goal's dual solution z, whose load f is the goal's linear part,
+and whose matrix is A(y)^T.
 """
 
 import contextlib
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..errors import SolverError
 from .factors import Factors
+from .pointwise import NonlinearPart
 
 _ROUNDING = 1e-15
 _ENTRIES_AT_ONCE = 500_000  # of the points' matrices and factors
@@ -52,14 +54,21 @@ class SmallSystem:
     """The terms of the system. It is the same on all ranks, and nothing is collective."""
 
     factors: Factors
-    #: W^T A_t W, as the rows of its lower triangle: (terms, `packed_size`).
+    #: The symmetric part of W^T A_t W, as the rows of its lower triangle: (terms, `packed_size`).
     matrices: Floats
+    #: The same of its skew part; None if it has none.
+    skew_matrices: Floats | None = None
+    #: If the form is not coercive, the same of the inner product that gives the energies; else
+    #: None.
+    inner_product: Floats | None = None
     #: W^T f_t for each solution: (solutions, terms, size).
     loads: Floats
     #: The factor of each monomial in the lifts' coordinates: (solutions, monomials, lifts).
     lifts: Floats
     #: The goals' parts that do not depend on u: (goals, terms).
     offsets: Floats
+    #: By the number of each goal that is not linear, what it has beyond its load.
+    nonlinear: Mapping[int, NonlinearPart] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -72,7 +81,14 @@ class SmallSystem:
         parameters = len(self.factors.laws)
         of_factors = len(self.factors) * (_COST_OF_FACTOR + parameters + packed_size(self.size))
         of_solve = _COST_OF_ENTRY * self.size**2 + _LEAST_COST
-        return _COST_OF_PARAMETER * parameters + of_factors + of_solve
+        of_system = (of_factors + of_solve) * (1 if self.skew_matrices is None else 2)
+        pieces = [
+            piece
+            for part in self.nonlinear.values()
+            for rule in part.rules
+            for piece in rule.pieces
+        ]
+        return _COST_OF_PARAMETER * parameters + of_system + sum(piece.cost for piece in pieces)
 
     @cached_property
     def _positions(self) -> Ints:
@@ -83,14 +99,37 @@ class SmallSystem:
 
     def truncated(self, size: int) -> "SmallSystem":
         """The system on the first functions of the basis, which include the lifts."""
-        matrices = self.matrices[:, : packed_size(size)]
-        return replace(self, matrices=matrices, loads=self.loads[:, :, :size])
+
+        def cut(packed: Floats | None) -> Floats | None:
+            return None if packed is None else packed[..., : packed_size(size)]
+
+        return replace(
+            self,
+            matrices=self.matrices[:, : packed_size(size)],
+            skew_matrices=cut(self.skew_matrices),
+            inner_product=cut(self.inner_product),
+            loads=self.loads[:, :, :size],
+        )
+
+    def _matrices(self, thetas: Floats) -> Floats:
+        """W^T A(y) W for each row of factors."""
+        matrices = np.take(thetas @ self.matrices, self._positions, axis=1)
+        if self.skew_matrices is not None:
+            signs = np.tri(self.size) - np.tri(self.size).T
+            matrices += signs * np.take(thetas @ self.skew_matrices, self._positions, axis=1)
+        return matrices
+
+    def free_matrices(self, y: Floats) -> Floats:
+        """V^T A(y) V for each row of y."""
+        num_lifts = self.lifts.shape[2]
+        return self._matrices(self.factors(self.factors.centred(y)))[:, num_lifts:, num_lifts:]
 
     def solve(self, y: Floats) -> SmallSolutions:
         """The solutions and the goals at each row of y, (points, parameters).
 
         With a goal's linear part L and its dual solution z, which is not zero on the Dirichlet
-        boundary if the goal is an outflow, Q = L(u) + (f - A u) . z + its offset.
+        boundary if the goal is an outflow, Q = L(u) + (f - A u) . z + its offset + its nonlinear
+        part.
         """
         return joined(list(self.in_batches(y)))
 
@@ -102,15 +141,19 @@ class SmallSystem:
             yield self._solve_batch(batch)
 
     def _solve_batch(self, y: Floats) -> SmallSolutions:
-        _, num_monomials, num_lifts = self.lifts.shape
-        thetas = self.factors(self.factors.centred(y))
-        matrices = np.take(thetas @ self.matrices, self._positions, axis=1)
+        num_monomials = self.lifts.shape[1]
+        centred = self.factors.centred(y)
+        thetas = self.factors(centred)
+        matrices = self._matrices(thetas)
         # These arrays are (points, functions, solutions).
         loads = (thetas @ self.loads).transpose(1, 2, 0)
         of_lifts = (thetas[:, :num_monomials] @ self.lifts).transpose(1, 2, 0)
-        right_sides = loads[:, num_lifts:] - matrices[:, num_lifts:, :num_lifts] @ of_lifts
-        of_others = _solutions(matrices[:, num_lifts:, num_lifts:], right_sides)
-        coordinates = np.concatenate([of_lifts, of_others], axis=1)
+        if self.skew_matrices is None:
+            coordinates = _with_lifts(matrices, loads, of_lifts)
+        else:
+            primal = _with_lifts(matrices, loads[:, :, :1], of_lifts[:, :, :1])
+            duals = _with_lifts(matrices.swapaxes(1, 2), loads[:, :, 1:], of_lifts[:, :, 1:])
+            coordinates = np.concatenate([primal, duals], axis=2)
 
         images = matrices @ coordinates
         u = coordinates[:, :, 0]
@@ -118,8 +161,20 @@ class SmallSystem:
         goals = np.einsum("pfg,pf->gp", loads[:, :, 1:], u)
         goals += np.einsum("pfg,pf->gp", coordinates[:, :, 1:], residuals)
         goals += self.offsets @ thetas.T
+        for number, part in self.nonlinear.items():
+            goals[number] += part(self.factors.arguments(centred, u))
+        if self.inner_product is not None:
+            images = self.inner_product[self._positions] @ coordinates
         energies = np.einsum("pfs,pfs->sp", coordinates, images)
         return SmallSolutions(coordinates.transpose(2, 0, 1), np.abs(energies), goals)
+
+
+def _with_lifts(matrices: Floats, loads: Floats, of_lifts: Floats) -> Floats:
+    """The coordinates, given those of the lifts. All are (points, functions, solutions)."""
+    num_lifts = of_lifts.shape[1]
+    right_sides = loads[:, num_lifts:] - matrices[:, num_lifts:, :num_lifts] @ of_lifts
+    of_others = _solutions(matrices[:, num_lifts:, num_lifts:], right_sides)
+    return np.concatenate([of_lifts, of_others], axis=1)
 
 
 def _solutions(matrices: Floats, right_sides: Floats) -> Floats:

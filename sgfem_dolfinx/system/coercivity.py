@@ -40,9 +40,12 @@ def _passed(system: ParametricSystem) -> _Passed:
 
 
 def check(system: ParametricSystem, parameters: int) -> None:
-    """Raise `InputError` if the first `parameters` parameters may well take coercivity away."""
+    """Raise `InputError` if the first `parameters` parameters may well take coercivity away.
+
+    This takes all parameters as independent. With derived ones, `reduced.singularity` decides.
+    """
     passed = _passed(system)
-    if parameters <= passed.parameters:
+    if parameters <= passed.parameters or len(system.model.derived) > 0:
         return
     _ = system.samples.mean  # samples all the modes of the last mesh together, which is faster
     risks = []
@@ -98,8 +101,9 @@ def check_realisations(
         is_wrong = [margin.at(system.samples, inputs) <= 0 for inputs in realisations]
         if system.comm.allreduce(np.count_nonzero(is_wrong)):
             modes = system.model.inputs[margin.input].modes(parameters)
+            with_modes = f"with {modes} modes " if modes else ""
             raise InputError(
-                f"{margin.name} must stay positive, but with {modes} modes some of its "
+                f"{margin.name} must stay positive, but {with_modes}some of its "
                 "realisations do not; lower its deviation"
             )
 
@@ -120,10 +124,8 @@ def warnings(system: ParametricSystem, in_view: int | None) -> list[str]:
         messages.append(_warning(with_all_modes or checked, is_checked=bool(checked)))
     of_functions = [risk for risk in passed if risk.name == SOFTEST and risk.chance > _NO_CHANCE]
     messages.append(_warning(of_functions, is_checked=True))
-    if (
-        system.model.lognormal_input in system.model.form.inputs
-        and negative_terms(system) is not None
-    ):
+    has_lognormal = any(k in system.model.form.inputs for k in system.model.lognormal_inputs)
+    if has_lognormal and negative_terms(system) is not None:
         messages.append(
             "the form has a log-normal field beside a term that can be negative, so for rare "
             "parameters it may not be coercive; that is not checked, and the results leave it out"
@@ -158,7 +160,8 @@ def soft_functions(system: ParametricSystem) -> SoftFunctions | None:
     """
 
     def find() -> SoftFunctions | None:
-        if not system.num_free or _margins_tell_all(system):
+        # Convection may take coercivity away where a problem is still well posed.
+        if not system.num_free or not system.is_symmetric or _margins_tell_all(system):
             return None
         matrices = system.stiffness(system.model.leading_parameters)
         if list(matrices) == [()]:

@@ -77,11 +77,13 @@ def margins(sampler: Sampler, principal: BoundPrincipalPart | None) -> list[Marg
     """
     model, grid = sampler.model, sampler.grid
     result, in_tensors = [], []
-    for k in model.form.inputs:
+    for k in model.form.affine_inputs:
         a = model.inputs[k]
         is_factor_of_all = model.form.products == {frozenset([k])}
+        # The paper's method takes a log-normal field for the coefficient, wherever it stands.
+        is_lone_lognormal = not a.is_polynomial and model.beyond_chaos is None
         is_certain_number = a.is_uniform and a.terms(MAX_PARAMETERS) == [()]
-        if k == model.coefficient or not a.is_polynomial or is_factor_of_all:
+        if k == model.coefficient or is_lone_lognormal or is_factor_of_all:
             cells = np.arange(grid.num_cells)
             result.append(Margin(k, a.name, cells, np.zeros(len(cells)), is_coefficient=True))
         elif is_certain_number:
@@ -110,12 +112,10 @@ class _MeanTensors(NamedTuple):
 
 def _mean_tensors(sampler: Sampler, principal: BoundPrincipalPart) -> _MeanTensors:
     """Assembles the tensors, a second time only if the form has a log-normal field. Collective."""
-    model, means = sampler.model, sampler.mean.values
     mean = principal.tensors(sampler.mean)
-    zeros = {
-        k: np.zeros_like(means[k]) for k in model.form.inputs if not model.inputs[k].is_polynomial
-    }
-    return _MeanTensors(mean, principal.tensors(InputValues({**means, **zeros})) if zeros else mean)
+    if not any(k in sampler.model.form.inputs for k in sampler.model.lognormal_inputs):
+        return _MeanTensors(mean, mean)
+    return _MeanTensors(mean, principal.tensors(sampler.without_lognormal(sampler.mean)))
 
 
 def _margins_in_tensor(
@@ -133,10 +133,11 @@ def _margins_in_tensor(
         yield from _sizes(sampler, k)
         return
     slopes, mean = slopes[cells], tensors.mean[cells]
-    if k in model.numbers:
+    if k in model.numbers and not model.lognormal_inputs:
         part_of_input = means[cells, :, None] * slopes
     else:
-        part_of_input = principal.tensors(sampler.mean.derivative_in({k: means}))[cells]
+        direction = sampler.without_lognormal(sampler.mean.derivative_in({k: means}))
+        part_of_input = principal.tensors(direction)[cells]
     rest = tensors.reliable[cells] - part_of_input
     for sign, gradients in _strongest_gradients(slopes, mean).items():
         acts = gradients.any(axis=1)

@@ -6,9 +6,12 @@ A *term* t is a monomial in the centred parameters y_m - E y_m, written as the t
 m; `()` is the constant 1. A_0 is the matrix of the mean form B_0 on the finite element space X. The
 *detail space* is a richer one, on which the estimator tests residuals. A *load* is a linear
 functional: the source f, or a goal.
+
+If the form is not symmetric, A_0 and the A_t here are those of its symmetric part, by which all
+errors are measured. Only `assemble`, and what `System` asks for, have the form itself.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TypeVar, cast
 
@@ -22,6 +25,7 @@ from ..assembly.principal_part import BoundPrincipalPart
 from ..assembly.space import Space, fixed_unknowns
 from ..errors import InputError, LimitError
 from ..linalg.cholesky import NOT_COERCIVE, Cholesky
+from ..linalg.direct import Direct
 from ..linalg.kronecker import by_unknown
 from ..linalg.mean_solver import Multigrid, mean_solver
 from ..linalg.options import PetscOptions
@@ -31,11 +35,14 @@ from ..mesh.refinement import CellCache, Lineage, refine
 from ..model import Model
 from ..parallel import total
 from ..stochastic.monomials import Monomial, last
+from .affine_terms import affine_terms
 from .extreme_contrast import explanation, without_contrast
-from .loads import LevelLoad
+from .grid_expressions import GridExpressions
+from .loads import LevelLoad, evaluated
 from .margins import Margin, margins
+from .provider import AffineTerms, Realisation, System, symmetric_part
 from .reciprocal import reciprocal_change
-from .samples import Sampler
+from .samples import Sampler, by_number
 
 T = TypeVar("T")
 
@@ -44,7 +51,11 @@ _LARGE_PROPERTIES = (
     "assemble",
     "principal_part",
     "loads",
+    "reference_matrix",
     "mean",
+    "reference",
+    "expressions",
+    "detail_expressions",
     "mean_solver",
     "detail",
     "detail_stiffness",
@@ -52,7 +63,7 @@ _LARGE_PROPERTIES = (
 )
 
 
-class ParametricSystem:
+class ParametricSystem(System):
     """All that depends on the mesh, but not on how a method treats the parameters.
 
     Matrices and vectors are this rank's contribution, over its owned and ghost unknowns, without
@@ -65,6 +76,9 @@ class ParametricSystem:
         options: The user's options for the linear solvers.
         cache: The integrals over cells that a coarser grid has handed down.
     """
+
+    model: Model
+    space: Space
 
     def __init__(
         self,
@@ -102,9 +116,16 @@ class ParametricSystem:
         return self.scheme.assembler(self.space, self.space)
 
     @cached_property
+    def reference_matrix(self) -> sparse.csr_array:
+        return self.assemble(self.samples.mean)
+
+    @cached_property
     def mean(self) -> sparse.csr_array:
         """A_0, the matrix for the inputs' means."""
-        return self.assemble(self.samples.mean)
+        return self._symmetric(self.reference_matrix)
+
+    def _symmetric(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        return matrix if self.is_symmetric else symmetric_part(matrix)
 
     def stiffness(self, parameters: int) -> dict[Monomial, sparse.csr_array]:
         """t -> A_t, for `()` and the terms in the first `parameters` parameters."""
@@ -134,7 +155,7 @@ class ParametricSystem:
         for term, derivatives in self.samples.derivatives(
             self.model.form.products, parameters, keep
         ):
-            yield term, summed(self.assemble, derivatives)
+            yield term, self._symmetric(summed(self.assemble, derivatives))
 
     def mean_energies(self, local: list[Floats]) -> Floats:
         """v^T A_0 v for each row v of some arrays (rows, local unknowns): (arrays, rows)."""
@@ -185,12 +206,68 @@ class ParametricSystem:
         """The right-hand sides of the dual problems, in the order of `Model.goals`."""
         return self.loads[1:]
 
+    # --- The rest of `System` ---------------------------------------------------------------------
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self.model.is_symmetric
+
+    @property
+    def is_coercive(self) -> bool:
+        """A form that is not is refused, once `mean_solver` is made."""
+        return True
+
+    @property
+    def boundary_values(self) -> Sequence[Mapping[Monomial, Floats]]:
+        return [load.boundary for load in self.loads]
+
+    def affine_terms(self, parameters: int) -> AffineTerms:
+        at_mean = self.reference_matrix
+        return affine_terms(self.samples, self.assemble, at_mean, self.loads, parameters)
+
+    def inputs_at(self, centred: Floats) -> list[InputValues]:
+        return self.samples.realisations(centred)
+
+    def _realised(self, centred: Floats, inputs: InputValues) -> Realisation:
+        factors = by_number(centred)
+        loads = np.array([load.realised(factors, inputs) for load in self.loads])
+        boundary = np.zeros_like(loads)
+        for values, load in zip(boundary, self.loads, strict=True):
+            values += evaluated(load.boundary, factors)
+        # The basis functions add up to v = 1.
+        offsets = [
+            0.0 if goal.offset is None else goal.offset.realised(factors, inputs).sum()
+            for goal in self.goals
+        ]
+        return Realisation(self.assemble(inputs), loads, boundary, np.array(offsets))
+
+    @cached_property
+    def expressions(self) -> GridExpressions | None:
+        model = self.model
+        if not (model.nonlinear_terms or model.derived.copies):
+            return None
+        return GridExpressions(model, self.space, self.space.basis.degree, self.cache)
+
+    @cached_property
+    def detail_expressions(self) -> GridExpressions:
+        """The `expressions` for a solution in the detail space."""
+        assert isinstance(self.detail.layout, Space)  # `Scheme` sees to it
+        return GridExpressions(self.model, self.detail.layout, self.space.basis.degree, self.cache)
+
+    def check_positive(self, matrix: sparse.csr_array) -> None:
+        solver = self.solver(self.space, matrix, self.free)
+        solver.destroy()
+
     # --- The reference solver ---------------------------------------------------------------------
 
     @cached_property
     def mean_solver(self) -> Cholesky | Multigrid:
         """Solves with A_0, for the preconditioner and the parametric estimator."""
         return self.solver(self.space, self.mean, self.free)
+
+    @cached_property
+    def reference(self) -> Cholesky | Multigrid | Direct:
+        return self.mean_solver if self.is_symmetric else self.direct_solver(self.reference_matrix)
 
     def solver(
         self, space: Space, matrix: sparse.csr_array, free: Mask, careful: bool = False
@@ -231,11 +308,13 @@ class ParametricSystem:
     @cached_property
     def detail_stiffness(self) -> sparse.csr_array:
         """The matrix B_0(phi_i, phi_j) of the detail space."""
-        return self.detail.stiffness(self.samples.mean)
+        return self._symmetric(self.detail.stiffness(self.samples.mean))
 
     @cached_property
     def detail_diagonal(self) -> Floats:
-        """B_0(phi_j, phi_j) for the owned unknowns, summed over the ranks. It keeps no matrix."""
+        """B_0(phi_j, phi_j) for the owned unknowns, summed over the ranks."""
+        if self.scheme.needs_solve:  # only then is the matrix worth keeping
+            return self.detail.layout.halo.collect(self.detail_stiffness.diagonal())
         return self.detail.layout.halo.collect(self.detail.diagonal(self.samples.mean))
 
     # --- The materials ----------------------------------------------------------------------------
@@ -305,6 +384,8 @@ class ParametricSystem:
         computed = vars(self)  # where `cached_property` keeps its values
         if "mean_solver" in computed:
             self.mean_solver.destroy()
+        if "reference" in computed and not self.is_symmetric:
+            self.reference.destroy()
         for name in _LARGE_PROPERTIES:
             computed.pop(name, None)
         self._stored_matrices = {}

@@ -57,6 +57,11 @@ class _Key(NamedTuple):
     term: Monomial
 
 
+def by_number(factors: Floats) -> dict[int, float]:
+    """One realisation's y_m - E y_m, by the parameters' numbers m."""
+    return dict(enumerate(factors.tolist(), start=1))
+
+
 class Sampler:
     """Samples the inputs, on the cells that `cache` does not know yet. All is collective."""
 
@@ -137,6 +142,18 @@ class Sampler:
             summed = sum(weight(term) * samples.projected[cells] for term, samples in by_term)
             values[k] = np.broadcast_to(summed, values[k].shape)
         return InputValues(values)
+
+    def without_lognormal(self, inputs: InputValues) -> InputValues:
+        """The same values, but zero for the log-normal fields. Not collective."""
+        zeros = {k: 0 * inputs.values[k] for k in self.model.lognormal_inputs if k in inputs.values}
+        return InputValues({**inputs.values, **zeros}, inputs.varied)
+
+    def realisations(self, factors: Floats) -> list[InputValues]:
+        """The values for each row of the y_m - E y_m, (realisations, parameters)."""
+        inputs = self.model.inputs
+        by_input = {k: inputs[k].realisations(factors, self) for k in self.model.sampled}
+        rows = range(len(factors))
+        return [InputValues({k: values[row] for k, values in by_input.items()}) for row in rows]
 
     def derivatives(
         self, products: Products, parameters: range, keep: bool = True

@@ -10,6 +10,7 @@ import numpy as np
 
 from ... import compat
 from ...arrays import Floats, Ints
+from ...assembly.own_space import OwnSpace
 from ...assembly.space import Space
 from ...mesh import simplex
 from ...mesh.grid import CELL_DATA, NODES, Grid, mesh_arrays
@@ -23,7 +24,7 @@ from ..history import History, Level
 from ..kept_level import KeptLevel
 from ..record import Outcome, Record
 from ..stored_solutions import ChaosSolutions, ReducedSolutions, StoredSolutions
-from . import array_file, small_systems
+from . import array_file, own_spaces, small_systems
 from .small_systems import Header
 
 CHECKPOINT_NAME = "checkpoint.sgfem"
@@ -32,12 +33,16 @@ CHECKPOINT_NAME = "checkpoint.sgfem"
 def write_record(record: Record, path: Path) -> None:
     """Store the record in one file. Collective."""
     arrays = _arrays(record)
-    array_file.write(path, record.space.grid.comm, _header(record), arrays)
+    array_file.write(path, record.space.comm, _header(record), arrays)
 
 
 def _arrays(record: Record) -> dict[str, Floats]:
     """This rank's rows of the mesh, of its data by cell, and of the solutions. Collective."""
-    space = record.space
+    space, solutions = record.space, record.solutions
+    if isinstance(space, OwnSpace):
+        assert isinstance(solutions, ReducedSolutions)
+        of_space = own_spaces.arrays_of(space, solutions.basis)
+        return of_space | small_systems.arrays_of(solutions, space.comm.rank)
     grid = space.grid
     cells, points = mesh_arrays(grid.straight, grid.comm)
     global_nodes = space.halo.numbers[:: space.block] // space.block
@@ -49,7 +54,6 @@ def _arrays(record: Record) -> dict[str, Floats]:
     }
     for position, values in enumerate(grid.data.values()):
         arrays[f"data_{position}"] = values
-    solutions = record.solutions
     if isinstance(solutions, ReducedSolutions):
         functions = {"basis": solutions.basis}
         arrays |= small_systems.arrays_of(solutions, grid.comm.rank)
@@ -64,8 +68,6 @@ def _arrays(record: Record) -> dict[str, Floats]:
 
 def _header(record: Record) -> Header:
     """All of the record that is the same on every rank. Collective."""
-    space = record.space
-    grid = space.grid
     # A quantity may have more parameters than the solutions, and all quantities have the same.
     quantity = next(iter(record.outcomes.values())).quantity()
     solutions = record.solutions
@@ -85,9 +87,7 @@ def _header(record: Record) -> Header:
         "settings": dict(record.settings),
         "goals": [_goal_entry(name, outcome) for name, outcome in record.outcomes.items()],
         "warnings": record.warnings,
-        "degree": space.basis.degree,
-        "shape": space.shape,
-        "curved": NODES in grid.data,
+        **_entries_of_space(record.space),
         "method": solutions.method,
         **of_method,
         "distributions": [_law_entry(law) for law in distinct_laws],
@@ -95,8 +95,18 @@ def _header(record: Record) -> Header:
         "parameters": [distinct_laws.index(law) for law in laws],
         "solution_parameters": len(solutions.distributions),
         "required_parameters": record.required,
-        "tags": {kind: list(groups.items()) for kind, groups in grid.groups.items()},
         "fingerprint": record.level.fingerprint(),
+    }
+
+
+def _entries_of_space(space: Space | OwnSpace) -> Header:
+    if isinstance(space, OwnSpace):
+        return {"own_space": own_spaces.header_of(space)}
+    return {
+        "degree": space.basis.degree,
+        "shape": space.shape,
+        "curved": NODES in space.grid.data,
+        "tags": {kind: list(groups.items()) for kind, groups in space.grid.groups.items()},
     }
 
 
@@ -195,14 +205,23 @@ def _from_format_3_to_4(header: Header) -> Header:
 
 def _record(header: Header, arrays: dict[str, Floats], comm: MPI.Comm) -> Record:
     """The record with this header and these arrays, of which each rank sees all. Collective."""
-    grid, stored_cells = _read_grid(header, arrays, comm)
-    space = Space(grid, simplex.basis(grid.dim, header["degree"]), tuple(header["shape"]))
-    # The mesh is numbered anew, so each node is found through one cell that has it.
-    home_cells, positions_in_cell = space.homes()
-    stored_nodes = arrays["cell_nodes"][stored_cells[home_cells], positions_in_cell]
     distinct_laws = [_read_law(entry) for entry in header["distributions"]]
     laws = [distinct_laws[position] for position in header["parameters"]]
-    solutions = _read_solutions(header, arrays, laws[: header["solution_parameters"]], stored_nodes)
+    laws_of_solutions = laws[: header["solution_parameters"]]
+    space: Space | OwnSpace
+    solutions: StoredSolutions
+    if "own_space" in header:
+        space, basis = own_spaces.read(header["own_space"], arrays, comm)
+        solutions = small_systems.read_solutions(header, arrays, laws_of_solutions, basis)
+        cell_indicators = np.zeros((0, 0))
+    else:
+        grid, stored_cells = _read_grid(header, arrays, comm)
+        space = Space(grid, simplex.basis(grid.dim, header["degree"]), tuple(header["shape"]))
+        # The mesh is numbered anew, so each node is found through one cell that has it.
+        home_cells, positions_in_cell = space.homes()
+        stored_nodes = arrays["cell_nodes"][stored_cells[home_cells], positions_in_cell]
+        solutions = _read_solutions(header, arrays, laws_of_solutions, stored_nodes)
+        cell_indicators = arrays["indicators"][stored_cells]
     outcomes = {}
     for number, goal in enumerate(header["goals"]):
         quantity = _read_quantity(header, laws, solutions, number)
@@ -217,7 +236,7 @@ def _record(header: Header, arrays: dict[str, Floats], comm: MPI.Comm) -> Record
         solutions=solutions,
         names=header["names"],
         required=header["required_parameters"],
-        cell_indicators=arrays["indicators"][stored_cells],
+        cell_indicators=cell_indicators,
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from ...arrays import Floats
 from ...assembly.assemblers import InputValues
 from ...assembly.form_terms import BoundTerm
-from ...assembly.loads import Load
+from ...assembly.loads import Load, NonlinearTerm
 from ...assembly.scheme import Scheme
 from ...assembly.space import Space, fixed_unknowns
 from ...data.functions import Points
@@ -24,6 +24,7 @@ from ...model import Model
 from ...parallel import collective, total
 from ...stochastic.distributions import Distribution
 from ...stochastic.monomials import Monomial, last
+from ...system.grid_expressions import GridExpressions
 from ..kept_level import Prints
 
 Group = list[float]
@@ -165,10 +166,21 @@ class Fingerprint:
         if load.fixed and not is_source:
             _, values_by_term = fixed_unknowns(space, load.fixed)
             groups.append(self._sums(values_by_term[()][: space.halo.owned], waves))
+        for summand in load.nonlinear:
+            groups.append([-2.0, float(summand.is_maximum)])  # its label
+            groups.append([self._nonlinear_value(summand, space, waves)])
         if load.offset is not None:
             groups.append([-1.0])  # the label of an offset
             groups += self._load(load.offset, space, waves)
         return groups
+
+    def _nonlinear_value(self, term: NonlinearTerm, space: Space, waves: Floats) -> float:
+        """A goal's summand for the first wave, with all numbers at their means. Collective."""
+        model = self._model
+        expressions = GridExpressions(model, space, model.degree, CellCache(self._grid.num_cells))
+        inputs = self._inputs(model.scheme(model.degree), value=1)
+        expressions.hold(np.zeros(model.derived.named), inputs, space.halo.spread(waves[0]))
+        return float(np.nan_to_num(expressions.summand(term).value()))
 
     def __call__(self, parameters: int) -> Prints:
         """The numbers for a solution in `parameters` parameters. Collective."""
@@ -178,7 +190,7 @@ class Fingerprint:
         # A message names the first part that differs, and another mesh makes most of them differ.
         return {
             "mesh": fixed["mesh"],
-            "distribution": [_law_group(law) for law in laws],
+            "distribution": [law_group(law) for law in laws],
             "coefficient": coefficient,
             **fixed,
         }
@@ -220,7 +232,7 @@ def _label(term: Monomial) -> Group:
     return list(map(float, term)) if term else [0.0]
 
 
-def _law_group(law: Distribution) -> Group:
+def law_group(law: Distribution) -> Group:
     """What a law's recurrence does not tell of its extent, and then the start of the recurrence."""
     extent = []
     if law.spec["name"] == "lognormal":

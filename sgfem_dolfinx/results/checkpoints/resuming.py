@@ -8,52 +8,67 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 
+from ...assembly.space import Space
 from ...errors import InputError
-from ...linalg.options import PetscOptions
 from ...mesh.corners import GAPS
 from ...mesh.grid import Grid
-from ...model import Model
+from ...model.uncertainty import Uncertainty
+from ...system.own_system import OwnSystem
 from ...system.parametric_system import ParametricSystem
+from ...system.provider import System
+from ..kept_level import Fingerprinter
 from ..record import Record
 from .fingerprint import Fingerprint, first_difference
+from .own_spaces import OwnFingerprint
 
 
-def stored_system(
-    model: Model, fingerprint: Fingerprint, record: Record, options: PetscOptions, name: str
-) -> ParametricSystem:
+def fingerprint_of(system: System) -> Fingerprinter:
+    """What gives the fingerprint of a problem, for a number of parameters."""
+    if isinstance(system, ParametricSystem):
+        return Fingerprint(system.model)
+    assert isinstance(system, OwnSystem)
+    return OwnFingerprint(system)
+
+
+def stored_system(start: System, fingerprint: Fingerprinter, record: Record, name: str) -> System:
     """The problem on the record's mesh. Collective.
 
     Args:
-        model: The problem.
+        start: The problem on its starting mesh.
         fingerprint: That problem's fingerprint.
         record: The stored level.
-        options: The options for the linear solvers.
         name: What messages call the record.
 
     Raises:
         InputError: The record belongs to another problem.
     """
-    stored_grid = record.space.grid
-    differing_part = _differing_part(model, fingerprint, record)
+    space = record.space
+    if isinstance(space, Space) != isinstance(start, ParametricSystem):
+        raise InputError(f"{name} belongs to another problem: its kind of space differs")
+    differing_part = _differing_part(start.model, fingerprint, record)
+    if differing_part is not None:
+        raise InputError(f"{name} belongs to another problem: its {differing_part} differs")
+    if not (isinstance(space, Space) and isinstance(start, ParametricSystem)):
+        return start
+    start.release()
+    model = start.model
+    stored_grid = space.grid
     # The arrays of data on the mesh are stored in order, without their keys.
     keys = _keys_of_stored_data(model.grid, stored_grid)
     expected_kinds = _kinds(model.grid.data[key] for key in keys)
-    if differing_part is None and _kinds(stored_grid.data.values()) != expected_kinds:
-        differing_part = "data on the mesh"
-    if differing_part is not None:
-        raise InputError(f"{name} belongs to another problem: its {differing_part} differs")
+    if _kinds(stored_grid.data.values()) != expected_kinds:
+        raise InputError(f"{name} belongs to another problem: its data on the mesh differs")
     data = dict(zip(keys, stored_grid.data.values(), strict=True))
     grid = Grid(stored_grid.straight, model.grid.comm, model.grid.groups, data)
-    return ParametricSystem(model, grid, model.degree, options)
+    return ParametricSystem(model, grid, model.degree, start.options)
 
 
-def system_of_result(model: Model, record: Record) -> ParametricSystem:
-    """The problem on a result's last mesh, with the solvers' default options. Collective."""
-    options = PetscOptions.of(None, "sgfem_")
-    return stored_system(model, Fingerprint(model), record, options=options, name="the result")
+def system_of_result(start: System, record: Record) -> System:
+    """`stored_system` for a result that the user has given. Collective."""
+    return stored_system(start, fingerprint_of(start), record, name="the result")
 
 
-def _differing_part(model: Model, fingerprint: Fingerprint, record: Record) -> str | None:
+def _differing_part(model: Uncertainty, fingerprint: Fingerprinter, record: Record) -> str | None:
     """The first part of the problem whose fingerprint is not the stored one; or None."""
     stored = record.level.fingerprint()
     present = fingerprint(record.solutions.num_parameters)
