@@ -2,7 +2,7 @@
 
 `given_mesh.py SIDE CASE SIZE [multigrid]` measures in a process of its own. The side is `ours` or
 `plain`, and the size counts the squares along a side for `lognormal`, or the refinements for
-`cookies`.
+`cookies`. `scripts.py` has the cases `bracket` and `plume`.
 """
 
 import json
@@ -21,16 +21,24 @@ from scipy import stats
 
 import sgfem_dolfinx as sg
 
+from . import scripts
 from .one_run import resident_bytes
 from .unit import solve_seconds, walls
 
 _HERE = Path(__file__).parent
 #: The race's tolerances.
-STD_RTOL = {"lognormal": 0.01, "cookies": 0.003}
-_SMALLEST_SIZE = {"lognormal": 4, "cookies": 0}
+STD_RTOL = {"lognormal": 0.01, "cookies": 0.003, "bracket": 0.003, "plume": 0.003}
+_SMALLEST_SIZE = {"lognormal": 4, "cookies": 0, "bracket": 1, "plume": 8}
 
 
-def problem(case: str, size: int) -> sg.Problem:
+def script(case: str, size: int) -> scripts.Script:
+    if case in ("bracket", "plume"):
+        return getattr(scripts, case)(size)
+    stated = _problem(case, size)
+    return scripts.Script(stated, lambda: plain_seconds(stated.mesh))
+
+
+def _problem(case: str, size: int) -> sg.Problem:
     if case == "lognormal":
         return sg.read_problem(_HERE / "lognormal.toml", overrides=[f"mesh.h={1 / size}"])[0]
     tagged = sg.read_mesh(_HERE.parent / "tests" / "data" / "cookies.msh")
@@ -69,8 +77,9 @@ def main(side: str, case: str, size: int, is_multigrid: bool) -> None:
     options = {"mean_pc_type": "gamg"} if is_multigrid else None
     measured = {}
     if side == "ours":
-        sg.adapt(problem(case, _SMALLEST_SIZE[case]), method="reduced", refine=False)  # compiles
-    stated = problem(case, size)
+        smallest = script(case, _SMALLEST_SIZE[case]).problem
+        sg.adapt(smallest, method="reduced", refine=False)  # compiles
+    stated, plain = script(case, size)
     if side == "ours":
         start = time.perf_counter()
         result = run(case, stated, options)
@@ -86,10 +95,10 @@ def main(side: str, case: str, size: int, is_multigrid: bool) -> None:
             "mesh_error": result.mesh_error / deviation,
         }
     else:
-        plain_seconds(stated.mesh)
+        plain()
     measured["bytes"] = comm.allreduce(resident_bytes("VmHWM"))
     if side == "ours":  # in the same process, as the machine's speed drifts
-        measured["plain"] = statistics.median(plain_seconds(stated.mesh) for _ in range(3))
+        measured["plain"] = statistics.median(plain() for _ in range(3))
     if comm.rank == 0:
         print(json.dumps(measured))
 

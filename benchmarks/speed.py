@@ -163,7 +163,7 @@ def _medians(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
 def reduced() -> None:
     """The reduced method on given meshes, on 1 and 2 ranks, and with multigrid."""
     rows = []
-    for case, size in (("lognormal", "160"), ("cookies", "3")):
+    for case, size in (("lognormal", "160"), ("cookies", "3"), ("bracket", "8"), ("plume", "160")):
         rounds = []
         for _ in range(7):  # in turns, as the machine's speed drifts
             alone, together = (_on_given_mesh(case, size, ranks=ranks) for ranks in (1, 2))

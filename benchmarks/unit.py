@@ -18,12 +18,12 @@ def walls(space: fem.FunctionSpace) -> fem.DirichletBC:
     return fem.dirichletbc(0.0, fem.locate_dofs_topological(space, topology.dim - 1, facets), space)
 
 
-def cholesky(matrix: PETSc.Mat) -> PETSc.KSP:
-    """A direct solver by MUMPS. The caller destroys it."""
+def cholesky(matrix: PETSc.Mat, kind: str = "cholesky") -> PETSc.KSP:
+    """A direct solver by MUMPS, or its "lu". The caller destroys it."""
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
     ksp.setType("preonly")
-    ksp.getPC().setType("cholesky")
+    ksp.getPC().setType(kind)
     ksp.getPC().setFactorSolverType("mumps")
     return ksp
 
@@ -36,14 +36,16 @@ def unit_seconds() -> float:
     return solve_seconds(a, load, bcs)
 
 
-def solve_seconds(a: fem.Form, load: fem.Form, bcs: list[fem.DirichletBC]) -> float:
+def solve_seconds(
+    a: fem.Form, load: fem.Form, bcs: list[fem.DirichletBC], kind: str = "cholesky"
+) -> float:
     """Those of assembling compiled forms with zero boundary values, and solving by MUMPS."""
     start = time.perf_counter()
     matrix = dolfinx.fem.petsc.assemble_matrix(a, bcs)
     matrix.assemble()
     vector = dolfinx.fem.petsc.assemble_vector(load)
     dolfinx.fem.petsc.set_bc(vector, bcs)
-    ksp, solution = cholesky(matrix), vector.duplicate()
+    ksp, solution = cholesky(matrix, kind), vector.duplicate()
     ksp.solve(vector, solution)
     seconds = time.perf_counter() - start
     for item in (ksp, matrix, vector, solution):

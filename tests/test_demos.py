@@ -55,9 +55,22 @@ def test_uncertain_materials(run):
 @pytest.mark.ranks
 @pytest.mark.long
 def test_elasticity_3d(run):
-    bending, shear = 0.1 * 3**3 / (3 * 100 / 12), 0.1 * 3 / (5 / 6 * 100 / 2.6)  # Timoshenko
-    result = run("elasticity_3d", 0.1)["result"]
-    assert result.goal_value == pytest.approx(-bending - shear, rel=0.06)
+    """By beam theory, for a force of 4,000 N. Over the layer, the lever is 60 mm and the height
+    7.5."""
+    force, second_moment, modulus = 4000, 10 * 20**3 / 12, 2e5
+    bending = force * 80**3 / (3 * modulus * second_moment)
+    shear = force * 80 / (5 / 6 * 200 * modulus / 2.6)  # Timoshenko
+    quantities = run("elasticity_3d", 0.5)["result"].quantities
+    assert quantities["sag"].mean() == pytest.approx(bending + shear, rel=0.06)
+    assert quantities["stress"].mean() == pytest.approx(force * 60 * 7.5 / second_moment, rel=0.02)
+
+
+@pytest.mark.ranks
+@pytest.mark.long
+def test_plume(run):
+    # The value is that of `tests/any_script/test_convection.py`.
+    result = run("plume", 0.5)["result"]
+    assert result.goal_value == pytest.approx(0.0763638, abs=result.error_estimate)
 
 
 @pytest.mark.ranks

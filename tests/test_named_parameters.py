@@ -121,8 +121,8 @@ def test_a_wall_from_a_file(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ("coefficient.value=1/k", "not affine in K"),
-        ("coefficient.value=k*(k+x)", "not affine in K"),
+        ("coefficient.value=1/(k+x)", "both a parameter and a position"),
+        ("coefficient.value=1/(k-50)", "not finite for some of its inputs, as near K = 50"),
         ("coefficient.value=kk", "unknown name 'kk'"),
         ("coefficient.kind=fourier", "'value' and no other"),
         ("parameters.k.min=70", "K: min must be below max"),

@@ -242,7 +242,6 @@ def test_rollers_fix_one_component():
 @pytest.mark.parametrize(
     ("form", "message"),
     [
-        (lambda a, u, v: diffusion(a, u, v) + u.dx(0) * v * ufl.dx, "not symmetric"),
         (lambda a, u, v: diffusion(a**2, u, v), "not affine"),
         (lambda a, u, v: diffusion(a, u, v) - 300 * u * v * ufl.dx, "not coercive"),
         (lambda a, u, v: diffusion(1, u, v), "does not use the random coefficient"),

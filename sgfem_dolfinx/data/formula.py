@@ -29,53 +29,15 @@ from ..stochastic.monomials import (
     require_constant,
 )
 from ..stochastic.programs import Program
+from .operations import OPERATORS, Operation, chained, folded, function_called, program_of
 
 # Limits of size, which keep a bad formula from exhausting the stack or the memory.
 MAX_LENGTH = 20_000
 MAX_DEPTH = 250
 MAX_TERMS = 1_000
 
-#: A NumPy function of one or more numbers or arrays.
-_Operation = Callable[..., Floats]
-
-_NUMPY_NAMES = "sin cos tan sinh cosh tanh exp log log10 sqrt abs sign floor ceil hypot where"
-_FUNCTIONS: dict[str, _Operation] = {
-    **{name: getattr(np, name) for name in _NUMPY_NAMES.split()},
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-    "atan2": np.arctan2,
-    "arcsin": np.arcsin,
-    "arccos": np.arccos,
-    "arctan": np.arctan,
-    "arctan2": np.arctan2,
-    "ln": np.log,
-    "pow": np.power,
-    "min": np.minimum,
-    "max": np.maximum,
-}
-_OPERATORS: dict[type, _Operation] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.FloorDiv: np.floor_divide,
-    ast.Mod: np.mod,
-    ast.Pow: np.power,
-    ast.UAdd: np.positive,
-    ast.USub: np.negative,
-    ast.Not: np.logical_not,
-    ast.And: np.logical_and,
-    ast.Or: np.logical_or,
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-    ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
-}
 #: The positions of the operands in which an operation is jointly linear.
-_LINEAR_POSITIONS: dict[_Operation, tuple[int, ...]] = {
+_LINEAR_POSITIONS: dict[Operation, tuple[int, ...]] = {
     np.add: (0, 1),
     np.subtract: (0, 1),
     np.positive: (0,),
@@ -228,7 +190,7 @@ class Formula:
         """The node as a program, if it holds some parameters and no position."""
         leaves = {_placeholder(m): Program.leaf(m - 1) for m in self._name_of}
         leaves |= {name: Program.number(value) for name, value in self._constants.items()}
-        program = _program(node, leaves)
+        program = program_of(node, leaves)
         return program if program is not None and program.leaves else None
 
     def _derived(self, function: Program) -> _Polynomial:
@@ -259,7 +221,7 @@ class Formula:
     def _compile_operation(self, node: ast.AST, depth: int) -> _Polynomial:
         """Compile a node by its own operation. This is the whitelist."""
 
-        def apply(operation: _Operation, *operands: ast.AST) -> _Polynomial:
+        def apply(operation: Operation, *operands: ast.AST) -> _Polynomial:
             polynomials = [self._compile(operand, depth + 1) for operand in operands]
             if operation is np.multiply:
                 return self._times(*polynomials)
@@ -270,20 +232,20 @@ class Formula:
                 return {(): _number(float(literal))}
             case ast.Name(id=name):
                 return self._compile_name(name)
-            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
-                return apply(_OPERATORS[type(op)], operand)
-            case ast.BinOp(op=op, left=left, right=right) if type(op) in _OPERATORS:
-                return apply(_OPERATORS[type(op)], left, right)
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in OPERATORS:
+                return apply(OPERATORS[type(op)], operand)
+            case ast.BinOp(op=op, left=left, right=right) if type(op) in OPERATORS:
+                return apply(OPERATORS[type(op)], left, right)
             case ast.BoolOp(op=op, values=operands):
-                return apply(_folded(_OPERATORS[type(op)]), *operands)
+                return apply(folded(OPERATORS[type(op)]), *operands)
             case ast.Compare(left=left, ops=ops, comparators=comparators) if all(
-                type(op) in _OPERATORS for op in ops
+                type(op) in OPERATORS for op in ops
             ):
-                return apply(_chained([_OPERATORS[type(op)] for op in ops]), left, *comparators)
+                return apply(chained([OPERATORS[type(op)] for op in ops]), left, *comparators)
             case ast.Call(func=ast.Name(id="region"), args=args, keywords=[]):
                 return {(): self._compile_region(args)}
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
-                return apply(_function_called(name, len(args)), *args)
+                return apply(function_called(name, len(args)), *args)
             case ast.Tuple():
                 raise InputError("it has a stray comma; write decimals with a point, as in 0.5")
         raise InputError(f"{ast.unparse(node)!r:.40} is not allowed")
@@ -350,39 +312,6 @@ def _reason_for(error: Exception) -> str:
     return str(error) if str(error) else "it is nested too deeply"
 
 
-def _program(node: ast.AST, names: Mapping[str, Program]) -> Program | None:
-    """A node as a program of these names; None if it holds anything else."""
-
-    def applying(operation: _Operation, operands: Sequence[ast.AST]) -> Program | None:
-        programs = [program for operand in operands if (program := _program(operand, names))]
-        if len(programs) < len(operands):
-            return None
-        if operation is np.where or len(programs) == 1:
-            return Program.applying(operation.__name__, *programs)
-        return functools.reduce(functools.partial(Program.applying, operation.__name__), programs)
-
-    match node:
-        case ast.Constant(value=int() | float() as literal):
-            return Program.number(literal)
-        case ast.Name(id=name):
-            return names.get(name)
-        case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
-            return applying(_OPERATORS[type(op)], [operand])
-        case ast.BinOp(op=op, left=left, right=right) if type(op) in _OPERATORS:
-            return applying(_OPERATORS[type(op)], [left, right])
-        case ast.BoolOp(op=op, values=operands):
-            return applying(_OPERATORS[type(op)], operands)
-        case ast.Compare(left=left, ops=[op], comparators=[right]) if type(op) in _OPERATORS:
-            return applying(_OPERATORS[type(op)], [left, right])
-        case ast.Compare(left=left, ops=[op, *ops], comparators=[middle, *others]) if ops:
-            links = [ast.Compare(left, [op], [middle]), ast.Compare(middle, ops, others)]
-            return applying(np.logical_and, links)
-        case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name in _FUNCTIONS:
-            _function_called(name, len(args))
-            return applying(_FUNCTIONS[name], args)
-    return None
-
-
 def _product(left: _Polynomial, right: _Polynomial) -> _Polynomial:
     """Multiply out. Raises `NotAffineError` if both factors hold the same parameter."""
     product = {
@@ -394,7 +323,7 @@ def _product(left: _Polynomial, right: _Polynomial) -> _Polynomial:
     return product
 
 
-def _term_by_term(operation: _Operation, operands: Sequence[_Polynomial]) -> _Polynomial:
+def _term_by_term(operation: Operation, operands: Sequence[_Polynomial]) -> _Polynomial:
     """Apply an operation other than a product to each monomial of its linear operands.
 
     So where(c, f + y_1 g, h) becomes where(c, f, h) + y_1 where(c, g, 0). Raises `NotAffineError`
@@ -422,37 +351,9 @@ def _number(value: float) -> _Compiled:
     return lambda where: value
 
 
-def _application(operation: _Operation, operands: Sequence[_Compiled]) -> _Compiled:
+def _application(operation: Operation, operands: Sequence[_Compiled]) -> _Compiled:
     def evaluate(where: _Where) -> Floats:
         # Truth values become 0.0 and 1.0, so that they add and negate as numbers.
         return np.asarray(operation(*[operand(where) for operand in operands]), dtype=float)
 
     return evaluate
-
-
-def _folded(operation: _Operation) -> _Operation:
-    """An operation of two operands, extended to any number of them."""
-    return lambda *values: functools.reduce(operation, values)
-
-
-def _chained(comparisons: Sequence[_Operation]) -> _Operation:
-    """The operation of a chain such as a < b <= c, which holds where all its links do."""
-
-    def all_hold(*values: Floats) -> Floats:
-        links = zip(comparisons, itertools.pairwise(values), strict=True)
-        return functools.reduce(np.logical_and, [compare(*pair) for compare, pair in links])
-
-    return all_hold
-
-
-def _function_called(name: str, num_arguments: int) -> _Operation:
-    """The allowed function of this name, which must take that many arguments."""
-    if name not in _FUNCTIONS:
-        raise unknown("function", name, [*_FUNCTIONS, "region"])
-    function = _FUNCTIONS[name]
-    if name in ("min", "max") and num_arguments >= 2:
-        return _folded(function)
-    expected = function.nin if isinstance(function, np.ufunc) else 3  # only `where` is no ufunc
-    if num_arguments != expected:
-        raise InputError(f"{name} takes {expected} argument(s), not {num_arguments}")
-    return function

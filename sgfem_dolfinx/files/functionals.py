@@ -18,7 +18,7 @@ from .tables import Table, TomlValue, as_list, checked
 
 TOLERANCES = ("tol", "rtol", "std_rtol")
 _SOURCE_KEYS = ("density", "flux", "point", "radius", "tag", "where")
-_GOAL_KEYS = (*_SOURCE_KEYS, "outflow", "region", "flux_along")
+_GOAL_KEYS = (*_SOURCE_KEYS, "outflow", "maximum", "region", "flux_along")
 
 
 class Goals(NamedTuple):
@@ -92,13 +92,24 @@ def _functional(table: Table, label: str, keys: Sequence[str]) -> Functional:
     return number(f"{label} factor", table.get("factor", 1)) * functional
 
 
+def _popped_flag(table: Table, key: str, label: str) -> bool:
+    """Remove a key that is true or false, and by default false."""
+    value = str(table.pop(key, False)).strip().lower()
+    if value not in ("true", "false"):
+        raise InputError(f"{label}: {key} must be true or false, not {value!r:.40}")
+    return value == "true"
+
+
 def _unscaled(table: Table, label: str) -> Functional:
     """The kind of functional follows from the keys that the table has."""
-    outflow = str(table.pop("outflow", False)).strip().lower()
-    if outflow not in ("true", "false"):
-        raise InputError(f"{label}: outflow must be true or false, not {outflow!r:.40}")
+    is_outflow, is_maximum = (_popped_flag(table, key, label) for key in ("outflow", "maximum"))
     keys = table.keys()
-    if outflow == "true":
+    if is_maximum:
+        if is_outflow or not keys <= {"region", "flux_along"}:
+            raise InputError(f"{label} is a maximum, which takes only 'region' and 'flux_along'")
+        expression = _averaged(table.get("flux_along"), label)
+        return Functional.maximum(expression, over=_tags(table.get("region")))
+    if is_outflow:
         if not keys <= {"tag", "where"}:
             raise InputError(f"{label} is an outflow, which takes only 'tag' or 'where'")
         return Functional.outflow(place(table, label))
@@ -127,7 +138,7 @@ def _unscaled(table: Table, label: str) -> Functional:
 
 
 def _averaged(flux_along: object, label: str) -> Callable[..., Expr]:
-    """What an average is of: the solution, or its flux -a grad v along a direction."""
+    """What an average or a maximum is of: the solution, or its flux -a grad v along a direction."""
     if flux_along is None:
         return lambda v: v
     direction = _numbers(flux_along, f"each of {label} flux_along")

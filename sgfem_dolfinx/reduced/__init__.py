@@ -8,7 +8,7 @@ The files, each after those that it builds on:
 
 - `matrix_stack`: sparse matrices that each touch only some unknowns.
 - `clusters`: a log-normal field as a short sum, constant on clusters of cells or points.
-- `interpolation`: inseparable terms and nonlinear goals, from their values at a few points.
+- `interpolation`, `inseparable` and `goal_rules`: what is no short sum, from a few points.
 - `terms`: the problem as A(y) = sum_t theta_t(y) A_t, with its loads.
 - `basis`: V, the small system, and the step that enlarges them.
 - `softness`: how much softer than at the mean the cells are at some y.

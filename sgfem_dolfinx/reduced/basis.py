@@ -18,7 +18,7 @@ from ..stochastic.monomials import Monomial
 from ..surrogates.points import Directions
 from ..surrogates.small_system import SmallSystem
 from ..system.provider import System
-from .interpolation import nonlinear_parts
+from .goal_rules import nonlinear_parts
 from .matrix_stack import MatrixStack
 from .terms import Terms
 
@@ -167,12 +167,15 @@ class Basis:
             return self.extended(new)
         is_multiplier = system.multipliers[:, None]
         multipliers = self._orthonormal(new * is_multiplier, np.array([_DEPENDENT]))
-        basis = self.extended(multipliers)
         supremizers = _mean_inverse(system, system.mean @ multipliers) * ~is_multiplier
-        for others, noise in ((supremizers, 0.0), (new * ~is_multiplier, _DEPENDENT)):
-            if others.shape[1] > 0:
-                basis = basis.extended(basis._orthonormal(others, np.full(others.shape[1], noise)))
-        return basis
+        basis = self.extended(multipliers).with_each(supremizers, noise=0.0)
+        return basis.with_each(new * ~is_multiplier, noise=_DEPENDENT)
+
+    def with_each(self, functions: Floats, noise: float) -> "Basis":
+        """The basis with all that these functions have outside it, but for an energy of `noise`."""
+        if functions.shape[1] == 0:
+            return self
+        return self.extended(self._orthonormal(functions, np.full(functions.shape[1], noise)))
 
     def _residual_sums(self, y: Floats, coordinates: Floats, weights: Floats) -> Floats:
         """sum_p weight_p (f(y_p) - A(y_p) W c(y_p)), as (local unknowns, solutions * sums).

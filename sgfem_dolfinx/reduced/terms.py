@@ -21,7 +21,8 @@ from ..system import coercivity
 from ..system.parametric_system import ParametricSystem
 from ..system.provider import System
 from .clusters import clusters_of
-from .interpolation import guides, inseparable_terms
+from .goal_rules import guides
+from .inseparable import inseparable_terms
 from .matrix_stack import MatrixStack, Split
 
 

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import ufl
-from helpers import COMM, assert_statistics, moments
+from helpers import COMM, assert_statistics, example, moments
 from jobs import bracket, chip
 from scipy import stats
 
@@ -85,6 +85,22 @@ def test_a_maximum_over_a_region():
     assert_statistics(result, moments(lambda k: 1 / (9 * k), [LAW]))
     with pytest.raises(sg.InputError, match="whole cells"):
         square(sg.Functional.maximum(lambda v: v, over="x < 0.4"))
+
+
+def test_a_maximum_in_a_problem_file(folder):
+    text = """
+    mesh = {domain = "unit-square"}
+    parameters = {k = {distribution = "uniform", min = 0.5, max = 1.5}}
+    coefficient = {value = "sqrt(k)"}
+    source = {density = 1}
+    goal = {maximum = true}
+    space = {degree = 2}
+    """
+    if COMM.rank == 0:
+        (folder / "peak.toml").write_text(text)
+    COMM.barrier()
+    result = example(folder / "peak.toml", std_rtol=0.01)
+    assert_statistics(result, moments(lambda k: 0.07367135 / k**0.5, [LAW]))
 
 
 def test_a_maximum_on_a_singularity_is_told_so():

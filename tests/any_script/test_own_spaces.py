@@ -7,7 +7,6 @@ from mpi4py import MPI
 import basix.ufl
 import dolfinx
 import meshio
-import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
@@ -150,7 +149,7 @@ def test_a_pinned_point():
     space = fem.functionspace(mesh, ("P", 1))
     u, v, uh = functions(space)
     law = stats.uniform(1, 1)
-    inputs, k = constants(mesh, k=law)
+    _, k = constants(mesh, k=law)
     pin = fem.dirichletbc(
         0.0, fem.locate_dofs_geometrical(space, lambda x: x[0] + x[1] < 1e-9), space
     )
@@ -184,7 +183,7 @@ def test_a_resonance_among_the_inputs_ends_the_run():
 def test_what_an_own_space_cannot_take():
     job = poisson(square(CellType.quadrilateral), ("Q", 1))
     (k, _), _ = job.inputs.values()
-    with pytest.raises(sg.InputError, match="random field.*quadrilateral cells"):
+    with pytest.raises(sg.InputError, match=r"random field.*quadrilateral cells"):
         sg.Problem.from_forms(job.a, job.L, job.bcs, random={k: sg.fields.affine(1, [0.1])})
     with pytest.raises(sg.InputError, match="must be a UFL form"):
         sg.Problem.from_forms(job.a, job.L, job.bcs, sg.Functional.boundary_mean())

@@ -134,8 +134,9 @@ def test_predecessors_are_added():
 )
 def test_forms_that_are_not_pointwise(more):
     mesh, field = sg.domains.unit_square(COMM), sg.fields.lognormal(mean=1, modes=[1])
-    with pytest.raises(sg.InputError, match="may only multiply u, v and their first derivatives"):
-        sg.Problem(mesh, field, 1, form=lambda *given: diffusion(*given) + more(*given))
+    problem = sg.Problem(mesh, field, 1, form=lambda *given: diffusion(*given) + more(*given))
+    with pytest.raises(sg.InputError, match="more than u, v and their first derivatives"):
+        sg.Discretization(problem)
 
 
 def test_options_that_need_the_entries_of_the_matrix():

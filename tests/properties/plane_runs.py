@@ -10,7 +10,7 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from plane_problems import KINDS, draw, script, starting_mesh
+from plane_problems import draw, script, starting_mesh
 from plane_truths import stored
 
 import sgfem_dolfinx as sg
@@ -48,12 +48,12 @@ def errors(result, truth):
     return by_goal
 
 
-def print_table(method, seeds):
-    truths, by_kind, failures = stored(), {kind: [] for kind in KINDS}, []
+def print_table(run_of, kind_of, truths, seeds):
+    by_kind, failures = {kind_of(seed): [] for seed in seeds}, []
     for seed in seeds:
-        result = run(seed, method)
+        result = run_of(seed)
         if result.converged:
-            by_kind[draw(seed).kind] += errors(result, truths[seed])
+            by_kind[kind_of(seed)] += errors(result, truths[seed])
         else:
             failures.append(f"seed {seed}: {result.message}")
         del result
@@ -69,4 +69,5 @@ def print_table(method, seeds):
 
 
 if __name__ == "__main__":
-    print_table(sys.argv[1], range(int(sys.argv[2]), int(sys.argv[3])))
+    chosen = range(int(sys.argv[2]), int(sys.argv[3]))
+    print_table(lambda seed: run(seed, sys.argv[1]), lambda seed: draw(seed).kind, stored(), chosen)

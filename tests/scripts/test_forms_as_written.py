@@ -107,7 +107,7 @@ def test_constants_are_read_when_a_run_starts(folder):
     assert sg.adapt(problem).goal_value == pytest.approx(3 * (5 + first.history[0].goal / 2))
 
 
-def test_what_is_refused():
+def test_what_is_refused_or_beyond_the_papers_method():
     s = rectangle()
     k, nu, spare = s.constants(1, 0.3, 0)
     stiff, load, bcs = conduction(s), s.v * s.dx, [s.fix(0.0, LEFT), s.fix(1.0, BOTTOM)]
@@ -141,19 +141,19 @@ def test_what_is_refused():
         ),
         ({"L": (s.v + 1) * s.dx}, "source is not linear"),
         ({"a": a + s.u.dx(0) * s.v * s.dx}, "not symmetric"),
-        ({"a": a + ufl.jump(s.u) * ufl.jump(s.v) * ufl.dS}, r"\(dx\) and the boundary"),
+        ({"a": a + ufl.jump(s.u) * ufl.jump(s.v) * ufl.dS}, "a has terms over dS"),
         ({"a": load}, "bilinear UFL form"),
         ({"a": ufl.TrialFunction(cubic) * ufl.TestFunction(cubic) * s.dx}, "degree 1 or 2"),
         ({"a": ufl.TrialFunction(broken) * ufl.TestFunction(broken) * s.dx}, "continuous Lagrange"),
         ({"L": points * s.v * s.dx}, "quadrature element"),
         ({"L": s.v * s.ds(9)}, "unknown facet tag 9"),
-        ({"bcs": [pin]}, r"node at \(0, 0\) without a whole facet"),
+        ({"bcs": [pin]}, r"pins the point \(0, 0\)"),
         ({"bcs": [sg.Dirichlet()]}, "must be a dirichletbc"),
         ({"random": {spare: SPREAD}}, "spare is in random, but in none"),
         ({"random": {1.0: SPREAD}}, "Constants and Functions"),
         ({"random": {k: stats.expon()}}, "k: the distribution is unbounded"),
         ({"L": f * s.v * s.dx, "random": {f: SPREAD}}, "takes a random field"),
-        ({"L": f * s.v * s.dx, "random": {k: wild, f: wild}}, "one log-normal field"),
+        ({"L": f * s.v * s.dx, "random": {k: wild, f: wild}}, "both log-normal fields"),
         ({"a": nu * k * stiff * s.dx, "random": {k: wild, nu: SPREAD}}, "multiplies nu by k"),
         ({"L": k * f * s.v * s.dx, "random": {k: series, f: series}}, "cut one with num_modes"),
         ({"bcs": [s.fix(f, LEFT)], "random": {f: series}}, "f is a Dirichlet value"),
@@ -161,9 +161,8 @@ def test_what_is_refused():
         ({"goal": sg.Functional.outflow("x > 0.999")}, "without a Dirichlet condition"),
     ]:
         with pytest.raises(sg.InputError, match=message):
-            sg.Problem.from_forms(
-                **{"a": a, "L": load, "bcs": bcs, "random": {k: SPREAD}, **change}
-            )
+            arguments = {"a": a, "L": load, "bcs": bcs, "random": {k: SPREAD}, **change}
+            sg.Discretization(sg.Problem.from_forms(**arguments))
 
 
 def test_a_value_on_the_boundary_alone_is_refused():

@@ -47,7 +47,7 @@ def test_a_picard_form_with_the_test_function_in_its_goal_is_warned_of():
 def test_cells_that_cannot_be_refined():
     cells = dolfinx.mesh.CellType
     for mesh, message in [
-        (dolfinx.mesh.create_unit_interval(COMM, 8), "two or three dimensions"),
+        (dolfinx.mesh.create_unit_interval(COMM, 8), "interval cells"),
         (dolfinx.mesh.create_unit_square(COMM, 3, 3, cells.quadrilateral), "quadrilateral cells"),
         (dolfinx.mesh.create_unit_cube(COMM, 2, 2, 2, cells.hexahedron), "hexahedron cells"),
     ]:
