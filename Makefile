@@ -3,7 +3,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Any backend but Jupyter's own would leave the notebooks without pictures.
 unexport MPLBACKEND
 
-.PHONY: help setup demo test test-ranks test-properties test-slow lint docs notebooks benchmark \
+.PHONY: help setup demo test test-any-script test-ranks test-properties test-slow lint docs notebooks benchmark \
 	race tune reproduce dist test-dist test-image
 
 help: ## list the targets
@@ -21,8 +21,12 @@ demo: setup ## solve the paper's L-shape experiment into results/demo
 	$(BIN)/sgfem run l-shape --output results/demo --overwrite
 
 test: setup ## the tests, on 1, 2 and 3 ranks
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --ignore tests/test_ranks.py
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --ignore tests/test_ranks.py \
+		--ignore tests/any_script
 	$(BIN)/python -m pytest tests/test_ranks.py
+
+test-any-script: setup ## whole scripts that only the reduced method takes
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal tests/any_script
 
 test-ranks: setup ## one case of each parallel test, on 2 ranks
 	$(BIN)/python -m pytest -m each_on_ranks tests/test_ranks.py

@@ -56,8 +56,8 @@ if comm.rank == 0:
     print(f"P(stress > 355 MPa) = {mises.exceedance(355):.2%}, between {low:.2%} and {high:.2%}")
 
 # %% [markdown]
-# The stress hardly depends on the material, while the sag does. The pictures cut the bracket at
-# half its height; `result.export("bracket.pvd")` would write all of it for ParaView.
+# The stress hardly depends on the material, while the sag does. `result.export("bracket.pvd")`
+# would write the fields for ParaView.
 
 # %%
 figure, axes = plt.subplots(2, 2, figsize=(10, 5), dpi=72, layout="constrained")

@@ -262,15 +262,21 @@ class FormReader:
         except NotAffineError as error:
             culprit = error.variable
         if self._derivations is None or culprit not in self._numbers:
-            raise InputError(not_affine(name, self._names[culprit]))
+            raise self._not_affine(name, culprit)
         try:
             return self._with_derived(integrand, name, culprit, self._derivations)
         except NotAffineError as error:
-            raise InputError(not_affine(name, self._names[error.variable])) from None
+            raise self._not_affine(name, error.variable) from None
         except NotSeparableError:
             raise InputError(
                 f"{name} is not affine in a random field, which may only be added and multiplied"
             ) from None
+
+    def _not_affine(self, name: str, culprit: int) -> InputError:
+        message = not_affine(name, self._names[culprit])
+        if culprit not in self._numbers:
+            message += ". Uncertain numbers, unlike fields, may stand in any function"
+        return InputError(message)
 
     def _with_derived(
         self, integrand: Expr, name: str, culprit: int, derivations: Derivations

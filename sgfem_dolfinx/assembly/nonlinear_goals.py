@@ -41,34 +41,35 @@ class Integral:
         self.holders = holders
         self.factor = factor
 
-    def _bound(self, piece: Piece, is_derivative: bool) -> fem.Form:
-        mesh, state = self.holders.mesh, self.holders.state
-        assert state is not None
-        kind = "exterior_facet" if piece.is_on_facets else "cell"
-        measure = ufl.Measure(kind, mesh.ufl_domain(), _SUBDOMAIN, metadata=dict(piece.metadata))
-        form = piece.expression * measure
-        spaces = []
-        if is_derivative:
-            form = expand_derivatives(ufl.derivative(form, state))
-            spaces = [state.function_space]
+    def _form(self, piece: Piece) -> ufl.Form:
+        domain = self.holders.mesh.ufl_domain()
+        kind = _integral_type(piece)
+        return piece.expression * ufl.Measure(kind, domain, _SUBDOMAIN, dict(piece.metadata))
+
+    def _bound(self, form: ufl.Form, piece: Piece) -> fem.Form:
+        """A form with the piece's measure, compiled."""
+        mesh = self.holders.mesh
+        spaces = [argument.ufl_function_space() for argument in form.arguments()]
         code = compiled(mesh.comm, form)
         symbols = {symbol: symbol for symbol in [*form.coefficients(), *form.constants()]}
         entities = [(_SUBDOMAIN, piece.entities.ravel().astype(np.int32))]
         mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-        subdomains = {getattr(fem.IntegralType, kind): entities}
+        subdomains = {getattr(fem.IntegralType, _integral_type(piece)): entities}
         return fem.create_form(code, spaces, mesh, subdomains, symbols, symbols)
 
     @cached_property
     def _forms(self) -> list[fem.Form]:
-        return [self._bound(piece, is_derivative=False) for piece in self.pieces]
+        return [self._bound(self._form(piece), piece) for piece in self.pieces]
 
     @cached_property
     def _derivatives(self) -> list[fem.Form]:
-        return [
-            self._bound(piece, is_derivative=True)
-            for piece in self.pieces
-            if self.holders.state in ufl.algorithms.extract_coefficients(piece.expression)
-        ]
+        """Those that are not zero, as that of the area above a limit is."""
+        forms = []
+        for piece in self.pieces:
+            derivative = expand_derivatives(ufl.derivative(self._form(piece), self.holders.state))
+            if not derivative.empty():
+                forms.append(self._bound(derivative, piece))
+        return forms
 
     @cached_property
     def point_values(self) -> list[PointValues]:
@@ -171,6 +172,10 @@ class Maximum:
         evaluate = compat.PointEvaluator(mesh, list(ufl.SpatialCoordinate(mesh)), self._points)
         x = evaluate(np.array([peak.cell]))[0, peak.point] if peak.rank == mesh.comm.rank else None
         return mesh.comm.bcast(x, root=peak.rank)
+
+
+def _integral_type(piece: Piece) -> str:
+    return "exterior_facet" if piece.is_on_facets else "cell"
 
 
 def _gap(points: Floats, values: Floats) -> float:

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import exterior_facet_indices
 from scipy import sparse
 from ufl.algorithms import expand_derivatives, extract_type
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
@@ -168,6 +169,8 @@ def _entities(integral: ufl.Integral, space: OwnSpace) -> Ints:
         topology.create_connectivity(dim, topology.dim)
         topology.create_connectivity(topology.dim, dim)
         entities = np.arange(topology.index_map(dim).size_local, dtype=np.int32)
+        if kind == "exterior_facet":
+            entities = np.intersect1d(entities, exterior_facet_indices(topology))
         if subdomain != "everywhere":
             entities = np.intersect1d(entities, data.indices[np.isin(data.values, numbers)])
         flat = fem.compute_integration_domains(getattr(fem.IntegralType, kind), topology, entities)

@@ -8,10 +8,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
 from ..arrays import Floats
 from ..data.functions import Data
 from ..errors import InputError, LimitError, integer, number
+from ..mesh.grid import Grid, starting_grid
+from ..mesh.tags import TaggedMesh
 from ..stochastic.distributions import Distribution
 from ..stochastic.indices import MAX_PARAMETERS
 
@@ -170,6 +173,17 @@ def affine(
             for each; or a callable of m.
     """
     return GivenModes(mean, modes, distribution)
+
+
+def domain_of(mesh: Mesh | TaggedMesh) -> Grid:
+    """The grid of a field's domain. Collective."""
+    bare = mesh.mesh if isinstance(mesh, TaggedMesh) else mesh
+    if isinstance(bare, Mesh) and bare.topology.cell_name() not in ("triangle", "tetrahedron"):
+        raise InputError(
+            f"a random field needs triangles or tetrahedra, not {bare.topology.cell_name()} cells. "
+            "On those, write it as a sum of uncertain Constants times Functions"
+        )
+    return starting_grid(mesh)
 
 
 def lengths_of(correlation_length: GivenLengths, dim: int) -> Floats:

@@ -17,10 +17,10 @@ from .. import fitted
 from ..arrays import Floats
 from ..data.functions import Data
 from ..errors import InputError, choice, integer, number
-from ..mesh.grid import Grid, starting_grid
+from ..mesh.grid import Grid
 from ..mesh.tags import TaggedMesh
 from ..parallel import on_root, one_thread_per_rank
-from .base import AffineField, GivenDistributions, GivenLengths, Series, lengths_of
+from .base import AffineField, GivenDistributions, GivenLengths, Series, domain_of, lengths_of
 from .eigenmodes import CovarianceMatrix, Modes, further_modes, leading_modes
 from .gstools_models import CovarianceModel, is_model, lattice_of_model
 from .kernels import KERNELS, Kernel, dense_matrix, named_correlation, stationary_matrix
@@ -154,7 +154,7 @@ def covariance(
     else:
         count = integer("num_modes", num_modes, 1, MAX_MODES)
     smoothness = number("smoothness", smoothness, 0.1, 50)
-    grid = starting_grid(mesh)
+    grid = domain_of(mesh)
     lengths = lengths_of(correlation_length, grid.dim)
     lattice, make_matrix = _discretised(kernel, grid, lengths, smoothness)
     first_modes = on_root(grid.comm, lambda: leading_modes(make_matrix(), lattice.weights, count))

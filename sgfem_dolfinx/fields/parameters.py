@@ -87,6 +87,8 @@ class Parameters:
             self._listed_modes += [FieldMode(k, mode) for mode in range(1, length + 1)]
         #: The number of listed parameters, the named ones among them.
         self.listed = len(named) + len(self._listed_modes)
+        #: Whether some parameters are modes of fields.
+        self.has_modes = bool(self._listed_modes or self._series)
         #: Whether the problem has finitely many parameters.
         self.is_finite = all(limit_of(fields[k].field) is not None for k in self._series)
         #: The last parameter that a run can take in.

@@ -17,9 +17,8 @@ import numpy as np
 from ..arrays import Floats
 from ..data.functions import Data
 from ..errors import InputError, number
-from ..mesh.grid import starting_grid
 from ..mesh.tags import TaggedMesh
-from .base import AffineField, GivenDistributions, GivenLengths, Series, lengths_of
+from .base import AffineField, GivenDistributions, GivenLengths, Series, domain_of, lengths_of
 
 Orders = tuple[int, ...]
 
@@ -162,7 +161,7 @@ def exponential(
         distribution: Anything that `Distribution.of` takes, for all parameters; or a callable of m.
     """
     if isinstance(box, dolfinx.mesh.Mesh | TaggedMesh):
-        box = starting_grid(box).box()
+        box = domain_of(box).box()
     corners = np.asarray(box, dtype=np.float64)
     if corners.shape not in ((2, 2), (2, 3)) or not np.all(corners[0] < corners[1]):
         raise InputError(f"box must be a mesh, or a lower and an upper corner, not {box!r:.60}")

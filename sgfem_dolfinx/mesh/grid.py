@@ -12,6 +12,7 @@ from functools import cached_property
 
 from mpi4py import MPI
 
+import basix
 import dolfinx
 import numpy as np
 import ufl
@@ -193,7 +194,7 @@ def entities_of_cells(mesh: dolfinx.mesh.Mesh, dim: int) -> Ints:
     topology = mesh.topology
     topology.create_entities(dim)
     topology.create_connectivity(topology.dim, dim)
-    per_cell = len(simplex.edges(topology.dim)) if dim == 1 else topology.dim + 1
+    per_cell = len(basix.topology(mesh.basix_cell())[dim])
     entities = topology.connectivity(topology.dim, dim).array.reshape(-1, per_cell)
     return entities[: topology.index_map(topology.dim).size_local]
 

@@ -9,7 +9,9 @@ from collections.abc import Iterator, Sequence
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_type
 
 from .. import fitted
 from ..arrays import Floats, Mask
@@ -162,3 +164,19 @@ def _differs_between_ranks(comm: MPI.Comm, values: Floats) -> bool:
         len(actual) != len(expected) or not np.allclose(actual, expected, rtol=_ROUNDING, atol=0)
         for actual in by_rank
     )
+
+
+def check_moving_jumps(form: Multiaffine, grid: Grid) -> None:
+    """Warn if the bilinear form jumps at a place that depends on the parameters."""
+    conditions = [
+        condition
+        for integral in form.inseparable.integrals
+        for condition in extract_type(integral.integrand(), ufl.classes.Condition)
+    ]
+    if any(extract_type(condition, ufl.SpatialCoordinate) for condition in conditions):
+        warning = (
+            "the bilinear form has a conditional whose place is uncertain, so it jumps inside "
+            "cells. The mesh's error may then be several times its estimate; smooth the jump over "
+            "a few cells, as with tanh, or compare with a finer mesh"
+        )
+        announce(grid.comm, warning, grid.warnings)

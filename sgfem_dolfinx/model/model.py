@@ -40,7 +40,13 @@ from ..parallel import announce, largest
 from ..stochastic.derived import Derivations
 from ..stochastic.indices import MAX_PARAMETERS
 from ..stochastic.monomials import Monomial, NotAffineError, last, multiplied_out
-from .checks import check_endless_series, check_no_dirichlet_value, check_ranks, check_traces
+from .checks import (
+    check_endless_series,
+    check_moving_jumps,
+    check_no_dirichlet_value,
+    check_ranks,
+    check_traces,
+)
 from .conditions import Conditions
 from .implied import goals_of, named_of, parameters_of, robin_inputs
 from .lognormal_checks import lognormal_obstacle
@@ -272,6 +278,7 @@ class Model(Uncertainty):
         check_no_dirichlet_value([self.inputs[k] for k in self.lognormal_inputs], self.fixed)
         check_endless_series(self.inputs, self.forms, self.fixed, self.spectrum)
         check_traces(self.inputs, self.forms, self.grid, self.parameters.listed)
+        check_moving_jumps(self.form, self.grid)
         for form in self.forms:
             # This raises if a form is not affine in a listed parameter, or in the next one.
             self.expansions(form.products, range(self.parameters.listed + 2))

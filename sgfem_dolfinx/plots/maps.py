@@ -1,170 +1,121 @@
-"""Pictures of meshes and fields. Each rank fills its own pixels, so no mesh is gathered.
+"""Pictures of meshes and fields. In 3D they show the surface, or a cut."""
 
-A 3D domain is cut at half its height, z = constant.
-"""
-
-from typing import TYPE_CHECKING, Any, NamedTuple
-
-from mpi4py import MPI
+from typing import TYPE_CHECKING, Any
 
 import dolfinx
 import numpy as np
 
-from .. import compat
-from ..arrays import Floats, Ints
-from ..mesh import simplex
-from ..mesh.grid import bounding_box
-from ..parallel import total
+from ..arrays import Floats, Mask
+from ..errors import InputError
+from .canvas import Canvas, Cut, Pixels
 from .charts import axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.image import AxesImage
 
-_FACES_OF_TETRAHEDRON = [[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]]
+#: A surface has an edge where the light on it changes by this much from one pixel to the next.
+_EDGE_CONTRAST = 0.2
 
 
-class _CoveredPixels(NamedTuple):
-    """The pixels whose centres lie in this rank's cells."""
-
-    #: Their places (i, j) in the image, (pixels, 2).
-    places: Ints
-    #: The cell that holds each centre.
-    cells: Ints
-    #: The centres, (pixels, 3).
-    centres: Floats
-
-
-class _Canvas:
-    """The plane of a picture, its pixels, and this rank's cells in it. Making one is collective.
-
-    Args:
-        mesh: The mesh.
-        pixels: The number of pixels along the picture's longer side.
-    """
-
-    def __init__(self, mesh: dolfinx.mesh.Mesh, pixels: int) -> None:
-        self.dim = mesh.topology.dim
-        (left, bottom, floor), (right, top, ceiling) = bounding_box(mesh.comm, mesh.geometry.x)
-        #: The plane's z: slightly off the middle, where vertices would lie in the plane.
-        self.height = float(floor + 0.500013 * (ceiling - floor))
-        self.origin = np.array([left, bottom])
-        self.extent = (float(left), float(right), float(bottom), float(top))
-        size = np.array([right - left, top - bottom])
-        #: The number of pixels along x and along y.
-        self.shape = np.maximum(np.round(pixels * size / size.max()), 1).astype(int)
-        self.pixel_size = size / self.shape
-
-        num_owned = mesh.topology.index_map(self.dim).size_local
-        corner_nodes = compat.geometry_dofmap(mesh)[:num_owned, : self.dim + 1]
-        vertices = mesh.geometry.x[corner_nodes, : self.dim]
-        #: This rank's cells that meet the plane.
-        self.cells: Ints = np.arange(num_owned)
-        if self.dim == 3:
-            is_above = vertices[..., 2] > self.height
-            self.cells = np.flatnonzero(is_above.any(axis=1) & ~is_above.all(axis=1))
-        #: Their vertices, (cells, dim + 1, dim).
-        self.vertices = vertices[self.cells]
-
-    def show(self, ax: "Axes", image: Floats, title: str, **style: Any) -> "AxesImage":
-        """Draw an image of the canvas's `shape`; `style` goes to `imshow`."""
-        cut = f" at z = {self.height:.3g}" if self.dim == 3 else ""
-        ax.set(title=title + cut, xlabel="x", ylabel="y")
-        return ax.imshow(image.T, origin="lower", extent=self.extent, **style)
-
-    def segments(self) -> Floats:
-        """The edges, or the cuts through the faces: (segments, 2 ends, 2 coordinates)."""
-        if self.dim == 2:
-            return self.vertices[:, simplex.edges(2)].reshape(-1, 2, 2)
-        faces = self.vertices[:, _FACES_OF_TETRAHEDRON].reshape(-1, 3, 3)
-        starts, ends = faces[:, simplex.edges(2)].reshape(-1, 2, 3).transpose(1, 0, 2)
-        start_heights = starts[:, 2] - self.height
-        end_heights = ends[:, 2] - self.height
-        crosses = (start_heights > 0) != (end_heights > 0)
-        fractions = start_heights[crosses] / (start_heights - end_heights)[crosses]
-        crossings = starts[crosses] + fractions[:, None] * (ends - starts)[crosses]
-        # The plane crosses two sides of a face or none, so the crossings come in pairs.
-        return crossings[:, :2].reshape(-1, 2, 2)
-
-    def covered_pixels(self) -> _CoveredPixels:
-        """Try all pixels in each cell's bounding box, and keep those whose centres it holds."""
-        # In these coordinates, the centres of pixels are whole numbers.
-        scaled = (self.vertices[..., :2] - self.origin) / self.pixel_size - 0.5
-        first_pixels = np.ceil(scaled.min(axis=1)).astype(int)
-        last_pixels = np.floor(scaled.max(axis=1)).astype(int)
-        box_shapes = np.maximum(last_pixels - first_pixels + 1, 0)
-        boxes, number_in_box = _ranges(box_shapes.prod(axis=1))
-        place_in_box = np.column_stack(np.divmod(number_in_box, box_shapes[boxes, 1]))
-        places = first_pixels[boxes] + place_in_box
-        in_plane = self.origin + (places + 0.5) * self.pixel_size
-        centres = np.column_stack([in_plane, np.full(len(boxes), self.height)])
-        (barycentric,) = simplex.coordinates_in(self.vertices[boxes], centres.T[:, None])
-        is_inside = barycentric.min(axis=1) > -1e-9
-        return _CoveredPixels(
-            places=places[is_inside], cells=self.cells[boxes[is_inside]], centres=centres[is_inside]
-        )
-
-
-def _ranges(counts: Ints) -> tuple[Ints, Ints]:
-    """All pairs (i, k) with k < counts[i], as an array of the i and one of the k."""
-    rows = np.repeat(np.arange(len(counts)), counts)
-    return rows, np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
-
-
-def mesh(mesh: dolfinx.mesh.Mesh, ax: "Axes | None" = None, *, pixels: int = 1800) -> "Axes":
-    """Draw the edges of a mesh; in 3D, a cut at half its height. Collective.
+def mesh(
+    mesh: dolfinx.mesh.Mesh,
+    ax: "Axes | None" = None,
+    *,
+    pixels: int = 1800,
+    cut: Cut | None = None,
+) -> "Axes":
+    """Draw the edges of a mesh. Collective.
 
     Args:
         mesh: The mesh, such as `result.primal.mesh`.
         ax: The axes to draw on; by default new ones.
         pixels: The number of pixels along the picture's longer side.
+        cut: In 3D, a plane such as `("y", 0.2)`, or `"y"` for the middle. By default the surface
+            is shown.
     """
-    canvas = _Canvas(mesh, pixels)
-    in_pixels = (canvas.segments() - canvas.origin) / canvas.pixel_size
-    starts, ends = in_pixels.transpose(1, 0, 2)
-    directions = ends - starts
-    # Each segment gets points that are less than a pixel apart.
-    num_points = np.abs(directions).max(axis=1).astype(int) + 2
-    segments, steps = _ranges(num_points)
-    fractions = steps / (num_points[segments] - 1)
-    points = starts[segments] + fractions[:, None] * directions[segments]
-    i, j = np.clip(points.astype(int), 0, canvas.shape - 1).T
-    ink = np.zeros(canvas.shape)
-    ink[i, j] = 1
-
+    canvas = Canvas(mesh, pixels, cut)
+    visible = canvas.visible_pixels()
+    ink = _jumps(canvas.image(visible, canvas.labels[visible.simplices]), least=0.5)
     num_cells = mesh.topology.index_map(canvas.dim).size_global
     ax = axes(ax)
     # Shrinking the image thins the lines; a coarse mesh can afford darker ones.
     darkest = float(np.clip(num_cells**0.25 / 16, 0.25, 1))
     style = {"cmap": "Greys", "vmin": 0, "vmax": darkest, "interpolation_stage": "data"}
-    canvas.show(ax, total(mesh.comm, ink, MPI.MAX), f"{num_cells:,} cells", **style)
+    _show(canvas, ax, ink.astype(float), f"{num_cells:,} cells", **style)
     return ax
 
 
 def field(
-    function: dolfinx.fem.Function, ax: "Axes | None" = None, *, pixels: int = 500, **style: Any
+    function: dolfinx.fem.Function,
+    ax: "Axes | None" = None,
+    *,
+    pixels: int = 500,
+    cut: Cut | None = None,
+    **style: Any,
 ) -> "Axes":
-    """Draw a Function with a colour bar; in 3D, a cut at half the domain's height. Collective.
+    """Draw a Function with a colour bar; on an interval, as a curve. Collective.
 
     Args:
         function: The Function, such as `result.primal.mean()`. Of a vector, the length is drawn.
         ax: The axes to draw on; by default new ones.
         pixels: The number of pixels along the picture's longer side.
-        **style: Keywords for matplotlib's `imshow`, such as `cmap`.
+        cut: In 3D, a plane such as `("y", 0.2)`, or `"y"` for the middle. By default the surface
+            is shown; or the cut `"z"`, if the Function is constant on the surface.
+        **style: Keywords for matplotlib's `imshow`, such as `cmap`; on an interval, for `plot`.
     """
-    domain = function.function_space.mesh
-    canvas = _Canvas(domain, pixels)
-    places, cells, centres = canvas.covered_pixels()
-    image = np.full(canvas.shape, -np.inf)  # so that the maximum over the ranks fills it in
-    if len(cells) > 0:
-        centres[:, domain.geometry.dim :] = 0
-        values = function.eval(centres, cells.astype(np.int32)).reshape(len(cells), -1)
-        is_scalar = values.shape[1] == 1
-        i, j = places.T
-        image[i, j] = values.ravel() if is_scalar else np.linalg.norm(values, axis=1)
+    space = function.function_space
+    if space.ufl_element().is_mixed:
+        raise InputError("a Function of a mixed space is drawn part by part: pass function.sub(0)")
+    canvas = Canvas(space.mesh, pixels, cut)
+    visible = canvas.visible_pixels()
+    image = np.ma.masked_invalid(canvas.image(visible, _values(function, canvas, visible)))
+    if canvas.is_surface and canvas.dim == 3:
+        largest = space.mesh.comm.allreduce(np.abs(function.x.array).max(initial=0), op=max)
+        if np.ptp(image.compressed()) <= 1e-9 * largest:
+            return field(function, ax, pixels=pixels, cut="z", **style)
     ax = axes(ax)
     title = f"|{function.name}|" if function.ufl_shape else function.name
-    whole_image = np.ma.masked_invalid(total(domain.comm, image, MPI.MAX))
-    shown = canvas.show(ax, whole_image, title, **style)
+    if canvas.dim == 1:
+        ends = np.linspace(*canvas.extent[:2], pixels + 1)
+        ax.plot((ends[:-1] + ends[1:]) / 2, image[:, 0], **style)
+        ax.set(title=title, xlabel="x")
+        return ax
+    shown = _show(canvas, ax, image, title, **style)
     ax.figure.colorbar(shown, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+    if canvas.is_surface:
+        light = canvas.image(visible, canvas.slants()[visible.simplices])
+        edges = np.ma.masked_equal(_jumps(light, _EDGE_CONTRAST), 0)
+        _show(canvas, ax, edges, title, cmap="Greys", vmin=0, vmax=1, alpha=0.6)
     return ax
+
+
+def _values(function: dolfinx.fem.Function, canvas: Canvas, pixels: Pixels) -> Floats:
+    """Those of a Function, or its lengths, at this rank's pixels."""
+    cells = canvas.cells[pixels.simplices].astype(np.int32)
+    if len(cells) == 0:
+        return np.zeros(0)
+    values = function.eval(canvas.points(pixels), cells).reshape(len(cells), -1)
+    return values.ravel() if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
+
+
+def _jumps(image: Floats, least: float) -> Mask:
+    """Where an image of numbers from 0 up differs from the next pixel, or its content ends."""
+    padded = np.pad(np.maximum(image, -1), 1, constant_values=-1)
+    inner = padded[1:-1, 1:-1]
+    has_jump = (np.abs(inner - padded[2:, 1:-1]) >= least) | (padded[:-2, 1:-1] < 0)
+    if image.shape[1] > 1:
+        has_jump |= (np.abs(inner - padded[1:-1, 2:]) >= least) | (padded[1:-1, :-2] < 0)
+    return has_jump & (inner >= 0)
+
+
+def _show(canvas: Canvas, ax: "Axes", image: Floats, title: str, **style: Any) -> "AxesImage":
+    """Draw an image of the canvas's shape; `style` goes to `imshow`."""
+    horizontal, vertical = canvas.axis_names
+    ax.set(title=title + canvas.caption, xlabel=horizontal, ylabel=vertical)
+    if canvas.is_surface:
+        ax.set_axis_off()
+    if canvas.dim == 1:
+        ax.set(yticks=[], ylabel="")
+        style["aspect"] = (canvas.extent[1] - canvas.extent[0]) / 10
+    return ax.imshow(image.T, origin="lower", extent=canvas.extent, **style)

@@ -19,6 +19,7 @@ from ..surrogates.points import Directions
 from ..surrogates.small_system import SmallSystem
 from ..system.provider import System
 from .goal_rules import nonlinear_parts
+from .interpolation import Misfit
 from .matrix_stack import MatrixStack
 from .terms import Terms
 
@@ -38,6 +39,8 @@ class Basis:
     #: For each lift, the position of its solution and its monomial.
     lifts: list[tuple[int, Monomial]]
     small_system: SmallSystem
+    #: Those of the nonlinear goals' rules.
+    misfits: Sequence[Misfit] = ()
 
     @property
     def size(self) -> int:
@@ -120,10 +123,10 @@ class Basis:
         if not terms.guides:
             return self
         linear = replace(self.small_system, nonlinear={})
-        parts = nonlinear_parts(
+        parts, misfits = nonlinear_parts(
             terms.system, linear, self.functions, terms.guides, directions, points
         )
-        return replace(self, small_system=replace(linear, nonlinear=parts))
+        return replace(self, small_system=replace(linear, nonlinear=parts), misfits=misfits)
 
     def enlarged(self, y: Floats, coordinates: Floats, weights: Floats) -> "Basis":
         """The basis with A_0^-1 times some sums of the residuals at the points y.

@@ -218,7 +218,9 @@ class Estimator:
         tolerance = self._usable_tolerances()[number]
         if tolerance <= 0:  # rounding or the last modes use it up, and have their own messages
             return None
-        advice = "Loosen the tolerance, lower the deviation or lengthen the correlation"
+        advice = "Loosen the tolerance or lower the inputs' deviations"
+        if growth.system.model.parameters.has_modes:
+            advice = "Loosen the tolerance, lower the deviation or lengthen the correlation"
         if sampled.least_errors[number] > fitted.MESH_SHARE * tolerance:
             return (
                 f"the quantity is too wild for it: the most points, {sampled.most_points:,}, would "

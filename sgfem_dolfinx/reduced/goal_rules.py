@@ -12,7 +12,6 @@ from .. import fitted
 from ..arrays import Floats, Ints
 from ..assembly.nonlinear_goals import Integral, Maximum
 from ..assembly.point_values import PointValues
-from ..errors import InputError
 from ..surrogates.factors import Factors
 from ..surrogates.points import Directions
 from ..surrogates.pointwise import (
@@ -25,7 +24,15 @@ from ..surrogates.pointwise import (
 )
 from ..surrogates.small_system import SmallSystem
 from ..system.provider import System
-from .interpolation import Cases, cases_for, pointwise, sampled_entities, table_of
+from .interpolation import (
+    Cases,
+    Misfit,
+    NotFiniteError,
+    cases_for,
+    pointwise,
+    sampled_entities,
+    table_of,
+)
 
 #: The cases that rule out the cells where a maximum cannot be, for each point of its rule.
 _SCREENING_CASES_PER_POINT = 0.5
@@ -60,8 +67,9 @@ def nonlinear_parts(
     guides: dict[int, Floats],
     directions: Directions,
     points: int,
-) -> dict[int, NonlinearPart]:
-    """Those of the goals, for a basis `functions` and its `small` system without them."""
+) -> tuple[dict[int, NonlinearPart], list[Misfit]]:
+    """Those of the goals, for a basis `functions` and its `small` system without them; and the
+    misfits of their integrals."""
     expressions, factors = system.expressions, small.factors
     assert expressions is not None
     cases = cases_for(factors, directions, points)
@@ -72,16 +80,21 @@ def nonlinear_parts(
         expressions.hold(cases.centred[case], inputs, functions @ arguments.coordinates[case])
 
     training = _Training(system, functions, cases, arguments, hold, points)
-    parts = {}
+    parts, misfits = {}, []
     for number, summands in expressions.nonlinear.items():
-        rules = [
-            _rule_of_maximum(training, summand)
-            if isinstance(summand, Maximum)
-            else _rule_of_integral(training, summand)
-            for summand in summands
-        ]
+        rules = []
+        try:
+            for summand in summands:
+                if isinstance(summand, Maximum):
+                    rules.append(_rule_of_maximum(training, summand))
+                else:
+                    rule, misfit = _rule_of_integral(training, summand)
+                    rules.append(rule)
+                    misfits.append(misfit)
+        except NotFiniteError as error:
+            raise system.goal_not_finite(number, error.centred) from None
         parts[number] = NonlinearPart(rules, system.comm.allreduce(guides[number] @ functions))
-    return parts
+    return parts, misfits
 
 
 class _Training(NamedTuple):
@@ -100,10 +113,10 @@ class _Training(NamedTuple):
         return pointwise(self.system, values, entities, self.functions, width)
 
     def table(self, pieces: Sequence[Pointwise]) -> Floats:
-        return table_of(self.system, pieces, self.arguments, self.cases)
+        return table_of(pieces, self.arguments, self.cases)
 
 
-def _rule_of_integral(training: _Training, integral: Integral) -> Rule:
+def _rule_of_integral(training: _Training, integral: Integral) -> tuple[Rule, Misfit]:
     pieces = [
         training.pointwise(
             values, sampled_entities(training.system, piece, values, training.points)
@@ -117,9 +130,9 @@ def _rule_of_integral(training: _Training, integral: Integral) -> Rule:
         training.hold(case)
         exact.append(integral.value())
     if not np.isfinite(exact).all():
-        centred = training.cases.centred[chosen.cases[np.argmin(np.isfinite(exact))]]
-        raise InputError(f"a goal is not finite for {training.system.describe(centred)}")
-    return Rule(at_points(pieces, chosen.points), chosen.inverse @ exact, factor=1.0)
+        raise NotFiniteError(training.cases.centred[chosen.cases[np.argmin(np.isfinite(exact))]])
+    rule = Rule(at_points(pieces, chosen.points), chosen.inverse @ exact, factor=1.0)
+    return rule, Misfit(pieces, table, chosen)
 
 
 def _rule_of_maximum(training: _Training, maximum: Maximum) -> Rule:
@@ -134,7 +147,7 @@ def _rule_of_maximum(training: _Training, maximum: Maximum) -> Rule:
     for batch in np.array_split(np.arange(len(training.cases.y)), len(piece) // 4096 + 1):
         arguments = Arguments(*(array[batch] for array in training.arguments))
         cases = Cases(*(array[batch] for array in training.cases))
-        table = table_of(training.system, [piece], arguments, cases)
+        table = table_of([piece], arguments, cases)
         spreads = np.ptp(table, axis=1, keepdims=True) + np.finfo(float).tiny
         by_case = (table.max(axis=1, keepdims=True) - table) / spreads
         by_case[np.arange(len(batch)), table.argmax(axis=1)] = -cases.importance

@@ -244,7 +244,7 @@ class Growth:
 
     def _can_add_points(self) -> bool:
         has_room = self.outline.points < fitted.MOST_INTERPOLATION_POINTS
-        return has_room and not self.basis.terms.has_exact_points
+        return has_room and self.basis.terms.is_interpolated
 
     # --- The steps --------------------------------------------------------------------------------
 

@@ -12,6 +12,7 @@ from scipy import sparse
 from .. import fitted
 from ..arrays import Floats
 from ..assembly.point_values import PointValues, quadrature_points
+from ..errors import InputError
 from ..surrogates.factors import Factors
 from ..surrogates.points import Directions
 from ..surrogates.pointwise import (
@@ -22,14 +23,14 @@ from ..surrogates.pointwise import (
     joined_values,
 )
 from ..system.provider import System
-from .interpolation import cases_for, pointwise, sampled_entities, table_of
+from .interpolation import Misfit, NotFiniteError, cases_for, pointwise, sampled_entities, table_of
 
 
 class InseparableTerms(NamedTuple):
     """For each case of a cross, the change of the problem from the mean parameters."""
 
     factors: Interpolated
-    is_exact: bool
+    misfit: Misfit
     #: Empty if the bilinear form has no such terms.
     matrices: list[sparse.csr_array]
     #: (solutions, cases, local unknowns) and (goals, cases)
@@ -45,22 +46,24 @@ def inseparable_terms(
     assert expressions is not None
     no_basis = np.zeros((system.space.halo.size, 0))
     pieces = []
-    is_whole = True
     for piece in expressions.inseparable:
         reference = quadrature_points(
             system.space.mesh, piece.is_on_facets, fitted.DEGREE_OF_SAMPLED_POINTS
         )
         values = PointValues(piece.expression, expressions.holders, reference)
         entities = sampled_entities(system, piece, values, points)
-        is_whole &= system.comm.allreduce(len(piece.entities) - len(entities)) == 0
         pieces.append(pointwise(system, values, entities, no_basis, factors.width))
 
     cases = cases_for(factors, directions, points)
     copies = factors.derived.copies
     (at_mean,) = joined_values(pieces, factors.arguments(np.zeros((1, factors.width))))
-    changes = table_of(system, pieces, factors.arguments(cases.centred), cases) - at_mean
+    try:
+        changes = table_of(pieces, factors.arguments(cases.centred), cases) - at_mean
+    except NotFiniteError as error:
+        raise InputError(f"a form is not finite for {system.describe(error.centred)}") from None
     scales = _scales_of_pieces(pieces, changes * cases.importance[:, None])
-    chosen = cross(changes / scales, cases.importance, points)
+    table = changes / scales
+    chosen = cross(table, cases.importance, points)
 
     only_copies = np.zeros((1 + len(chosen.cases), factors.width))
     only_copies[1:, copies] = cases.centred[chosen.cases][:, copies]
@@ -76,7 +79,7 @@ def inseparable_terms(
             at_mean[chosen.points],
             chosen.inverse / scales[chosen.points, None],
         ),
-        is_exact=is_whole and chosen.is_exact,
+        misfit=Misfit(pieces, table, chosen, at_mean, scales),
         matrices=matrices if has_matrices else [],
         loads=np.reshape([other.loads - mean.loads for other in others], shape).swapaxes(0, 1),
         offsets=np.reshape(

@@ -13,11 +13,11 @@ import numpy as np
 from .. import fitted
 from ..arrays import Floats, Ints
 from ..assembly.point_values import Piece, PointValues, scatter_of
-from ..errors import InputError
 from ..surrogates.factors import Factors
 from ..surrogates.points import Directions, draw
 from ..surrogates.pointwise import (
     Arguments,
+    Cross,
     Pointwise,
     joined_values,
 )
@@ -26,6 +26,15 @@ from ..system.provider import System
 
 _SEED = 150  # no other sampling has it, so the probes are new to the interpolation
 _LEAST_CASES = 256
+#: A misfit below this share of the function's size is rounding.
+_ROUNDING = 1e-7
+
+
+class NotFiniteError(Exception):
+    """A function is not finite for one row of y - E y."""
+
+    def __init__(self, centred: Floats) -> None:
+        self.centred = centred
 
 
 class Cases(NamedTuple):
@@ -117,17 +126,49 @@ def _fields(system: System, values: PointValues, entities: Ints, width: int) -> 
     return _Fields(coefficients, monomials, [not field.is_polynomial for field in inputs])
 
 
-def table_of(
-    system: System, pieces: Sequence[Pointwise], arguments: Arguments, cases: Cases
-) -> Floats:
-    """The functions' values, (cases, points). A case that is too rare to count may not be
-    finite."""
+def table_of(pieces: Sequence[Pointwise], arguments: Arguments, cases: Cases) -> Floats:
+    """The functions' values, (cases, points). A case that is too rare to count may not be finite.
+
+    Raises:
+        NotFiniteError: Another one is not.
+    """
     table = np.array(joined_values(pieces, arguments))
     is_wrong = ~np.isfinite(table).all(axis=1)
     if np.any(cases.importance[is_wrong] ** 4 > fitted.NEGLIGIBLE_WEIGHT):
         worst = np.argmax(is_wrong * cases.importance)
-        raise InputError(
-            f"a form or a goal is not finite for {system.describe(cases.centred[worst])}"
-        )
+        raise NotFiniteError(cases.centred[worst])
     table[is_wrong] = 0
     return table
+
+
+class Misfit:
+    """How far an interpolation misses its functions at all sampled points, for any parameters.
+
+    This needs no solve, so it can lead the probes to the rare values that no case has covered.
+
+    Args:
+        pieces: The functions.
+        table: Their values for the cases, less the `origin` and over the `scales`.
+        chosen: The cross of that table.
+    """
+
+    def __init__(
+        self,
+        pieces: Sequence[Pointwise],
+        table: Floats,
+        chosen: Cross,
+        origin: Floats | float = 0.0,
+        scales: Floats | float = 1.0,
+    ) -> None:
+        self._pieces = pieces
+        self._origin = origin
+        self._scales = scales
+        self._points = chosen.points
+        self._shapes = chosen.inverse @ table[chosen.cases]
+
+    def __call__(self, arguments: Arguments) -> Floats:
+        """(cases,). Not collective."""
+        values = (joined_values(self._pieces, arguments) - self._origin) / self._scales
+        values[~np.isfinite(values)] = 0
+        misfits = np.linalg.norm(values - values[:, self._points] @ self._shapes, axis=1)
+        return np.where(misfits > _ROUNDING * np.linalg.norm(values, axis=1), misfits, 0)

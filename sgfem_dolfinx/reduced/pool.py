@@ -17,7 +17,7 @@ import numpy as np
 
 from .. import fitted
 from ..arrays import Floats
-from ..errors import InputError, SolverError
+from ..errors import SolverError
 from ..parallel import collective, share
 from ..surrogates.points import Choice, Directions, Points, choose, directions_for, draw
 from ..surrogates.small_system import SmallSolutions, joined
@@ -64,8 +64,9 @@ class Pool:
         solutions = joined(in_shares(comm, small.solve, points.y))
         if np.isfinite(solutions.coordinates).all() and not np.isfinite(solutions.goals).all():
             row = np.argmax(~np.isfinite(solutions.goals).all(axis=0) * points.weights)
-            where = basis.terms.system.describe(small.factors.centred(points.y[[row]])[0])
-            raise InputError(f"a goal is not finite for {where}")
+            goal = int(np.argmin(np.isfinite(solutions.goals[:, row])))
+            centred = small.factors.centred(points.y[[row]])[0]
+            raise basis.terms.system.goal_not_finite(goal, centred)
         if not all(np.isfinite(values).all() for values in solutions):
             raise SolverError("the solution is not finite; scale the data to sizes nearer 1")
         former = solutions
@@ -109,6 +110,21 @@ class Pool:
         ratios = np.where(self.least_ratios > 0, self.least_ratios, fitted.SOFT_RATIO)
         return 1 / ratios - 1 / fitted.SOFT_RATIO
 
+    def _misfits(self) -> Floats:
+        """Those of all that is interpolated, (any, points)."""
+        factors = self.basis.small_system.factors
+        misfits = [*self.basis.terms.misfits, *self.basis.misfits]
+
+        def at(rows: Floats) -> Floats:
+            centred = factors.centred(self.points.y[rows])
+            arguments = factors.arguments(centred, self.solutions.coordinates[0, rows])
+            return np.array([misfit(arguments) for misfit in misfits])
+
+        rows = np.arange(len(self.points.y))
+        if not misfits:
+            return np.zeros((0, len(rows)))
+        return np.hstack(in_shares(self.basis.terms.system.comm, at, rows))
+
     def directions(self) -> Directions:
         """Those for the next pool: where the goals, the energies or the softness have tails."""
         functions = np.vstack([self.solutions.goals, self.sizes, self._softness])
@@ -135,12 +151,14 @@ class Pool:
         """A few points, each more likely where one of the errors may sit.
 
         Equal numbers go by weight alone, and by weight times the square of: the last change, the
-        size of the solutions, and the softness. A change far below its `allowed` error is noise.
+        size of the solutions, the softness, and the misfit of what is interpolated. A change far
+        below its `allowed` error is noise.
         """
         weights = self.points.weights
         significant = self.changes[self.last_changes > 1e-6 * allowed]
         importance = weights.copy()
-        for squares in (significant**2, self.sizes**2, self._softness[None] ** 2):
+        for suspects in (significant, self.sizes, self._softness[None], self._misfits()):
+            squares = suspects**2
             totals = squares @ weights
             if np.any(totals > 0):
                 importance += weights * np.mean(squares[totals > 0].T / totals[totals > 0], axis=1)
@@ -148,7 +166,12 @@ class Pool:
         trends = self.directions_of_outputs().trends
         order = np.argsort(self.points.scores @ trends[:1].sum(axis=0), kind="stable")
         count = fitted.PROBES if self.points.y.size > 0 else 1
-        return choose(weights, importance, order, count, offset=0.5)
+        offset = 0.5
+        if self.basis.terms.misfits:
+            # A source or an interface may move with y. The mesh is refined where earlier probes had
+            # it, so the same ones would find too small an error.
+            offset = np.random.default_rng(self.basis.terms.system.space.global_cells).random()
+        return choose(weights, importance, order, count, offset)
 
 
 def distances(solutions: SmallSolutions, others: SmallSolutions) -> Floats:

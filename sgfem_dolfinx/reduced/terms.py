@@ -23,6 +23,7 @@ from ..system.provider import System
 from .clusters import clusters_of
 from .goal_rules import guides
 from .inseparable import inseparable_terms
+from .interpolation import Misfit
 from .matrix_stack import MatrixStack, Split
 
 
@@ -81,9 +82,10 @@ class Terms:
         blocks = [affine]
         for each, term in by_monomial:
             blocks.append(_Block([each.matrices(term)], each.loads(term), each.offsets(term)))
-        #: Whether more clusters would change nothing; and the same for more points.
+        #: Whether more clusters would change nothing.
         self.has_exact_clusters = all(each.is_exact for each in clusters)
-        self.has_exact_points = not system.nonlinear_goals
+        #: That of the inseparable terms, if there are any.
+        self.misfits: list[Misfit] = []
         if system.expressions is not None and system.expressions.inseparable:
             blocks.append(self._inseparable_block(outline))
 
@@ -106,9 +108,14 @@ class Terms:
         self.offsets = total(system.comm, np.hstack([block.offsets for block in blocks]))
 
     @property
+    def is_interpolated(self) -> bool:
+        """Whether some terms or goals are. No number of cases can show that to be exact."""
+        return bool(self.misfits or self.guides)
+
+    @property
     def is_exact(self) -> bool:
         """Whether the terms miss nothing of the problem in the parameters in view."""
-        return self.has_exact_clusters and self.has_exact_points
+        return self.has_exact_clusters and not self.is_interpolated
 
     def _affine_block(self, further: Sequence[Monomial]) -> tuple[list[Monomial], _Block]:
         """All monomials, among them some `further` ones, and their terms."""
@@ -141,7 +148,7 @@ class Terms:
         system = self.system
         terms = inseparable_terms(system, self.factors, outline.directions, outline.points)
         self.factors = replace(self.factors, interpolated=terms.factors)
-        self.has_exact_points &= terms.is_exact
+        self.misfits.append(terms.misfit)
         matrices = [Split.of_matrix(matrix, system.is_symmetric) for matrix in terms.matrices]
         return _Block(matrices, [sparse.csr_array(rows) for rows in terms.loads], terms.offsets)
 

@@ -58,7 +58,8 @@ class Pointwise:
         for field, is_lognormal in zip(fields, self.is_lognormal, strict=True):
             if is_lognormal:
                 np.exp(field, out=field)
-        features = coordinates @ self.features[:, : coordinates.shape[1]]
+        functions = min(coordinates.shape[1], self.features.shape[1])
+        features = coordinates[:, :functions] @ self.features[:, :functions]
         values = self.program([*named.T[:, :, None], *self.data, *fields, *features])
         return np.broadcast_to(values, (len(centred), len(self)))
 
@@ -104,8 +105,6 @@ class Cross(NamedTuple):
     #: Rising.
     points: Ints
     inverse: Floats
-    #: Whether it misses nothing of the table but rounding.
-    is_exact: bool
 
 
 def cross(values: Floats, weights: Floats, most: int) -> Cross:
@@ -120,12 +119,10 @@ def cross(values: Floats, weights: Floats, most: int) -> Cross:
     noise = _ROUNDING * np.abs(residual).max(initial=0)
     cases: list[int] = []
     points: list[int] = []
-    is_exact = True
-    while residual.size > 0:
+    while residual.size > 0 and len(points) < most:
         sizes = np.abs(residual)
         largest = sizes.max()
-        is_exact = bool(largest <= noise)
-        if is_exact or len(points) == most:
+        if largest <= noise:
             break
         # The first of the near ties, so that rounding does not choose.
         case, point = divmod(int(np.argmax(sizes >= (1 - 1e-6) * largest)), residual.shape[1])
@@ -134,7 +131,7 @@ def cross(values: Floats, weights: Floats, most: int) -> Cross:
         points.append(point)
     chosen_cases, chosen_points = np.array(cases, dtype=int), np.sort(np.array(points, dtype=int))
     inverse = np.linalg.inv(values[np.ix_(chosen_cases, chosen_points)])
-    return Cross(chosen_cases, chosen_points, inverse, is_exact)
+    return Cross(chosen_cases, chosen_points, inverse)
 
 
 @dataclass(frozen=True, eq=False)

@@ -191,6 +191,14 @@ class System(ABC):
         ]
         return ", ".join(values) or "some of its inputs"
 
+    def goal_not_finite(self, goal: int, centred: Floats) -> InputError:
+        """The error for the goal of this number, and one row of y - E y. Not collective."""
+        return InputError(
+            f"the goal '{self.model.goals[goal]}' is not finite, for example for "
+            f"{self.describe(centred)}. Look for a division by the solution, or its root or "
+            "logarithm"
+        )
+
     @cached_property
     def diagonal(self) -> Floats:
         """That of the inner product, summed over the ranks: (local unknowns,)."""

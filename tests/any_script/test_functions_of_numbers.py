@@ -178,3 +178,15 @@ def test_the_papers_method_names_what_it_cannot_take():
         sg.Discretization(problem)
     with pytest.raises(sg.InputError, match="both a parameter and a position"):
         rod("exp(a * x)", parameters={"a": A})
+
+
+def test_a_rare_switch_that_sweeps_over_the_domain():
+    """Only for a between 1.485 and 1.495 does the switch depend on x; few cases cover that."""
+    job = bar(lambda a, b, x: ufl.conditional(a + 0.01 * x > 1.495, 0.01, 1), n=6, degree=1)
+    in_band = 1.485 + 0.01 * (np.arange(120) + 0.5) / 120
+    values = np.array([job.solve([a, 1])[0] for a in [1, 1.5, *in_band]])
+    weights = np.array([0.985, 0.005, *[0.01 / 120] * 120])
+    mean = weights @ values
+    with pytest.warns(UserWarning, match="conditional whose place is uncertain"):
+        result = sg.adapt(job.problem(), std_rtol=0.02, refine=False)
+    assert_statistics(result, [mean, np.sqrt(weights @ (values - mean) ** 2)])

@@ -24,6 +24,7 @@ from jobs import (
     poisson,
     stokes,
 )
+from matplotlib.figure import Figure
 from scipy import stats
 
 import sgfem_dolfinx as sg
@@ -201,3 +202,18 @@ def test_a_time_step_and_a_nonlinear_equation_get_one_line():
     assert "L holds before, and the script has a time step" in result.warnings[0]
     with pytest.raises(sg.InputError, match="nonlinear: a holds"):
         sg.Problem.from_forms(diffusion(1 + uh**2, u, v), load, [wall(space)], uh * ufl.dx)
+
+
+def test_a_nonlinear_goal_over_the_whole_boundary_leaves_inner_facets_out():
+    job = poisson(square(CellType.quadrilateral), ("Q", 1))
+    job.goals = {"flux": ufl.dot(ufl.grad(job.uh), ufl.grad(job.uh)) * ufl.ds}
+    assert_statistics(sg.adapt(job.problem(), std_rtol=0.01), job.truth((8, 1)))
+
+
+def test_a_mixed_function_is_drawn_part_by_part():
+    mean = sg.adapt(mixed_poisson(3).problem(), std_rtol=0.1).primal.mean()
+    with pytest.raises(sg.InputError, match="part by part"):
+        sg.plots.field(mean, Figure().subplots())
+    assert (
+        sg.plots.field(mean.sub(1), Figure().subplots(), pixels=9).images[0].get_array().min() > 0
+    )

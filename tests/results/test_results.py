@@ -2,6 +2,7 @@
 
 from xml.etree import ElementTree
 
+import dolfinx
 import meshio
 import numpy as np
 import pytest
@@ -152,10 +153,36 @@ def test_maps_show_the_whole_domain_on_every_rank(domain):
     mesh = domain(COMM, 0.5)
     function = fem.Function(fem.functionspace(mesh, ("P", 1)))
     function.interpolate(lambda x: x[0] + 3 * x[2])
-    picture = sg.plots.field(function, Figure().subplots(), pixels=40).images[0]
+    cut = "z" if mesh.topology.dim == 3 else None
+    picture = sg.plots.field(function, Figure().subplots(), pixels=40, cut=cut).images[0]
     image, (left, right, *_) = picture.get_array(), picture.get_extent()
     assert image.count() == (1200 if domain is sg.domains.l_shape else 1600)
     x = left + (right - left) * (np.arange(40) + 0.5) / 40
     assert image[-1].data == pytest.approx(x + 1.5 * (mesh.topology.dim == 3), abs=1e-3)
-    ink = sg.plots.mesh(mesh, Figure().subplots(), pixels=200).images[0].get_array()
+    ink = sg.plots.mesh(mesh, Figure().subplots(), pixels=200, cut=cut).images[0].get_array()
     assert ink[-1].all() and 0.02 < ink.mean() < 0.15
+
+
+@pytest.mark.parametrize("cell_type", ["tetrahedron", "hexahedron"])
+def test_a_surface_hides_what_is_behind_it(cell_type):
+    mesh = dolfinx.mesh.create_unit_cube(COMM, 2, 3, 2, dolfinx.mesh.CellType[cell_type])
+    function = fem.Function(fem.functionspace(mesh, ("P", 2)))
+    # It is zero on the three faces in view, and only there.
+    function.interpolate(lambda x: (1 - x[0]) * x[1] * (1 - x[2]))
+    ax = sg.plots.field(function, Figure().subplots(), pixels=40, cut=("y", 1))
+    assert (ax.get_title(), ax.get_ylabel()) == ("f at y = 1", "z")
+    assert ax.images[0].get_array()[0, 0] == pytest.approx((1 - 1 / 80) ** 2, abs=1e-4)
+    assert sg.plots.field(function, Figure().subplots(), pixels=40).get_title() == "f at z = 0.5"
+    function.interpolate(lambda x: x[2] + 100 * (1 - x[0]) * x[1] * (1 - x[2]))
+    surface = sg.plots.field(function, Figure().subplots(), pixels=40).images[0].get_array()
+    assert surface.min() < 0.05 and surface.max() == pytest.approx(1)
+    for cut in ("w", ("x", 2)):
+        with pytest.raises(sg.InputError, match="cut"):
+            sg.plots.mesh(mesh, Figure().subplots(), cut=cut)
+
+
+def test_a_field_on_an_interval_is_a_curve():
+    function = fem.Function(fem.functionspace(dolfinx.mesh.create_unit_interval(COMM, 5), ("P", 2)))
+    function.interpolate(lambda x: x[0] ** 2)
+    (line,) = sg.plots.field(function, Figure().subplots(), pixels=20).lines
+    assert np.array(line.get_ydata()) == pytest.approx(((np.arange(20) + 0.5) / 20) ** 2)
