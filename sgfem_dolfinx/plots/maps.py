@@ -47,12 +47,7 @@ def mesh(
 
 
 def field(
-    function: dolfinx.fem.Function,
-    ax: "Axes | None" = None,
-    *,
-    pixels: int = 500,
-    cut: Cut | None = None,
-    **style: Any,
+    function: dolfinx.fem.Function, ax: "Axes | None" = None, *, pixels: int = 500, **style: Any
 ) -> "Axes":
     """Draw a Function with a colour bar; on an interval, as a curve. Collective.
 
@@ -60,14 +55,13 @@ def field(
         function: The Function, such as `result.primal.mean()`. Of a vector, the length is drawn.
         ax: The axes to draw on; by default new ones.
         pixels: The number of pixels along the picture's longer side.
-        cut: In 3D, a plane such as `("y", 0.2)`, or `"y"` for the middle. By default the surface
-            is shown; or the cut `"z"`, if the Function is constant on the surface.
-        **style: Keywords for matplotlib's `imshow`, such as `cmap`; on an interval, for `plot`.
+        **style: `cut`, as for `mesh`; a Function that is constant on the surface gets `"z"`. Other
+            keywords, such as `cmap`, go to matplotlib's `imshow`, or on an interval to `plot`.
     """
     space = function.function_space
     if space.ufl_element().is_mixed:
         raise InputError("a Function of a mixed space is drawn part by part: pass function.sub(0)")
-    canvas = Canvas(space.mesh, pixels, cut)
+    canvas = Canvas(space.mesh, pixels, style.pop("cut", None))
     visible = canvas.visible_pixels()
     image = np.ma.masked_invalid(canvas.image(visible, _values(function, canvas, visible)))
     if canvas.is_surface and canvas.dim == 3:

@@ -183,8 +183,9 @@ def test_the_papers_method_names_what_it_cannot_take():
 def test_a_rare_switch_that_sweeps_over_the_domain():
     """Only for a between 1.485 and 1.495 does the switch depend on x; few cases cover that."""
     job = bar(lambda a, b, x: ufl.conditional(a + 0.01 * x > 1.495, 0.01, 1), n=6, degree=1)
+    del job.inputs["b"]
     in_band = 1.485 + 0.01 * (np.arange(120) + 0.5) / 120
-    values = np.array([job.solve([a, 1])[0] for a in [1, 1.5, *in_band]])
+    values = np.array([job.solve([a])[0] for a in [1, 1.5, *in_band]])
     weights = np.array([0.985, 0.005, *[0.01 / 120] * 120])
     mean = weights @ values
     with pytest.warns(UserWarning, match="conditional whose place is uncertain"):

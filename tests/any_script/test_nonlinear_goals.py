@@ -138,7 +138,7 @@ def test_a_brackets_probability_of_yield():
 def test_what_is_not_linear_or_not_finite():
     with pytest.raises(sg.InputError, match="the source is not linear"):
         sg.Problem(sg.domains.unit_square(COMM), 1, lambda v: v**2 * ufl.dx)
-    with pytest.raises(sg.InputError, match="goal is not finite for k ="):
+    with pytest.raises(sg.InputError, match="'goal' is not finite, for example for k ="):
         sg.adapt(square(lambda v: ufl.ln(0.09 - v) * ufl.dx), 1e-3)
 
 
@@ -146,5 +146,5 @@ def test_the_area_above_a_limit_has_no_derivative():
     """With u = x (1 - x) / 2k, it is sqrt(1 - 0.4 k)."""
     area = sg.Functional.average(lambda v: ufl.conditional(ufl.gt(v, 0.05), 1.0, 0.0))
     problem = square(area, boundary=[sg.Dirichlet(on="x < 1e-9 or x > 0.999")])
-    result = sg.adapt(problem, std_rtol=0.1)
+    result = sg.adapt(problem, std_rtol=0.04)
     assert_statistics(result, moments(lambda k: [np.sqrt(1 - 0.4 * k)], [LAW]))

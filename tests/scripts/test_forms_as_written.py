@@ -143,8 +143,11 @@ def test_what_is_refused_or_beyond_the_papers_method():
         ({"a": a + s.u.dx(0) * s.v * s.dx}, "not symmetric"),
         ({"a": a + ufl.jump(s.u) * ufl.jump(s.v) * ufl.dS}, "a has terms over dS"),
         ({"a": load}, "bilinear UFL form"),
-        ({"a": ufl.TrialFunction(cubic) * ufl.TestFunction(cubic) * s.dx}, "degree 1 or 2"),
-        ({"a": ufl.TrialFunction(broken) * ufl.TestFunction(broken) * s.dx}, "continuous Lagrange"),
+        ({"a": k * ufl.TrialFunction(cubic) * ufl.TestFunction(cubic) * s.dx}, "degree 1 or 2"),
+        (
+            {"a": k * ufl.TrialFunction(broken) * ufl.TestFunction(broken) * s.dx},
+            "continuous Lagrange",
+        ),
         ({"L": points * s.v * s.dx}, "quadrature element"),
         ({"L": s.v * s.ds(9)}, "unknown facet tag 9"),
         ({"bcs": [pin]}, r"pins the point \(0, 0\)"),
