@@ -114,7 +114,9 @@ class OwnModel(Uncertainty):
         terms = self._script.source
         forms = [self._form_of(term, "L") for term in terms]
         for form in forms:
-            if form.arguments() != (self._test,) or not self._is_affine(form):
+            if form.arguments() != (self._test,):
+                raise InputError("L must hold the test function of a, and no trial function")
+            if not self._is_affine(form):
                 raise InputError("L is not linear in its test function")
         return OwnForm(sum_of_forms(forms, [term.weight for term in terms]), self.symbols, "L")
 

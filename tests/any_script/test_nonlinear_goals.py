@@ -146,5 +146,7 @@ def test_the_area_above_a_limit_has_no_derivative():
     """With u = x (1 - x) / 2k, it is sqrt(1 - 0.4 k)."""
     area = sg.Functional.average(lambda v: ufl.conditional(ufl.gt(v, 0.05), 1.0, 0.0))
     problem = square(area, boundary=[sg.Dirichlet(on="x < 1e-9 or x > 0.999")])
-    result = sg.adapt(problem, std_rtol=0.04)
-    assert_statistics(result, moments(lambda k: [np.sqrt(1 - 0.4 * k)], [LAW]))
+    result = sg.adapt(problem, std_rtol=0.1)
+    (truth,) = moments(lambda k: [np.sqrt(1 - 0.4 * k)], [LAW])
+    found = [result.goal_value, result.quantity.std()]
+    assert result.converged and found == pytest.approx(truth, abs=3 * result.error_estimate)

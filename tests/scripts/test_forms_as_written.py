@@ -121,6 +121,11 @@ def test_what_is_refused_or_beyond_the_papers_method():
     )
     wild, series = sg.fields.lognormal(mean=1, modes=[0.1]), sg.fields.fourier(1, 0.1, 2)
     residual, other = ufl.action(a, f) - load, rectangle(mesh=s.mesh).ds
+
+    def mass_problem(space):
+        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        return {"a": k * u * v * s.dx, "L": v * s.dx, "bcs": []}
+
     for change, message in [
         (
             {"a": k / (1 + nu) * stiff * s.dx, "random": {k: SPREAD, nu: SPREAD}},
@@ -143,9 +148,9 @@ def test_what_is_refused_or_beyond_the_papers_method():
         ({"a": a + s.u.dx(0) * s.v * s.dx}, "not symmetric"),
         ({"a": a + ufl.jump(s.u) * ufl.jump(s.v) * ufl.dS}, "a has terms over dS"),
         ({"a": load}, "bilinear UFL form"),
-        ({"a": k * ufl.TrialFunction(cubic) * ufl.TestFunction(cubic) * s.dx}, "degree 1 or 2"),
+        (mass_problem(cubic), "degree 1 or 2"),
         (
-            {"a": k * ufl.TrialFunction(broken) * ufl.TestFunction(broken) * s.dx},
+            mass_problem(broken),
             "continuous Lagrange",
         ),
         ({"L": points * s.v * s.dx}, "quadrature element"),
@@ -154,7 +159,7 @@ def test_what_is_refused_or_beyond_the_papers_method():
         ({"bcs": [sg.Dirichlet()]}, "must be a dirichletbc"),
         ({"random": {spare: SPREAD}}, "spare is in random, but in none"),
         ({"random": {1.0: SPREAD}}, "Constants and Functions"),
-        ({"random": {k: stats.expon()}}, "k: the distribution is unbounded"),
+        ({"random": {k: stats.gamma(9)}}, "k has a law that is unbounded"),
         ({"L": f * s.v * s.dx, "random": {f: SPREAD}}, "takes a random field"),
         ({"L": f * s.v * s.dx, "random": {k: wild, f: wild}}, "both log-normal fields"),
         ({"a": nu * k * stiff * s.dx, "random": {k: wild, nu: SPREAD}}, "multiplies nu by k"),
