@@ -12,10 +12,12 @@ from .data.functional import Functional
 from .driver import Interrupted, adapt
 from .errors import InputError, LimitError, SolverError
 from .estimation.energy_estimate import EnergyEstimate
+from .expressions import field_of
 from .files.meshes import read_mesh
 from .files.problem_file import read_problem
 from .mesh.tags import TaggedMesh
 from .problem import Problem
+from .results.expression_field import ExpressionField
 from .results.history import History, Level
 from .results.result import Result, load
 from .results.solution_field import SolutionField
@@ -26,8 +28,9 @@ from .steps.mark import Marking, mark, refine
 from .steps.reference import reference_solution
 from .steps.solve import Solution, solve
 from .stochastic.distributions import Distribution
-from .stochastic.expansion import Expansion
+from .stochastic.expansion import Expansion, combine
 from .stochastic.indices import IndexSet
+from .stochastic.joint_law import JointLaw
 from .verification import Verification, verify
 from .version import __version__
 
@@ -38,12 +41,14 @@ __all__ = [
     "EnergyEstimate",
     "Estimate",
     "Expansion",
+    "ExpressionField",
     "Functional",
     "GalerkinSystem",
     "History",
     "IndexSet",
     "InputError",
     "Interrupted",
+    "JointLaw",
     "Level",
     "LimitError",
     "Marking",
@@ -58,8 +63,10 @@ __all__ = [
     "Verification",
     "__version__",
     "adapt",
+    "combine",
     "domains",
     "estimate",
+    "field_of",
     "fields",
     "load",
     "mark",

@@ -148,7 +148,7 @@ def _run(options: argparse.Namespace, comm: MPI.Comm) -> int:
     summary = outputs.summary(result, document, comm.size)
     _report_statistics(result, job.requests, summary, comm)
     if folder is not None:  # first, so that a check that fails or is interrupted loses nothing
-        outputs.write(result, summary, folder, comm)
+        outputs.write(result, summary, job.field_requests, folder, comm)
         print(f"{'written to':<21}{folder}", flush=True)
 
     if job.verification_solves is not None and not is_verification_skipped:

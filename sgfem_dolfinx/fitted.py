@@ -182,6 +182,24 @@ KL_OVERSAMPLING = 20
 #: Wrong if: the later modes hold clearly less variance than as many exact ones.
 KL_POWER_STEPS = 2
 
+#: The lattice tells measured points apart if the Gram matrix of their hats has no eigenvalue below
+#: this; that is, from about a seventh of its spacing. Of closer ones it honours the mean.
+#: Found: by judgement, so that no node moves by more than ten times the gap that it closes.
+#: Wrong if: two close measurements give the mean a spike that simple kriging does not have.
+POINTS_APART_ON_LATTICE = 0.01
+
+#: Measurements are implausible from so many deviations on. They are refused if that is the contrast
+#: of close points, whose variance is below the second share of the field's; else a warning comes.
+#: Found: by judgement. Of 1,000 true measurements, one passes 6 with a chance of 2e-6.
+#: Wrong if: data that was drawn from the field is refused.
+IMPLAUSIBLE_MEASUREMENT = 6
+CLOSE_MEASUREMENTS = 1e-3
+
+#: A measurement that is correlated less than this with all of the domain gets a warning.
+#: Found: by judgement.
+#: Wrong if: a measurement that changes a result is said to have no effect.
+UNFELT_MEASUREMENT = 1e-4
+
 #: Without a covariance, how many times more modes of a series are measured than are asked about.
 #: Found: by judgement.
 #: Wrong if: the extrapolated variance is far off for a series that decays like a power.
@@ -713,6 +731,12 @@ SAMPLING_CONFIDENCE = 0.95
 #: Wrong if: a control variate gives a deviation that is off by many of its standard errors.
 RESOLVED_POLYNOMIAL = 2
 
+#: Nor does it take one that has more than the second share of its mean square past this score.
+#: Found: by judgement. Points reach to 10, but few lie past 9.
+#: Wrong if: as above.
+SAMPLED_SCORE = 9.0
+UNSAMPLED_MEAN_SQUARE = 1e-4
+
 #: A fit has at least so many points for each index, and at most so many indices.
 #: Found: by judgement.
 #: Wrong if: larger fits would save more of the sampling than they cost.
@@ -938,3 +962,23 @@ MOST_SOLVES = 20_000
 #: Found: by judgement.
 #: Wrong if: exact solves move the corrected mean by a noticeable share of the estimate.
 SOLVER_BIAS = 0.05
+
+#: The two scores at which a tabulated law's tail is tried, and the factor by which its share of a
+#: variance must fall between them.
+#: Found: by judgement. For P(Q > q) = q^-a, that calls the variance infinite if a < 2.13.
+#: Wrong if: a quantity with a < 2 passes, or one that sampling could resolve does not.
+SCORES_OF_TAIL = (4.5, 6.5)
+FALL_OF_TAIL = 0.5
+
+#: A function of quantities is sampled at so many points at first, and at most. It gets a warning if
+#: the sampling's error stays above the last share of its deviation.
+#: Found: by judgement, so that it takes about a second.
+#: Wrong if: the sampling is most of the error of an everyday product or quotient.
+POINTS_OF_PILOT = 2048
+MOST_POINTS_OF_COMBINATION = 2**17
+UNSETTLED_COMBINATION = 0.1
+
+#: The least and the most samples from which a field's quantiles and probabilities are taken.
+#: Found: by judgement, so that a mesh of 100,000 unknowns takes some seconds.
+#: Wrong if: the 95% quantile of a smooth field is off by a tenth of its deviation.
+SAMPLES_OF_FIELDS = (2**9, 2**15)

@@ -12,6 +12,7 @@ from types import FrameType
 
 import dolfinx
 import ufl
+from ufl.core.expr import Expr
 
 from .arrays import Floats
 from .data.boundary import Dirichlet, Neumann, Robin
@@ -29,6 +30,7 @@ from .model.own_model import OwnModel
 from .model.script import Script
 from .model.statement import FormOfCoefficient, Input, Statement, Symbol, check_listed, law_of
 from .parallel import collective, lasting
+from .stochastic.laws import Copula
 
 AnyModel = Model | OwnModel
 
@@ -52,6 +54,8 @@ class Problem:
             affine in a. The default is diffusion, `a * inner(grad(u), grad(v)) * dx`.
         shape: The shape of the values of u: () for a scalar, (n,) for a vector.
         parameters: By name, distributions or numbers. Every formula may use these names.
+        correlation: By pair of those names, the correlation of the parameters' normal scores. Pairs
+            that are not given have none.
     """
 
     def __init__(
@@ -66,6 +70,7 @@ class Problem:
         form: FormOfCoefficient | None = None,
         shape: Sequence[int] = (),
         parameters: Mapping[str, object] | None = None,
+        correlation: Mapping[tuple[str, str], float] | None = None,
     ) -> None:
         degree = integer("degree", degree, 1, 2)
         if not isinstance(shape, list | tuple) or len(shape) > 1:
@@ -83,6 +88,7 @@ class Problem:
             shape=tuple(integer("shape", length, 1, _MAX_COMPONENTS) for length in shape),
             parameters={name: law_of(name, given) for name, given in given_laws.items()},
             constants=constants,
+            copula=Copula.of({} if correlation is None else correlation, list(given_laws)),
             inputs=[Input("the coefficient", field)],
             form=form,
             source=source,
@@ -104,6 +110,7 @@ class Problem:
         names: Mapping[Symbol, str] | None = None,
         mesh: TaggedMesh | None = None,
         data: Mapping[dolfinx.fem.Function, Callable[[Floats], Floats] | None] | None = None,
+        correlation: Mapping[tuple[object, object], float] | None = None,
     ) -> "Problem":
         """The problem of a DOLFINx script, which is left as it is. Collective.
 
@@ -118,7 +125,8 @@ class Problem:
                 or a dict of these by name.
             random: For each uncertain Constant a distribution or a random field, and for each
                 uncertain Function a random field. The forms must be affine in each field. A
-                vector Constant takes a list, with None for the components that are certain.
+                vector Constant takes a list, with None for the components that are certain, or a
+                `scipy.stats.multivariate_normal`.
             names: The names of the uncertain Constants and Functions. The default is a Function's
                 `name`, or else the name of the variable that holds it.
             mesh: Tags that no measure of the forms has, and names for tags.
@@ -126,6 +134,8 @@ class Problem:
                 interpolate. The problem is then that of the callables, and the estimate counts
                 what a mesh misses of them. None says that a Function is meant as it is, which
                 spares it the warning about interpolated data.
+            correlation: By pair of uncertain Constants, their components or their names, the
+                correlation of their normal scores. Pairs that are not given have none.
         """
         script = Script(
             a=a,
@@ -134,6 +144,7 @@ class Problem:
             goal=goal,
             random={} if random is None else random,
             names=names if names else {},
+            correlation={} if correlation is None else correlation,
             mesh=mesh,
             data={} if data is None else data,
             variables=_variables_of_caller(inspect.currentframe()),
@@ -217,6 +228,12 @@ def own_model_of(problem: Problem, reason: str) -> OwnModel | None:
     Collective."""
     script = problem._script  # noqa: SLF001
     return None if script is None or script.has_fields else script.own_model(reason)
+
+
+def with_test_function(problem: Problem, expression: Expr, name: str) -> Expr:
+    """An expression with the test function in place of a script's solution."""
+    script = problem._script  # noqa: SLF001
+    return expression if script is None else script.with_test_function(expression, name)
 
 
 def _check_form(form: object) -> None:

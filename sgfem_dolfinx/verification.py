@@ -5,7 +5,6 @@ Q(y) is a goal's value for the solution at the parameters y, on the run's final 
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -23,8 +22,8 @@ from .problem import Problem
 from .results.checkpoints.autosave import deferred_signals
 from .results.checkpoints.resuming import system_of_result
 from .results.result import Result, record_of
-from .stochastic.distributions import Distribution
 from .stochastic.expansion import Expansion, standard_error_of
+from .stochastic.laws import Laws
 from .system.provider import System
 from .system.realisations import goals_of_realisation, realisations
 
@@ -101,7 +100,7 @@ def verify(problem: Problem, result: Result, samples: int = 64, *, seed: int = 0
     try:
         in_surrogate = result.quantity.num_parameters
         parameters = method.parameters_that_matter(in_surrogate, list(estimates.values()))
-        laws = model.own_distributions(parameters)
+        laws = model.own_laws(parameters)
         y = _sobol_points(laws, group_sizes, comm.bcast(integer("seed", seed)))
         exact_by_goal = _solved_goals(method.system, y, laws).T
     finally:
@@ -195,8 +194,9 @@ def _average(values: Floats, group_sizes: list[int]) -> _Average:
     return _Average(float(values.mean()), float(standard_error))
 
 
-def _sobol_points(laws: Sequence[Distribution], group_sizes: list[int], seed: int) -> Floats:
+def _sobol_points(laws: Laws, group_sizes: list[int], seed: int) -> Floats:
     """Parameters with these laws, (samples, parameters): one scrambled sequence for each group."""
+    from scipy import special
     from scipy.stats import qmc
 
     generator = np.random.default_rng(seed)
@@ -204,18 +204,14 @@ def _sobol_points(laws: Sequence[Distribution], group_sizes: list[int], seed: in
     for size in group_sizes:
         sequence = qmc.Sobol(max(len(laws), 1), seed=generator)
         groups.append(sequence.random_base2(math.ceil(math.log2(size)))[:size])
-    probabilities = np.vstack(groups)
-    y = np.empty((len(probabilities), len(laws)))
-    for column, law in enumerate(laws):
-        y[:, column] = law.quantile(probabilities[:, column])
-    return y
+    return laws.at_scores(special.ndtri(np.vstack(groups)[:, : len(laws)]))
 
 
-def _solved_goals(system: System, y: Floats, laws: Sequence[Distribution]) -> Floats:
+def _solved_goals(system: System, y: Floats, laws: Laws) -> Floats:
     """Each goal's Q at each row of `y`, by one solve a row: (rows, goals). Collective."""
     comm = system.comm
     derived = system.model.derived
-    centred = derived.widened(y - [law.mean() for law in laws])
+    centred = derived.widened(y - laws.means)
     centred[:, derived.columns] = derived.centred(y)
     (at_first,) = system.inputs_at(centred[:1])
     numbers_here = sum(samples.size for samples in at_first.values.values())

@@ -1,5 +1,6 @@
 """Truths from outside the package: plain DOLFINx solves, and subprocesses."""
 
+import contextlib
 import itertools
 import os
 import shutil
@@ -49,6 +50,11 @@ def python(*arguments, ranks=1, timeout=600, **options):
     return subprocess.run(
         command, capture_output=True, text=True, env=ENVIRONMENT, timeout=timeout, **options
     )
+
+
+def warns(match):
+    """Only the first rank issues warnings."""
+    return pytest.warns(UserWarning, match=match) if COMM.rank == 0 else contextlib.nullcontext()
 
 
 def example(name, *overrides, comm=COMM, **settings):

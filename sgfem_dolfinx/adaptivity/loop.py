@@ -265,6 +265,7 @@ def _record(
         level=KeptLevel(system.space, prints),
         solutions=solutions.stored,
         names=solutions.names,
+        named=system.model.derived.named,
         required=system.model.required,
         cell_indicators=_cell_indicators(
             [goal.of_mesh or goal.progress.estimate for goal in goals]

@@ -182,7 +182,7 @@ class FormReader:
         """
         if isinstance(given, ufl.Form | Expr):
             return given
-        takes_coefficient = arity == 2 or _count_required_arguments(given) == 2
+        takes_coefficient = arity == 2 or count_required_arguments(given) == 2
         if takes_coefficient and not self._has_coefficient:
             raise InputError(f"{name} must be a callable of v alone here")
 
@@ -307,7 +307,7 @@ class FormReader:
         return _Integrand(homogeneous(affine, inputs, self._switches), copies, parts.inseparable)
 
 
-def _count_required_arguments(function: Callable[..., object]) -> int:
+def count_required_arguments(function: Callable[..., object]) -> int:
     """The number of positional arguments without a default; 1 if Python cannot tell."""
     try:
         parameters = inspect.signature(function).parameters.values()

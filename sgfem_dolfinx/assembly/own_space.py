@@ -13,14 +13,15 @@ from dolfinx import fem
 from ufl.finiteelement import AbstractFiniteElement
 
 from .. import compat
-from ..arrays import Floats
+from ..arrays import Floats, Ints
+from ..mesh.tags import UNTAGGED
 from ..parallel import Halo, lasting
 
 
 class OwnSpace:
     """It has what results need of a `Space`."""
 
-    def __init__(self, function_space: fem.FunctionSpace) -> None:
+    def __init__(self, function_space: fem.FunctionSpace, cell_tags: Ints | None = None) -> None:
         self.function_space = function_space
         self.mesh = mesh = function_space.mesh
         self.comm = lasting(mesh.comm)
@@ -30,6 +31,8 @@ class OwnSpace:
         #: The cells that this rank owns, and those of all ranks.
         self.num_cells: int = cell_map.size_local
         self.global_cells: int = cell_map.size_global
+        #: Those of the owned cells.
+        self.cell_tags = np.full(self.num_cells, UNTAGGED) if cell_tags is None else cell_tags
 
     @property
     def element(self) -> AbstractFiniteElement:

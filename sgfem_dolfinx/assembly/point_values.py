@@ -133,6 +133,19 @@ class PointValues:
         """Those of the present state, (any, points)."""
         return self._evaluated("features", entities)
 
+    def features_of(self, functions: Floats, entities: Ints) -> Floats:
+        """Those of each of some functions (any, local unknowns): (any, functions, points).
+
+        This overwrites the state.
+        """
+        count, state = len(self._parts["features"]), self._holders.state
+        features = np.zeros((count, len(functions), len(entities) * self.num_points))
+        for position, function in enumerate(functions if count > 0 else []):
+            assert state is not None
+            state.x.array[:] = function
+            features[:, position] = self.features(entities)
+        return features
+
     def values(self, entities: Ints) -> Floats:
         """The whole expression for the holders' present values, (entities, points of each)."""
         numbers = [constant.value for constant in self._holders.numbers]

@@ -4,7 +4,7 @@ Values have the shape (size, q, n): the flattened components, at q points in eac
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -59,6 +59,13 @@ class Product(NamedTuple):
 
     factor: Data
     data: Data
+
+
+class Composed(NamedTuple):
+    """A scalar function of space that applies an `operation` to the values of other ones."""
+
+    operation: Callable[..., Floats]
+    operands: Sequence[Data]
 
 
 class SpatialFunction:
@@ -128,6 +135,8 @@ def _prepare(data: Data, grid: Grid, shape: tuple[int, ...]) -> _Prepared:
     """Check data of any kind against the shape that it must have, and prepare to evaluate it."""
     if isinstance(data, Product):
         return _prepare_product(data, grid, shape)
+    if isinstance(data, Composed):
+        return _prepare_composed(data, grid)
     data = _simplified(data, grid)
     is_number = isinstance(data, Real) and not isinstance(data, bool)
     if is_number and (not shape or data == 0):  # 0 stands for the zero of any shape
@@ -173,6 +182,19 @@ def _prepare_product(product: Product, grid: Grid, shape: tuple[int, ...]) -> _P
     evaluate_factor = _as_evaluator(factor)
     evaluate_data = _as_evaluator(data)
     return lambda points: np.multiply(evaluate_factor(points), evaluate_data(points))
+
+
+def _prepare_composed(composed: Composed, grid: Grid) -> _Prepared:
+    operands = [_prepare(operand, grid, shape=()) for operand in composed.operands]
+
+    def applied(values: Iterable[object]) -> Floats:
+        with np.errstate(all="ignore"):
+            return composed.operation(*values)
+
+    if not any(map(callable, operands)):
+        return applied(operands)
+    evaluators = [_as_evaluator(operand) for operand in operands]
+    return lambda points: applied(evaluate(points) for evaluate in evaluators)
 
 
 def _prepare_formula(formula: Formula, grid: Grid) -> Evaluator:

@@ -19,7 +19,7 @@ from ..stochastic.derived import Derivations
 from ..stochastic.distributions import Distribution
 from ..stochastic.monomials import Monomial, NotAffineError, centring, last, multiplied_out
 from .formula import Formula, Parameter
-from .functions import Data, Points, Product, SpatialFunction
+from .functions import Composed, Data, Points, Product, SpatialFunction
 
 
 class Named:
@@ -80,6 +80,8 @@ class Named:
             for name in formula.used:
                 self.unused.pop(name, None)
             return dict(formula.split())
+        if isinstance(data, Composed):  # it holds no parameters, and is no list
+            return {(): data}
         if isinstance(data, Product):
             return self._split_product(data)
         if isinstance(data, Mapping) and data:  # by cell tag

@@ -1,6 +1,7 @@
 """Random coefficients a(x, y) in independent parameters y_m: affine and log-normal ones."""
 
 from .base import AffineField, affine
+from .drawing import draw
 from .karhunen_loeve import covariance
 from .lognormal import LogNormalField, lognormal
 from .separable import exponential
@@ -11,6 +12,7 @@ __all__ = [
     "LogNormalField",
     "affine",
     "covariance",
+    "draw",
     "exponential",
     "fourier",
     "lognormal",

@@ -148,6 +148,10 @@ class Series(AffineField):
         """
         return None
 
+    def variance(self, x: Floats) -> Floats | None:
+        """That of all modes at points (3, ...), cut or not; None as for `left_out`."""
+        return None
+
     @abstractmethod
     def values(self, x: Floats, modes: Sequence[int]) -> Iterator[Floats]:
         """a_m(x) for each m in turn; x has shape (3, ...)."""

@@ -32,6 +32,10 @@ class CovarianceMatrix(NamedTuple):
     product: Callable[[Floats], Floats]
     #: kernel(x, x) at the nodes; one number if it is the same at all.
     diagonal: Floats | float
+    #: The values at the nodes from which kernel(x, x) is interpolated, if those are other ones.
+    for_interpolation: Floats | None = None
+    #: An eigenvalue of this size may be rounding, even if none is much larger.
+    rounding: float = 0.0
 
 
 class Modes(NamedTuple):
@@ -43,7 +47,7 @@ class Modes(NamedTuple):
     eigenvalues: Floats
     #: The integral of kernel(x, x), which is the sum of all lambda_m.
     trace: float
-    #: kernel(x, x) at the nodes; one number if it is the same at all.
+    #: The values at the nodes from which kernel(x, x) is interpolated; or its one value.
     diagonal: Floats | float
 
 
@@ -64,9 +68,9 @@ def leading_modes(matrix: CovarianceMatrix, weights: Floats, count: int) -> Mode
         v0=generator.standard_normal(num_nodes),
         tol=_LANCZOS_TOLERANCE,
     )
-    _check_semidefinite(eigenvalues, matrix.diagonal)
-    num_significant = np.count_nonzero(eigenvalues > _ROUNDING * eigenvalues.max())
-    order = np.argsort(-eigenvalues)[:num_significant]
+    _check_semidefinite(eigenvalues + matrix.rounding, matrix.diagonal)
+    least = max(_ROUNDING * eigenvalues.max(), matrix.rounding)
+    order = np.argsort(-eigenvalues)[: max(np.count_nonzero(eigenvalues > least), 1)]
     eigenvalues = eigenvalues[order]
     # sqrt(lambda) phi = C W^(1/2) v / sqrt(lambda) holds at nodes of weight 0 too.
     images = np.array([matrix.product(root_weights * vector) for vector in vectors[:, order].T])
@@ -76,7 +80,7 @@ def leading_modes(matrix: CovarianceMatrix, weights: Floats, count: int) -> Mode
         table=table[:count],
         eigenvalues=eigenvalues[:count],
         trace=float(np.sum(weights * matrix.diagonal)),
-        diagonal=matrix.diagonal,
+        diagonal=matrix.diagonal if matrix.for_interpolation is None else matrix.for_interpolation,
     )
 
 
@@ -117,7 +121,7 @@ def further_modes(matrix: CovarianceMatrix, weights: Floats, known: Modes, count
 
     # Write that approximation of R as factor^T factor.
     ritz_values, ritz_vectors = np.linalg.eigh(root_weights * basis @ images.T)
-    is_significant = ritz_values > _ROUNDING * known.eigenvalues.max()
+    is_significant = ritz_values > max(_ROUNDING * known.eigenvalues.max(), matrix.rounding)
     factor = (ritz_vectors[:, is_significant] / np.sqrt(ritz_values[is_significant])).T @ images
 
     # Rotate the factor's rows until they are orthogonal in W; then they are modes.

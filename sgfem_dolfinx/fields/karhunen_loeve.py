@@ -12,19 +12,29 @@ from collections.abc import Callable, Iterator, Sequence
 
 import dolfinx
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import fitted
 from ..arrays import Floats
-from ..data.functions import Data
+from ..data.functions import Composed, Data
 from ..errors import InputError, choice, integer, number
 from ..mesh.grid import Grid
 from ..mesh.tags import TaggedMesh
-from ..parallel import on_root, one_thread_per_rank
+from ..parallel import collective, on_root, one_thread_per_rank, warn
 from .base import AffineField, GivenDistributions, GivenLengths, Series, domain_of, lengths_of
 from .eigenmodes import CovarianceMatrix, Modes, further_modes, leading_modes
 from .gstools_models import CovarianceModel, is_model, lattice_of_model
-from .kernels import KERNELS, Kernel, dense_matrix, named_correlation, stationary_matrix
+from .kernels import (
+    KERNELS,
+    Correlation,
+    Kernel,
+    dense_matrix,
+    named_correlation,
+    stationary_matrix,
+)
+from .kriging import Kriging
 from .lattice import Lattice
+from .measurements import Measured, Measurements, frozen
 
 #: The most modes that are computed. Each is kept at all nodes of the lattice.
 MAX_MODES = 300
@@ -100,6 +110,9 @@ class ComputedSeries(Series):
         values = self._lattice.hats(x.reshape(3, -1)) @ self._modes.diagonal
         return np.maximum(values, 0).reshape(x.shape[1:])
 
+    def variance(self, x: Floats) -> Floats:
+        return self._std**2 * self.diagonal(x)
+
     def variance_share(self, modes: int | None = None) -> float:
         if modes is not None:
             self._compute(modes)
@@ -126,6 +139,8 @@ def covariance(
     smoothness: float = 1.5,
     num_modes: int | None = None,
     distribution: GivenDistributions = "uniform",
+    measured: Measured | None = None,
+    noise: ArrayLike = 0.0,
 ) -> AffineField:
     """The leading Karhunen-Loève modes of the covariance std^2 kernel(x, x'). Collective.
 
@@ -147,50 +162,96 @@ def covariance(
             first, and up to 300 as a run needs them, and the estimate counts the rest.
         distribution: Anything that `Distribution.of` takes, for all parameters; a list with one
             for each; or a callable of m.
+        measured: Points, (n, dim), and the field's values there. Its mean and its covariance are
+            then those of simple kriging; `mean` and `std` are those without the measurements.
+        noise: The deviation of a measurement's error; or one for each.
     """
     std = number("std", std, 0)
-    if num_modes is None:
-        count = fitted.KL_FIRST_MODES
-    else:
-        count = integer("num_modes", num_modes, 1, MAX_MODES)
-    smoothness = number("smoothness", smoothness, 0.1, 50)
     grid = domain_of(mesh)
-    lengths = lengths_of(correlation_length, grid.dim)
-    lattice, make_matrix = _discretised(kernel, grid, lengths, smoothness)
-    first_modes = on_root(grid.comm, lambda: leading_modes(make_matrix(), lattice.weights, count))
-    field = ComputedSeries(
-        mean=mean,
-        std=std,
-        distribution=distribution,
-        lattice=lattice,
-        make_matrix=make_matrix,
-        first_modes=first_modes,
-    )
-    field.is_cut = num_modes is not None
-    may_have_further_modes = len(first_modes.table) == count
-    if may_have_further_modes and not field.is_cut:
-        field.limit = MAX_MODES
-        if isinstance(distribution, list | tuple):
-            field.limit = min(len(distribution), MAX_MODES)
-    return field
+    measurements = Measurements.of(measured, noise, grid.dim)
+    covariance = Covariance(grid, correlation_length, kernel, smoothness)
+    if measurements is not None:
+        prior_mean = frozen(mean)
+        change = covariance.condition(measurements.standardised(prior_mean, std, grid))
+        mean = Composed(lambda before, score: before + std * score, [prior_mean, change])
+    return covariance.series(mean, std, num_modes, distribution)
 
 
-def _discretised(
-    kernel: str | Kernel | CovarianceModel, grid: Grid, lengths: Floats, smoothness: float
-) -> tuple[Lattice, Callable[[], CovarianceMatrix]]:
-    """A lattice that suits the kernel, and what builds the kernel's matrix on it. Collective."""
-    if is_model(kernel):
-        if np.any(lengths != 1):
-            raise InputError("a GSTools model has its own len_scale; leave correlation_length out")
-        lattice = lattice_of_model(kernel, grid, fitted.KL_FFT_NODES)
-        return lattice, functools.partial(stationary_matrix, kernel.cor_spatial, lattice)
-    if is_model(getattr(kernel, "model", None)):
-        raise InputError("the kernel is a GSTools field; pass its covariance model, `.model`")
-    if callable(kernel):
-        lattice = Lattice(grid, lengths, fitted.KL_DENSE_NODES)
-        return lattice, functools.partial(dense_matrix, kernel, lattice)
-    name = choice("kernel", str(kernel).replace("é", "e"), KERNELS)
-    correlation = functools.partial(named_correlation, name, smoothness, lengths)
-    lattice = Lattice(grid, lengths, fitted.KL_FFT_NODES)
-    lattice.check_resolves(lengths, "correlation_length")
-    return lattice, functools.partial(stationary_matrix, correlation, lattice)
+class Covariance:
+    """A kernel on a lattice that suits it. All is collective; `covariance` has the arguments."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        correlation_length: GivenLengths = 1.0,
+        kernel: str | Kernel | CovarianceModel = "exponential",
+        smoothness: float = 1.5,
+    ) -> None:
+        self._grid = grid
+        smoothness = number("smoothness", smoothness, 0.1, 50)
+        lengths = lengths_of(correlation_length, grid.dim)
+        #: The kernel before any measurement.
+        self.kernel: Kernel
+        self._make_matrix: Callable[[], CovarianceMatrix]
+        if is_model(getattr(kernel, "model", None)):
+            raise InputError("the kernel is a GSTools field; pass its covariance model, `.model`")
+        if is_model(kernel):
+            if np.any(lengths != 1):
+                raise InputError(
+                    "a GSTools model has its own len_scale; leave correlation_length out"
+                )
+            self._lattice = lattice_of_model(kernel, grid, fitted.KL_FFT_NODES)
+            self._set_stationary(kernel.cor_spatial)
+        elif callable(kernel):
+            self._lattice = Lattice(grid, lengths, fitted.KL_DENSE_NODES)
+            self.kernel = kernel
+            self._make_matrix = functools.partial(dense_matrix, kernel, self._lattice)
+        else:
+            name = choice("kernel", str(kernel).replace("é", "e"), KERNELS)
+            self._lattice = Lattice(grid, lengths, fitted.KL_FFT_NODES)
+            self._lattice.check_resolves(lengths, "correlation_length")
+            self._set_stationary(functools.partial(named_correlation, name, smoothness, lengths))
+
+    def _set_stationary(self, correlation: Correlation) -> None:
+        dim = self._grid.dim
+        self.kernel = lambda x, others: correlation((x - others)[:dim])
+        self._make_matrix = functools.partial(stationary_matrix, correlation, self._lattice)
+
+    def condition(self, measurements: Measurements) -> Callable[[Floats], Floats]:
+        """Take in measurements of the field with this kernel and the mean 0, and return the mean
+        that it has then."""
+        with collective(self._grid.comm):
+            kriging = Kriging(self.kernel, self._lattice, measurements)
+            for warning in kriging.warnings:
+                warn(warning, self._grid.comm)
+        make_prior = self._make_matrix
+        self._make_matrix = lambda: kriging.matrix(make_prior())
+        return kriging.mean
+
+    def series(
+        self, mean: Data, std: float, num_modes: int | None, distribution: GivenDistributions
+    ) -> ComputedSeries:
+        """Its Karhunen-Loève expansion, with the first modes computed."""
+        if num_modes is None:
+            count = fitted.KL_FIRST_MODES
+        else:
+            count = integer("num_modes", num_modes, 1, MAX_MODES)
+        lattice, make_matrix = self._lattice, self._make_matrix
+        first_modes = on_root(
+            self._grid.comm, lambda: leading_modes(make_matrix(), lattice.weights, count)
+        )
+        field = ComputedSeries(
+            mean=mean,
+            std=std,
+            distribution=distribution,
+            lattice=lattice,
+            make_matrix=make_matrix,
+            first_modes=first_modes,
+        )
+        field.is_cut = num_modes is not None
+        may_have_further_modes = len(first_modes.table) == count
+        if may_have_further_modes and not field.is_cut:
+            field.limit = MAX_MODES
+            if isinstance(distribution, list | tuple):
+                field.limit = min(len(distribution), MAX_MODES)
+        return field

@@ -67,14 +67,19 @@ def stationary_matrix(correlation: Correlation, lattice: Lattice) -> CovarianceM
     return CovarianceMatrix(product, diagonal=1.0)
 
 
+def between(kernel: Kernel, x: Floats, others: Floats) -> Floats:
+    """The matrix kernel(x_i, others_j), for two arrays of points (3, any)."""
+    rows = [kernel(np.repeat(point[:, None], others.shape[1], axis=1), others) for point in x.T]
+    matrix = np.array(rows, dtype=np.float64)
+    if matrix.shape != (x.shape[1], others.shape[1]) or not np.isfinite(matrix).all():
+        raise InputError("the kernel must return n finite numbers for two arrays of shape (3, n)")
+    return matrix
+
+
 def dense_matrix(kernel: Kernel, lattice: Lattice) -> CovarianceMatrix:
     """The matrix of any kernel, stored whole. It is refused unless it is finite and symmetric."""
     x = lattice.nodes()
-    num_nodes = x.shape[1]
-    rows = [kernel(np.repeat(x[:, [node]], num_nodes, axis=1), x) for node in range(num_nodes)]
-    matrix = np.array(rows, dtype=np.float64)
-    if matrix.shape != (num_nodes, num_nodes) or not np.isfinite(matrix).all():
-        raise InputError("the kernel must return n finite numbers for two arrays of shape (3, n)")
+    matrix = between(kernel, x, x)
     rounding = _ASYMMETRY_BY_ROUNDING * np.abs(matrix).max()
     if not np.allclose(matrix, matrix.T, rtol=0, atol=rounding):
         raise InputError("the kernel is not symmetric, so it is no covariance")

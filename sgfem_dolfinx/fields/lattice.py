@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .. import fitted
-from ..arrays import Floats
+from ..arrays import Floats, Mask
 from ..errors import InputError
 from ..mesh import simplex
 from ..mesh.grid import Grid
@@ -64,6 +64,11 @@ class Lattice:
         x = np.zeros((3, steps.shape[1]))
         x[:dim] = self.origin[:, None] + self.spacing[:, None] * steps
         return x
+
+    def covers(self, x: Floats) -> Mask:
+        """Which points (3, n) lie in its box, up to rounding."""
+        in_steps = (x[: len(self.shape)].T - self.origin) / self.spacing
+        return np.all((in_steps > -1e-6) & (in_steps < np.array(self.shape) - 1 + 1e-6), axis=1)
 
     def hats(self, x: Floats) -> sparse.csr_array:
         """The hat functions at points (3, n), as a matrix (n, nodes).

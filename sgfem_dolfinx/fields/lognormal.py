@@ -11,16 +11,19 @@ from typing import Any, NamedTuple
 
 import dolfinx
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import Floats
-from ..data.functions import Data
+from ..data.functions import Composed, Data
 from ..errors import InputError, number, positive
 from ..mesh.tags import TaggedMesh
+from ..parallel import one_thread_per_rank
 from ..stochastic.distributions import Distribution
-from .base import AffineField, GivenLengths, affine
+from .base import AffineField, GivenLengths, affine, domain_of
 from .gstools_models import CovarianceModel, is_model
-from .karhunen_loeve import ComputedSeries, covariance
+from .karhunen_loeve import ComputedSeries, Covariance
 from .kernels import Kernel
+from .measurements import Measured, Measurements, frozen
 
 #: The largest `log_std` that is accepted.
 MAX_LOG_STD = 5
@@ -109,6 +112,7 @@ def _both_pairs(pair: Mapping[str, float], diagonal: float) -> dict[str, float]:
     return {"mean": mean, "std": std, "log_mean": log_mean, "log_std": log_std}
 
 
+@one_thread_per_rank()
 def lognormal(
     mesh: dolfinx.mesh.Mesh | TaggedMesh | None = None,
     *,
@@ -121,6 +125,8 @@ def lognormal(
     smoothness: float | None = None,
     num_modes: int | None = None,
     modes: Sequence[Data] | None = None,
+    measured: Measured | None = None,
+    noise: ArrayLike = 0.0,
 ) -> LogNormalField:
     """A field whose logarithm is Gaussian. Collective.
 
@@ -142,16 +148,15 @@ def lognormal(
         smoothness: The Matérn kernel's nu.
         num_modes: Where to cut log a; `log_mean` stays as it is.
         modes: In place of a deviation and a kernel, the t_m of log a = log_mean + sum of y_m t_m.
+        measured: Points, (n, dim), and the values of a there. log a is then conditioned on them, by
+            simple kriging; the means and deviations above are those without the measurements.
+        noise: The deviation of the error in a measurement's logarithm; or one for each.
     """
     stated = _given(mean=mean, std=std, log_mean=log_mean, log_std=log_std)
-    options = _given(
-        correlation_length=correlation_length,
-        kernel=kernel,
-        smoothness=smoothness,
-        num_modes=num_modes,
-    )
+    options = _given(correlation_length=correlation_length, kernel=kernel, smoothness=smoothness)
     if modes is not None:
-        if options or list(stated) not in (["mean"], ["log_mean"]):
+        has_more = options or num_modes is not None or measured is not None or np.any(noise)
+        if has_more or list(stated) not in (["mean"], ["log_mean"]):
             raise InputError("modes go with either mean or log_mean, and with nothing else")
         if callable(modes):
             raise InputError("the modes of a log-normal field must come as a list")
@@ -168,8 +173,32 @@ def lognormal(
     if correlation_length is None and (kernel is None or isinstance(kernel, str)):
         raise InputError("a log-normal field needs a correlation_length")
     stated = _checked(stated)
-    exponent = covariance(mesh, mean=0, std=1, distribution="normal", **options)
-    return LogNormalField(stated, exponent)
+    grid = domain_of(mesh)
+    measurements = Measurements.of(measured, noise, grid.dim)
+    covariance = Covariance(grid, **options)
+    if measurements is not None:
+        centre, spread = _logarithmic_data(frozen(stated), covariance.kernel)
+        change = covariance.condition(measurements.logarithms().standardised(centre, spread, grid))
+        kriged = Composed(
+            lambda before, size, score: before + size * score, [centre, spread, change]
+        )
+        stated = {"log_mean": kriged, "log_std": spread}
+    return LogNormalField(stated, covariance.series(0, 1, num_modes, "normal"))
+
+
+def _logarithmic_data(pair: Mapping[str, Data], kernel: Kernel) -> LogMoments:
+    """`logarithmic` for functions of space."""
+    if "log_mean" in pair:
+        return LogMoments(pair["log_mean"], pair["log_std"])
+
+    def moments(mean: Floats, std: Floats, diagonal: Floats | float = 1.0) -> LogMoments:
+        return logarithmic({"mean": mean, "std": std}, diagonal)
+
+    given = [pair["mean"], pair["std"]]
+    return LogMoments(
+        Composed(lambda *values: moments(*values).log_mean, [*given, lambda x: kernel(x, x)]),
+        Composed(lambda *values: moments(*values).log_std, given),
+    )
 
 
 def _given(**arguments: Data) -> dict[str, Data]:

@@ -137,6 +137,9 @@ class _Exponential(Series):
         self._rank(modes)
         return np.array(self._eigenvalues[:modes]) / np.prod(2 * self._half_widths)
 
+    def variance(self, x: Floats) -> Floats:
+        return np.full(x.shape[1:], self._std**2)
+
     def left_out(self, modes: int) -> Floats:
         return self._std**2 * (1 - np.cumsum([0, *self._variance_fractions(modes)]))
 

@@ -70,13 +70,18 @@ def goals(given: object) -> Goals:
         if not name or name in read.functionals:
             raise InputError(f"{label} needs a name of its own, not {name!r}")
         read.functionals[name] = _functional(table, label, _GOAL_KEYS)
-        read.requests[name] = Requests(
-            quantiles=_numbers(table.get("quantiles", []), f"each of {label} quantiles", 0, 1),
-            thresholds=_numbers(table.get("thresholds", []), f"each of {label} thresholds"),
-        )
+        read.requests[name] = requests_of(table, label)
         for key in table.keys() & TOLERANCES:
             read.tolerances.setdefault(key, {})[name] = table[key]
     return read
+
+
+def requests_of(table: Table, label: str) -> Requests:
+    """The statistics that a table asks for. Messages call it `label`."""
+    return Requests(
+        quantiles=_numbers(table.get("quantiles", []), f"each of {label} quantiles", 0, 1),
+        thresholds=_numbers(table.get("thresholds", []), f"each of {label} thresholds"),
+    )
 
 
 def _numbers(

@@ -22,7 +22,7 @@ from ..results.statistics import Requests
 from ..stochastic.indices import IndexSet
 from . import functionals
 from .meshes import read_mesh
-from .parameters import parameters
+from .parameters import correlation, parameters
 from .tables import Keys, Table, TomlValue, all_keys, as_list, checked, override, parse
 from .text import read_bytes
 
@@ -35,7 +35,7 @@ _KINDS_OF_COEFFICIENT = {
     "exponential": Keys(required=["mean", "std", "correlation_length"]),
     "covariance": Keys(
         required=["mean", "std", "correlation_length"],
-        optional=["kernel", "smoothness", "num_modes"],
+        optional=["kernel", "smoothness", "num_modes", "measured", "noise"],
     ),
     "modes": Keys(required=["mean"], optional=["modes", "mode"]),
     "lognormal": Keys(
@@ -49,6 +49,8 @@ _KINDS_OF_COEFFICIENT = {
             "smoothness",
             "num_modes",
             "modes",
+            "measured",
+            "noise",
         ],
     ),
 }
@@ -62,6 +64,8 @@ class Job(NamedTuple):
     settings: dict[str, Any]
     #: By the goal's name, the statistics to report.
     requests: dict[str, Requests]
+    #: Those of the solution, for the export.
+    field_requests: Requests
     #: The number of deterministic solves to verify the result with, if that is asked for.
     verification_solves: int | None
 
@@ -136,7 +140,16 @@ def read_problem(
 
 def build(document: Table, folder: Path, comm: MPI.Comm) -> Job:
     """Check the tables of a problem file that lies in `folder`, and make its job. Collective."""
-    optional = ["parameters", "source", "goal", "boundary", "space", "adapt"]
+    optional = [
+        "parameters",
+        "correlation",
+        "source",
+        "goal",
+        "boundary",
+        "space",
+        "adapt",
+        "fields",
+    ]
     checked(document, "the problem file", optional, required=["mesh", "coefficient"])
     space = checked(document.get("space", {}), "[space]", ["degree", "indices"])
     source = functionals.source(document.get("source", {"density": 0}))
@@ -149,6 +162,8 @@ def build(document: Table, folder: Path, comm: MPI.Comm) -> Job:
         if not goals.functionals:
             raise InputError("[adapt] verify needs a [goal]")
         solves = integer("[adapt] verify", solves, 8, 2**20)
+    of_fields = checked(document.get("fields", {}), "[fields]", ["quantiles", "thresholds"])
+    field_requests = functionals.requests_of(of_fields, "[fields]")
     named_parameters = parameters(document.get("parameters", {}))
     conditions = _boundary(document.get("boundary", []))
     mesh = _mesh(document["mesh"], folder, comm)
@@ -160,8 +175,15 @@ def build(document: Table, folder: Path, comm: MPI.Comm) -> Job:
         boundary=conditions if conditions else None,
         degree=space.get("degree", 1),
         parameters=named_parameters,
+        correlation=correlation(document.get("correlation", [])),
     )
-    return Job(problem, settings, requests=goals.requests, verification_solves=solves)
+    return Job(
+        problem=problem,
+        settings=settings,
+        requests=goals.requests,
+        field_requests=field_requests,
+        verification_solves=solves,
+    )
 
 
 def _settings(table: object, goals: functionals.Goals) -> Table:
@@ -218,6 +240,8 @@ def _coefficient(
     kind = choice("kind of coefficient", table.pop("kind"), _KINDS_OF_COEFFICIENT)
     keys = _KINDS_OF_COEFFICIENT[kind]
     label = f"[coefficient] of kind '{kind}'"
+    if "measured" in table:
+        table["measured"] = _measured(table["measured"])
     if kind == "lognormal":
         return fields.lognormal(mesh, **checked(table, label, keys.optional))
     checked(table, label, ["distribution", *keys.optional], keys.required)
@@ -229,6 +253,17 @@ def _coefficient(
     if kind == "covariance":
         return fields.covariance(mesh, **table)
     return _field_of_modes(table)
+
+
+def _measured(rows: TomlValue) -> tuple[list[TomlValue], list[TomlValue]]:
+    """The points and the values, from rows that have the coordinates and then the value."""
+    for position, row in enumerate(as_list(rows), 1):
+        if not isinstance(row, list) or len(row) not in (3, 4) or len(row) != len(rows[0]):
+            raise InputError(
+                "[coefficient] measured is a list of rows like [x, y, value], but row "
+                f"{position} is {row!r:.60}"
+            )
+    return [row[:-1] for row in rows], [row[-1] for row in rows]
 
 
 def _field_of_modes(table: Table) -> fields.AffineField:

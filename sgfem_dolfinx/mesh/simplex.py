@@ -68,6 +68,11 @@ def near_corners(dim: int, distance: float) -> Floats:
     return np.eye(dim + 1) * (1 - distance) + distance / (dim + 1)
 
 
+def just_inside(nodes: Floats) -> Floats:
+    """A cell's nodes, moved a little toward their centre, so that no jump at a facet is met."""
+    return nodes + 1e-10 * (nodes.mean(axis=0) - nodes)
+
+
 def barycentric(points: Floats) -> Floats:
     """Reference coordinates (..., dim) as barycentric ones (..., dim + 1)."""
     return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)

@@ -2,9 +2,9 @@
 
 The words used here:
 
-- The *parameters* y_1, y_2, ... are independent random variables. A series, such as a
-  Karhunen-Loève expansion, can have infinitely many, so a level works with the first few: those
-  *in view*. Functions of the named ones count as further, *derived* parameters.
+- The *parameters* y_1, y_2, ... are random variables, independent but for the `copula`. A series,
+  such as a Karhunen-Loève expansion, can have infinitely many, so a level works with the first few:
+  those *in view*. Functions of the named ones count as further, *derived* parameters.
 - An *input* is a scalar function of space and parameters that forms can hold, such as the
   coefficient. Inputs are numbered by k = 0, 1, ..., and each form is affine in each of them.
 - A *term* is a monomial in the centred parameters, written as the tuple of their numbers: (2, 5) is
@@ -124,7 +124,9 @@ class Model(Uncertainty):
         self.grid.readings = readings
         self.warnings = self.grid.warnings
 
-        derivations = Derivations(statement.parameters)
+        self.copula = statement.copula
+        self.uncertain = {} if statement.uncertain is None else statement.uncertain
+        derivations = Derivations(statement.parameters, self.copula)
         self._read(statement, derivations)
         while derivations.placed < len(derivations.laws):  # these were met only while reading
             derivations.placed = len(derivations.laws)
@@ -170,12 +172,11 @@ class Model(Uncertainty):
     def _read_inputs(self, statement: Statement, stated_inputs: Sequence[Input]) -> None:
         """Check each input's field against the grid."""
         readings = self.grid.readings
-        input_of_symbol = {} if statement.uncertain is None else statement.uncertain
         self.inputs = []
         for k, stated in enumerate(stated_inputs):
             # The values of an uncertain Function mean nothing, except to the very field that it
             # stands for, which may use them as its mean.
-            readings.uncertain = {symbol for symbol, j in input_of_symbol.items() if j != k}
+            readings.uncertain = {symbol for symbol, j in self.uncertain.items() if j != k}
             coefficient = coefficient_of(
                 stated.field,
                 name=stated.name,
@@ -185,7 +186,7 @@ class Model(Uncertainty):
                 named=self.named,
             )
             self.inputs.append(coefficient)
-        readings.uncertain = set(input_of_symbol)
+        readings.uncertain = set(self.uncertain)
         self.coefficient = None if statement.is_script else 0
         self.lognormal_inputs = [
             k for k, field in enumerate(self.inputs) if not field.is_polynomial
@@ -298,6 +299,12 @@ class Model(Uncertainty):
                     raise InputError("the region of a maximum must consist of whole cells")
 
     def _other_obstacle_to_chaos(self) -> str | None:
+        if self.copula:
+            return "some inputs are correlated"
+        for m, law in enumerate(self.distributions(self.leading_parameters), start=1):
+            if law.is_tabulated:
+                name = self.parameters.name(m)
+                return f"{name} has a law that is unbounded, and neither normal nor log-normal"
         if not self.is_symmetric:
             return "the form is not symmetric"
         for load in self.goal_loads:
@@ -368,6 +375,13 @@ class Model(Uncertainty):
         terms = self.expansions(self.form.products, range(self.parameters.listed + 1))
         in_form = set(itertools.chain.from_iterable(terms))
         return [m for m in sorted(in_form) if self.law(m).is_wide]
+
+    @functools.cached_property
+    def has_independent_form(self) -> bool:
+        """Whether the bilinear form is a polynomial in independent parameters."""
+        terms = self.expansions(self.form.products, range(self.derived.named + 1))
+        correlated = {m for term in terms for m in term if m - 1 in self.copula.members}
+        return len(self.derived) == 0 and len(correlated) <= 1
 
     def width(self, k: int, scheme: Scheme) -> int:
         """How many values represent input k on each cell: its number of samples."""

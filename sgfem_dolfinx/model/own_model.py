@@ -22,8 +22,9 @@ from ..data.functional import Region, Term
 from ..errors import InputError
 from ..fields.parameters import Parameters
 from ..fields.spectrum import Spectra
+from ..mesh.grid import tag_values
 from ..mesh.tags import TaggedMesh
-from ..parallel import collective
+from ..parallel import collective, lasting
 from ..stochastic.derived import Derivations
 from ..stochastic.monomials import Monomial
 from .script_inputs import ScriptInputs
@@ -71,12 +72,18 @@ class OwnModel(Uncertainty):
         self.warnings = list(script.warnings)
         self._script = script
         self._test, _ = script.a.arguments()
-        self.space = OwnSpace(self._test.ufl_function_space())
+        mesh = script.mesh.mesh
+        tags = tag_values(
+            mesh, lasting(mesh.comm), script.mesh.cell_tags, mesh.topology.dim, "cell_tags"
+        )
+        self.space = OwnSpace(self._test.ufl_function_space(), tags)
         self.degree: int = self.space.element.embedded_superdegree
         self.shape: tuple[int, ...] = self._test.ufl_shape
         self._check_inputs()
         named = script.random.parameters
-        derivations = Derivations(named)
+        self.copula = script.random.copula
+        self.uncertain = script.random.numbers
+        derivations = Derivations(named, self.copula)
         self.symbols = OwnSymbols(self.space, script.random.numbers, len(named), derivations)
         #: What stands for the solution in goals that are not linear.
         self.state = fem.Function(self.space.function_space)

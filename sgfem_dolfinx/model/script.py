@@ -43,6 +43,7 @@ class Script:
         goal: A goal, a list or a dict of them, or None.
         random: The distributions and random fields, by Constant or Function.
         names: The names of some keys of `random`.
+        correlation: By pair of those keys, or of their names.
         mesh: Tags that no measure has, and names for tags.
         data: By Function, the callable of x that it interpolates.
         variables: The variables of the caller. They give names to Constants and Functions, and
@@ -58,6 +59,7 @@ class Script:
         goal: object,
         random: object,
         names: object,
+        correlation: object,
         mesh: TaggedMesh | None,
         data: object,
         variables: Mapping[str, object],
@@ -73,7 +75,7 @@ class Script:
 
         if not isinstance(random, Mapping) or not isinstance(names, Mapping):
             raise InputError("random and names must be dicts by Constant or Function")
-        self._random = read_inputs(random, names, variables)
+        self._random = read_inputs(random, names, correlation, variables)
         self._data = ScriptData(data, self._space, lambda function: label_of(function, variables))
         self._solution_finder = SolutionFinder(
             a=self._a,
@@ -106,6 +108,12 @@ class Script:
     def has_fields(self) -> bool:
         """Whether some input is a random field."""
         return not all(stated.is_number for stated in self._random.inputs)
+
+    def with_test_function(self, expression: ufl.core.expr.Expr, name: str) -> ufl.core.expr.Expr:
+        """An expression with the test function in place of the solution, if it holds that."""
+        if not self._solution_finder.has_candidate(expression):
+            return expression
+        return self._solution_finder.with_test_function(Term("maximum", expression), name).data
 
     def _on_facets(self, goal: Sequence[Term]) -> Functional:
         """A goal with facets in place of a `dirichletbc` as a place."""
@@ -211,6 +219,7 @@ class Script:
             degree=self._space.ufl_element().embedded_superdegree,
             shape=ufl.TestFunction(self._space).ufl_shape,
             parameters=self._random.parameters,
+            copula=self._random.copula,
             inputs=self._random.inputs,
             form=self._a,
             source=sum_of(*self._source),

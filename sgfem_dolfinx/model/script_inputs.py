@@ -4,9 +4,12 @@ Each becomes an *input*: a scalar function of space and parameters that forms ho
 a distribution is one named parameter; a vector Constant is one for each uncertain component.
 """
 
+import itertools
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+import ufl
 from dolfinx import fem
 
 from ..data.formula import Parameter
@@ -14,6 +17,7 @@ from ..data.functions import Data
 from ..errors import InputError
 from ..fields.kinds import RandomField
 from ..stochastic.distributions import Distribution
+from ..stochastic.laws import Copula
 from .statement import Input, InputNumbers, Symbol, ValueOf, check_listed, law_of, number_input
 
 #: What DOLFINx calls every Function that the user has not named.
@@ -29,6 +33,8 @@ class ScriptInputs(NamedTuple):
     inputs: list[Input]
     #: Which of the inputs each uncertain Constant and Function is.
     numbers: InputNumbers
+    #: What ties the named parameters.
+    copula: Copula
 
     def name_of(self, symbol: Symbol) -> str:
         """The name of a symbol's input; for a vector, that of its first uncertain component."""
@@ -66,18 +72,24 @@ def label_of(symbol: Symbol, variables: Mapping[str, object], default: str = UNN
 
 
 def read_inputs(
-    random: Mapping[Symbol, object], names: Mapping[Symbol, str], variables: Mapping[str, object]
+    random: Mapping[Symbol, object],
+    names: Mapping[Symbol, str],
+    correlation: object,
+    variables: Mapping[str, object],
 ) -> ScriptInputs:
     """Check and number the uncertain inputs. Not collective.
 
     Args:
         random: For each uncertain symbol a distribution, a list of them, or a random field.
         names: The names that the user chose for some of the symbols.
+        correlation: As the user gave it, by pairs of symbols or of names.
         variables: The script's variables, whose names serve for the other symbols.
     """
     named_laws: list[tuple[str, object]] = []
     field_inputs: dict[Symbol, Input] = {}
     numbers: dict[Symbol, int | list[int | None]] = {}
+
+    within_vectors: dict[tuple[str, str], float] = {}
 
     def add_parameter(name: str, law: object) -> int:
         """Returns the number of the new parameter's input."""
@@ -94,6 +106,9 @@ def read_inputs(
             name = str(names[symbol])
         else:
             name = label_of(symbol, variables, default=f"input{position}")
+        if hasattr(given, "cov_object"):
+            given, pairs = _components(given, name)
+            within_vectors |= pairs
         _check_shape(symbol, given, name)
         if isinstance(given, RandomField):
             field_inputs[symbol] = Input(name, given, prefix=f"{name}_")
@@ -116,7 +131,59 @@ def read_inputs(
         inputs.append(field_input)
     _check_distinct([stated.name for stated in inputs])
     parameters = {name: law_of(name, law) for name, law in named_laws}
-    return ScriptInputs(parameters, inputs, numbers)
+    pairs = _by_names(correlation, numbers, inputs)
+    for first, second in within_vectors:
+        if (first, second) in pairs or (second, first) in pairs:
+            raise InputError(f"a multivariate_normal gives the correlation of {first} and {second}")
+    copula = Copula.of(within_vectors | pairs, list(parameters))
+    return ScriptInputs(parameters, inputs, numbers, copula)
+
+
+def _components(law: Any, name: str) -> tuple[list[object], dict[tuple[str, str], float]]:
+    """The normal laws of a `multivariate_normal`, and their correlations by pair of names."""
+    from scipy import stats
+
+    deviations = np.sqrt(np.diag(law.cov))
+    if not np.all(deviations > 0):
+        raise InputError(
+            f"each component of {name} must have a variance; or give it a list of laws"
+        )
+    matrix = np.clip(law.cov / np.outer(deviations, deviations), -1, 1)
+    pairs = {
+        (f"{name}_{i}", f"{name}_{j}"): matrix[i, j]
+        for i, j in itertools.combinations(range(len(matrix)), 2)
+    }
+    return list(map(stats.norm, law.mean, deviations)), pairs
+
+
+def _by_names(correlation: object, numbers: InputNumbers, inputs: list[Input]) -> dict[Any, Any]:
+    """The user's correlations, with names in place of Constants and their components."""
+
+    def name_of(given: object) -> object:
+        if isinstance(given, str):
+            return given
+        symbol, component = given, None
+        if isinstance(given, ufl.classes.Indexed):
+            symbol, (component,) = given.ufl_operands
+        if not isinstance(symbol, Symbol) or symbol not in numbers:
+            raise InputError("correlation has something that is no key of random, and no name")
+        of_symbol = numbers[symbol]
+        if isinstance(of_symbol, list):
+            k = None if component is None else of_symbol[int(component)]
+        else:
+            k = of_symbol
+        if k is None:
+            raise InputError("correlation takes a vector by its uncertain components, as in b[0]")
+        if not inputs[k].is_number:
+            raise InputError(f"{inputs[k].name} is a random field, which cannot be correlated")
+        return inputs[k].name
+
+    if not isinstance(correlation, Mapping):
+        raise InputError("correlation must be a dict by pairs of inputs, like {(E, nu): 0.4}")
+    return {
+        tuple(map(name_of, key)) if isinstance(key, tuple) else key: value
+        for key, value in correlation.items()
+    }
 
 
 def _check_shape(symbol: Symbol, given: object, name: str) -> None:
@@ -128,7 +195,8 @@ def _check_shape(symbol: Symbol, given: object, name: str) -> None:
     if not fits:
         raise InputError(
             f"{name} has the shape {symbol.ufl_shape}. An uncertain input is a scalar, or a "
-            "vector Constant with a list that has a distribution or None for each component"
+            "vector Constant with a list that has a distribution or None for each component, or "
+            "with a multivariate_normal of its size"
         )
 
 

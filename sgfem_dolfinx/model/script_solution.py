@@ -81,6 +81,10 @@ class SolutionFinder:
             functions += ufl.algorithms.extract_coefficients(form)
         return [function for function in functions if self._may_be_solution(function, excluded)]
 
+    def has_candidate(self, given: UflData) -> bool:
+        """Whether some Function in it may be the solution."""
+        return len(self._candidates_in([given], excluded=self._data)) > 0
+
     def with_test_function(self, summand: Term, name: str) -> Term:
         """A summand of the goal `name`, with the test function in place of the solution."""
         given = summand.data

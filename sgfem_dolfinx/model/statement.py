@@ -21,6 +21,7 @@ from ..fields.kinds import RandomField
 from ..mesh.tags import TaggedMesh
 from ..stochastic.distributions import Distribution
 from ..stochastic.indices import MAX_PARAMETERS
+from ..stochastic.laws import Copula
 
 #: What stands for a value in a script's forms.
 Symbol: TypeAlias = fem.Constant | fem.Function
@@ -79,6 +80,8 @@ class Statement:
     uncertain: InputNumbers | None = None
     #: The named parameters that have one value.
     constants: Mapping[str, float] = field(default_factory=dict)
+    #: What ties the `parameters`.
+    copula: Copula = field(default_factory=Copula)
 
     def with_inputs_for(self, derived: Sequence[str]) -> "Statement":
         """The same, but a script has a last input for each of these derived parameters."""

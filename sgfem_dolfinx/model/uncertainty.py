@@ -6,6 +6,8 @@ from ..fields.parameters import Parameters
 from ..fields.spectrum import Spectra
 from ..stochastic.derived import Derived
 from ..stochastic.distributions import Distribution
+from ..stochastic.laws import Copula, Laws
+from .statement import InputNumbers
 
 
 class Uncertainty:
@@ -20,6 +22,10 @@ class Uncertainty:
     #: m -> the distribution of y_m.
     law: Callable[[int], Distribution]
     derived: Derived
+    #: What ties the named parameters. All others are independent.
+    copula: Copula
+    #: The input that each of a script's uncertain Constants and Functions stands for.
+    uncertain: InputNumbers
     #: How the variance of the inputs that are series is spread over the parameters.
     spectrum: Spectra
     #: The names of the goals.
@@ -50,9 +56,9 @@ class Uncertainty:
         """The distributions of y_1, ..., y_M, with M = `in_view(parameters)`."""
         return [self.law(m) for m in range(1, self.in_view(parameters) + 1)]
 
-    def own_distributions(self, parameters: int) -> list[Distribution]:
-        """Those of the own parameters among them."""
-        return self.derived.own(self.distributions(parameters))
+    def own_laws(self, parameters: int) -> Laws:
+        """The joint law of the own parameters among them."""
+        return Laws(self.derived.own(self.distributions(parameters)), self.copula)
 
     def names(self, parameters: int) -> list[str]:
         """The names of those own parameters."""

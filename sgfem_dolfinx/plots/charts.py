@@ -1,14 +1,14 @@
 """Charts of a run and of its quantity of interest."""
 
-import math
+import textwrap
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from ..arrays import Floats
-from ..stochastic.expansion import ROUNDING, Expansion, samples_of
-from ..stochastic.parameter_values import all_names
-from ..stochastic.probability import Samples
+from ..stochastic.expansion import Expansion
+from ..stochastic.random_variable import samples_of
+from ..stochastic.surrogate import ROUNDING
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +20,7 @@ Result: TypeAlias = Any
 
 _PRIMAL = r"$\mu$ (primal)"
 _ESTIMATE = "error estimate"
+_MOST_BARS = 20
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -135,10 +136,7 @@ def density(
     ax = axes(ax)
     drawn = samples_of(quantity, samples, seed)
     if np.ptp(drawn.values) > ROUNDING * abs(quantity.mean()):
-        edges = np.linspace(*_histogram_range(drawn), num=101)
-        weights, _ = np.histogram(drawn.values, edges, weights=drawn.weights)
-        # This is a density of all samples, also of those outside the range.
-        densities = weights / drawn.weights.sum() / np.diff(edges)
+        edges, densities = drawn.histogram(bins=100)
         ax.hist(
             edges[:-1], bins=edges.tolist(), weights=densities, histtype="stepfilled", alpha=0.6
         )
@@ -146,46 +144,38 @@ def density(
     low, high = drawn.quantile(np.array([0.05, 0.95]))
     ax.axvline(low, color="k", linestyle=":", label="5% and 95%")
     ax.axvline(high, color="k", linestyle=":")
-    ax.set(xlabel="quantity of interest", ylabel="probability density")
+    ax.set_xlabel(_label(quantity), parse_math=False)
+    ax.set_ylabel("probability density")
     ax.locator_params(axis="x", nbins=6)
     ax.legend()
     return ax
 
 
-def _histogram_range(samples: Samples) -> tuple[float, float]:
-    """A little more than the middle 98% of the values, so that a long tail squeezes nothing."""
-    least, low, high, greatest = samples.quantile(np.array([0, 0.01, 0.99, 1]))
-    if low == high:
-        return least, greatest
-    padding = 0.3 * (high - low)
-    return max(low - padding, least), min(high + padding, greatest)
+def _label(quantity: Expansion) -> str:
+    """Its name, unless that is the default one."""
+    return "quantity of interest" if quantity.name in ("", "goal") else quantity.name
 
 
 def sobol(quantity: Expansion, ax: "Axes | None" = None) -> "Axes":
-    """Draw bars of the first-order and total Sobol indices, as far as any is large enough to see.
+    """Draw bars of the first-order and total Sobol indices, for the 20 inputs that matter most.
+
+    A field is one input, and so is each group of correlated parameters.
 
     Args:
         quantity: The quantity, such as `result.quantity`.
         ax: The axes to draw on; by default new ones.
     """
     ax = axes(ax)
-    numbers = np.arange(1, quantity.num_parameters + 1)
-    ax.bar(numbers - 0.2, quantity.sobol_first(), width=0.4, label="first order")
-    ax.bar(numbers + 0.2, quantity.sobol_total(), width=0.4, label="total")
+    by_input = quantity.sobol()
+    labels = sorted(by_input, key=lambda label: -by_input[label].total)[:_MOST_BARS]
+    rows = np.arange(len(labels))
+    ax.barh(rows - 0.2, [by_input[label].first for label in labels], 0.4, label="first order")
+    ax.barh(rows + 0.2, [by_input[label].total for label in labels], 0.4, label="total")
+    ax.set_yticks(rows, [textwrap.fill(label, 24) for label in labels], parse_math=False)
+    ax.set_ylim(max(len(labels), 3) - 0.4, -0.6)
+    ax.set_xlabel(f"{_label(quantity)}: share of the variance", parse_math=False)
     if quantity.variance() == 0:
-        ax.set_ylim(0, 1)
+        ax.set_xlim(0, 1)
         ax.text(0.5, 0.5, "the quantity is constant", ha="center", transform=ax.transAxes)
-    visible = numbers[quantity.sobol_total() > 1e-3]
-    last_shown = max([min(len(numbers), 12), *visible])
-    ax.set(xlabel="parameter $m$", ylabel="share of the variance", xlim=(0.4, last_shown + 0.6))
-    _whole_ticks(ax.xaxis)
-    has_default_names = quantity.names == all_names((), len(numbers))
-    if not has_default_names:
-        stride = max(math.ceil(last_shown / 30), 1)  # at most 30 labels
-        ticks = numbers[:last_shown:stride]
-        labels = [quantity.names[m - 1] for m in ticks]
-        rotation = 90 if sum(map(len, labels)) > 45 else 0
-        ax.set_xticks(ticks, labels, parse_math=False, rotation=rotation)
-        ax.set_xlabel("parameter")
-    ax.legend()
+    ax.legend(loc="lower right")
     return ax

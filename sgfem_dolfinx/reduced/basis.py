@@ -15,7 +15,7 @@ from ..arrays import Floats
 from ..linalg.direct import Direct
 from ..parallel import largest, total
 from ..stochastic.monomials import Monomial
-from ..surrogates.points import Directions
+from ..stochastic.points import Directions
 from ..surrogates.small_system import SmallSystem
 from ..system.provider import System
 from .goal_rules import nonlinear_parts

@@ -11,8 +11,8 @@ import numpy as np
 from .. import fitted
 from ..arrays import Floats
 from ..parallel import progress_bar
-from ..surrogates.moments import Control, Moments, moments
-from ..surrogates.points import Directions, choose, draw
+from ..stochastic.moments import Control, Moments, moments
+from ..stochastic.points import Directions, choose, draw
 from ..surrogates.small_system import joined
 from .basis import Basis
 from .pool import in_shares, solved_from

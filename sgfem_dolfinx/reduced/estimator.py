@@ -12,9 +12,10 @@ from .. import fitted
 from ..arrays import Floats
 from ..estimation.energy_estimate import EnergyEstimate
 from ..estimation.totals import Totals
-from ..surrogates.moments import Moments, Sampling, affordable_points
-from ..surrogates.points import MOST_SCORES
-from ..surrogates.quantity import Goal, Surrogate
+from ..stochastic.moments import Moments, Sampling, affordable_points
+from ..stochastic.points import MOST_SCORES
+from ..stochastic.surrogate import Surrogate
+from ..surrogates.outputs import Goal
 from ..surrogates.small_system import SmallSystem
 from ..system.parametric_system import ParametricSystem
 from ..system.provider import System
@@ -24,7 +25,7 @@ from .goal_estimate import ReducedEstimate
 from .growth import Growth
 from .modes import effect_of_cut
 from .pool import Pool, in_shares
-from .singularity import resonance
+from .singularity import infinite_variances, resonance
 
 _TINY = 1e-300
 
@@ -133,9 +134,11 @@ class Estimator:
         self._growth = growth
         self._sampled = sampled
         self._budget = budget
-        self._resonance = resonance(growth.pool)
+        #: For each output, why it has no mean or no variance; or None.
+        singular = resonance(growth.pool)
+        self._divergences = [singular or reason for reason in infinite_variances(growth.pool)]
         # The first pass sharpens the statistics that the targets are shares of.
-        passes = 2 if self._resonance is None else 0
+        passes = 0 if any(self._divergences) else 2
         for _ in range(passes):
             is_corrected = self._needs_correction()
             if is_corrected:
@@ -258,9 +261,9 @@ class Estimator:
             "sampling": float(sampled.errors[number]),
             "rounding": rounding,
         }
-        if self._resonance is not None:
+        if self._divergences[number] is not None:
             outputs = pool.solutions.goals if pool.has_goals else pool.sizes
-            parts["resonance"] = float(np.abs(outputs[number]).max())
+            parts["divergence"] = float(np.abs(outputs[number]).max())
         of_mesh = None if mesh is None else mesh.totals[number]
         error = sum(parts.values())
         if of_mesh is not None:
@@ -299,7 +302,7 @@ class Estimator:
             unreachable=of_modes if growth.has_all_modes else 0.0,
             usable_tolerance=float((self._usable_tolerances() - sampled.least_errors)[number]),
             limit=self._limit(number),
-            resonance=self._resonance,
+            divergence=self._divergences[number],
             peak=None if mesh is None else mesh.peaks[number],
             cut_error=float(cut[number]),
             means=functools.partial(_mean_solutions, pool, number),

@@ -9,7 +9,7 @@ from .. import fitted
 from ..adaptivity.messages import cut_modes_warnings, too_rough
 from ..adaptivity.method import GoalEstimate, Target
 from ..arrays import Floats
-from ..surrogates.quantity import Surrogate
+from ..stochastic.surrogate import Surrogate
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,8 +30,8 @@ class ReducedEstimate(GoalEstimate):
     usable_tolerance: float
     #: Why the rest cannot become as small as that, or None.
     limit: str | None
-    #: What to say if the problem is singular for likely parameters, or None.
-    resonance: str | None
+    #: Why the quantity has no mean or no variance, or None.
+    divergence: str | None
     #: Where the goal's maximum lies; None if it is none, or the mesh's error is not estimated.
     peak: str | None
     #: What the modes that `num_modes` cuts off would add.
@@ -60,8 +60,8 @@ class ReducedEstimate(GoalEstimate):
         return self
 
     def reason_for_limit(self, target: Target) -> str | None:
-        if self.resonance is not None:
-            return self.resonance
+        if self.divergence is not None:
+            return self.divergence
         is_too_coarse = any(
             part.space > fitted.ROUGHLY_RIGHT * part.norm for part in self.solutions
         )
@@ -99,8 +99,8 @@ class ReducedEstimate(GoalEstimate):
 
     def warnings(self, target: Target) -> list[str]:
         warnings = cut_modes_warnings(self.cut_error, target)
-        if self.resonance is not None and not np.isfinite(target.tolerance):
-            warnings.append(self.resonance)
+        if self.divergence is not None and not np.isfinite(target.tolerance):
+            warnings.append(self.divergence)
         own_error = self.error + self.surplus
         is_notable = self.error <= target.tolerance or self.surplus > self.error
         if is_notable and own_error > target.tolerance:

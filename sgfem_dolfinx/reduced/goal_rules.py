@@ -12,8 +12,8 @@ from .. import fitted
 from ..arrays import Floats, Ints
 from ..assembly.nonlinear_goals import Integral, Maximum
 from ..assembly.point_values import PointValues
+from ..stochastic.points import Directions
 from ..surrogates.factors import Factors
-from ..surrogates.points import Directions
 from ..surrogates.pointwise import (
     Arguments,
     NonlinearPart,
@@ -45,7 +45,7 @@ def guides(system: System, factors: Factors) -> dict[int, Floats]:
     expressions, halo = system.expressions, system.space.halo
     if expressions is None or not system.nonlinear_goals:
         return {}
-    y = factors.means + _OFF_MEAN * np.array([law.std() for law in factors.laws])
+    y = factors.laws.means + _OFF_MEAN * np.array([law.std() for law in factors.laws.marginals])
     centred = factors.centred(y[None])
     (inputs,) = system.inputs_at(centred)
     realised = system.realised(centred[0], inputs)

@@ -13,8 +13,8 @@ from .. import fitted
 from ..arrays import Floats
 from ..assembly.point_values import PointValues, quadrature_points
 from ..errors import InputError
+from ..stochastic.points import Directions
 from ..surrogates.factors import Factors
-from ..surrogates.points import Directions
 from ..surrogates.pointwise import (
     Interpolated,
     Pointwise,

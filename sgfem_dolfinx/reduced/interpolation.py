@@ -13,11 +13,12 @@ import numpy as np
 from .. import fitted
 from ..arrays import Floats, Ints
 from ..assembly.point_values import Piece, PointValues, scatter_of
+from ..stochastic.points import Directions, draw
 from ..surrogates.factors import Factors
-from ..surrogates.points import Directions, draw
 from ..surrogates.pointwise import (
     Arguments,
     Cross,
+    FieldTable,
     Pointwise,
     joined_values,
 )
@@ -72,15 +73,6 @@ def pointwise(
         functions: The basis, (local unknowns, any).
         width: The number of parameters in view.
     """
-    expressions = system.expressions
-    assert expressions is not None and expressions.holders.state is not None
-    features = np.zeros(
-        (len(values.features(entities[:0])), functions.shape[1], len(entities) * values.num_points)
-    )
-    if len(features) > 0:
-        for position, function in enumerate(functions.T):
-            expressions.holders.state.x.array[:] = function
-            features[:, position] = values.features(entities)
     scatter = np.repeat(scatter_of(system.space.mesh, entities), values.num_points)
     order = np.argsort(np.concatenate(system.comm.allgather(scatter)).round(6), kind="stable")
 
@@ -91,25 +83,16 @@ def pointwise(
     return Pointwise(
         program=values.program,
         data=gathered(values.data(entities)),
-        fields=gathered(fields.coefficients),
-        monomials=fields.monomials,
-        is_lognormal=fields.is_lognormal,
-        features=gathered(features),
+        fields=fields._replace(coefficients=gathered(fields.coefficients)),
+        features=gathered(values.features_of(functions.T, entities)),
     )
 
 
-class _Fields(NamedTuple):
-    """As in `Pointwise`, for this rank's points."""
-
-    coefficients: Floats
-    monomials: list[tuple[int, ...]]
-    is_lognormal: list[bool]
-
-
-def _fields(system: System, values: PointValues, entities: Ints, width: int) -> _Fields:
+def _fields(system: System, values: PointValues, entities: Ints, width: int) -> FieldTable:
+    """The expression's random fields at this rank's points, as the forms see them."""
     num_points = len(entities) * values.num_points
     if not values.field_inputs:
-        return _Fields(np.zeros((0, 0, num_points)), [], [])
+        return FieldTable.empty(num_points)
     assert isinstance(system, ParametricSystem) and system.expressions is not None
     inputs = [system.model.inputs[k] for k in values.field_inputs]
     monomials = list(dict.fromkeys(term for field in inputs for term in field.terms(width)))
@@ -123,7 +106,7 @@ def _fields(system: System, values: PointValues, entities: Ints, width: int) -> 
             coefficients[position, monomials.index(term)] = values.fields(entities)[position]
         if not field.is_polynomial:
             coefficients[position, 0] = np.log(np.abs(coefficients[position, 0]))
-    return _Fields(coefficients, monomials, [not field.is_polynomial for field in inputs])
+    return FieldTable(coefficients, monomials, [not field.is_polynomial for field in inputs])
 
 
 def table_of(pieces: Sequence[Pointwise], arguments: Arguments, cases: Cases) -> Floats:

@@ -13,9 +13,8 @@ from ..arrays import Floats, Mask
 from ..estimation.script_data.interpolated_data import interpolation_warnings
 from ..mesh.refinement import check_divisible, expected_cells
 from ..results.stored_solutions import ReducedSolutions
-from ..stochastic.expansion import Expansion
-from ..surrogates.points import Directions
-from ..surrogates.quantity import ReducedQuantity
+from ..stochastic.expansion import Expansion, SampledExpansion
+from ..stochastic.points import Directions
 from ..system import coercivity
 from ..system.parametric_system import ParametricSystem
 from ..system.provider import System
@@ -216,4 +215,4 @@ def _quantity_of(
     if goal.surrogate is None:
         return lambda: None
     error = goal.error + goal.surplus
-    return functools.partial(ReducedQuantity, goal.surrogate, required, error, names)
+    return functools.partial(SampledExpansion, goal.surrogate, required, error, names)

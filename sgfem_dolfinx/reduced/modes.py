@@ -13,7 +13,7 @@ from .. import fitted
 from ..arrays import Floats
 from ..model import Model
 from ..model.uncertainty import Uncertainty
-from ..surrogates.points import values_at
+from ..stochastic.laws import Laws
 from ..surrogates.small_system import SmallSolutions, joined
 from .full_solves import solve_fully
 from .pool import Pool, Probes, distances, in_shares, root_mean_square
@@ -81,9 +81,9 @@ def effect_of_left_out(probes: Probes) -> ModeEffect:
     system = full.system
     if stop > in_view:
         start = in_view
-        laws = model.distributions(stop)[start:]
+        laws = Laws(model.distributions(stop)[start:])
         scores = np.random.default_rng(0).normal(size=(num_points, len(laws)))
-        band = values_at(laws, scores) - [law.mean() for law in laws]
+        band = laws.at_scores(scores) - laws.means
         without = full
     else:
         before = model.spectrum.last_before_series
@@ -114,7 +114,7 @@ def effect_of_cut(pool: Pool) -> ModeEffect:
     factors = small.factors
     band = spectrum.later_half(factors.width)
     columns = slice(band.start - 1 - len(factors.derived), None)  # among the own parameters
-    means = factors.means[columns]
+    means = factors.laws.means[columns]
 
     def solved(sign: int) -> SmallSolutions:
         y = pool.points.y.copy()

@@ -19,7 +19,7 @@ from .. import fitted
 from ..arrays import Floats
 from ..errors import SolverError
 from ..parallel import collective, share
-from ..surrogates.points import Choice, Directions, Points, choose, directions_for, draw
+from ..stochastic.points import Choice, Directions, Points, choose, directions_for, draw
 from ..surrogates.small_system import SmallSolutions, joined
 from .basis import Basis
 from .full_solves import FullSolutions, solve_fully

@@ -15,8 +15,8 @@ from scipy import sparse
 from ..arrays import Floats
 from ..parallel import total
 from ..stochastic.monomials import Monomial
+from ..stochastic.points import Directions
 from ..surrogates.factors import Factors
-from ..surrogates.points import Directions
 from ..system import coercivity
 from ..system.parametric_system import ParametricSystem
 from ..system.provider import System
@@ -70,7 +70,7 @@ class Terms:
         by_monomial = [(each, term) for each in clusters for term in each.monomials]
         monomials, affine = self._affine_block([term for _, term in by_monomial])
         self.factors = Factors(
-            laws=system.model.own_distributions(parameters),
+            laws=system.model.own_laws(parameters),
             derived=system.model.derived,
             monomials=monomials,
             cluster_modes=np.vstack([bounds[:0], *(each.modes for each, _ in by_monomial)]),

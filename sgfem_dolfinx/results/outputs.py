@@ -23,6 +23,7 @@ from ..version import __version__
 from .checkpoints.contents import CHECKPOINT_NAME
 from .folders import check_writable
 from .result import Result
+from .statistics import Requests
 from .writing import write_file
 
 if TYPE_CHECKING:
@@ -81,6 +82,7 @@ def clear(folder: Path, keep: Collection[Path] = ()) -> None:
 def _goal_summary(result: Result) -> dict[str, Any]:
     """One goal's part of the summary, with empty places for what `add_to_goal` may add."""
     quantity = result.quantity
+    by_input = {} if quantity is None else quantity.sobol()
     return {
         "converged": result.converged,
         "status": result.status,
@@ -94,6 +96,7 @@ def _goal_summary(result: Result) -> dict[str, Any]:
         "goal_variance": None if quantity is None else quantity.variance(),
         "sobol_first": None if quantity is None else quantity.sobol_first().tolist(),
         "sobol_total": None if quantity is None else quantity.sobol_total().tolist(),
+        "sobol": {label: index._asdict() for label, index in by_input.items()},
         "quantiles": [],
         "exceedance": [],
         "exceedance_range": [],
@@ -145,13 +148,18 @@ def write_summary(content: dict[str, Any], folder: Path) -> None:
     write_file(folder / "summary.json", (json.dumps(content, indent=2) + "\n").encode())
 
 
-def write(result: Result, content: dict[str, Any], folder: Path, comm: MPI.Comm) -> None:
+def write(
+    result: Result, content: dict[str, Any], of_fields: Requests, folder: Path, comm: MPI.Comm
+) -> None:
     """Write all but the checkpoint, the summary's `content` first. Collective.
 
-    An earlier file stays until its successor is whole; those without one are removed at the end.
+    `of_fields` has the statistics of the solution that the export should have too. An earlier file
+    stays until its successor is whole; those without one are removed at the end.
     """
     on_root(comm, lambda: write_summary(content, folder))
-    result.export(folder / "paraview" / "solution.pvd")
+    quantiles = map(result.primal.quantile, dict.fromkeys(of_fields.quantiles))
+    exceedances = map(result.primal.exceedance, dict.fromkeys(of_fields.thresholds))
+    result.export(folder / "paraview" / "solution.pvd", *quantiles, *exceedances)
     written = [folder / "summary.json", folder / "paraview"]
     drawings = {
         "mesh": lambda ax: plots.mesh(result.primal.mesh, ax),

@@ -5,24 +5,17 @@ from functools import cached_property
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.finiteelement import AbstractFiniteElement
 
-from ..assembly.own_space import (
-    OwnSpace,
-    is_continuous_lagrange,
-    lagrange_for,
-    leaf_elements,
-    leaves_of,
-)
+from ..assembly.own_space import OwnSpace
 from ..errors import InputError
-from ..stochastic.expansion import Expansion
+from ..stochastic.expansion import Expansion, from_run
 from .reduced_field import ReducedField
 
 
 class OwnField(ReducedField):
     """Its mean and its realisations lie in that space.
 
-    So do its variance and its Sobol indices, if the unknowns are values at points. For other
+    So do all its other statistics, if the unknowns are values at points. For other
     elements, such as Raviart-Thomas ones, they lie in a discontinuous Lagrange space.
     """
 
@@ -33,8 +26,10 @@ class OwnField(ReducedField):
 
     def _in(self, space: OwnSpace) -> ReducedField:
         """The same solution, interpolated in another space."""
-        basis = space.interpolated(self._own_space, self._basis)
-        return ReducedField(space, basis, self._coordinates, self._required, self.names)
+        basis = space.interpolated(self._own_space, self._functions)
+        return ReducedField(
+            space, basis, self._coordinates, self._required, self.names, self._origin
+        )
 
     @cached_property
     def _nodal(self) -> ReducedField:
@@ -45,6 +40,12 @@ class OwnField(ReducedField):
 
     def std(self) -> fem.Function:
         return self._nodal.std()
+
+    def quantile(self, p: float, *, samples: int | None = None) -> fem.Function:
+        return self._nodal.quantile(p, samples=samples)
+
+    def exceedance(self, threshold: float, *, samples: int | None = None) -> fem.Function:
+        return self._nodal.exceedance(threshold, samples=samples)
 
     def sobol_first(self, m: int | str) -> fem.Function:
         return self._nodal.sobol_first(m)
@@ -62,24 +63,5 @@ class OwnField(ReducedField):
             )
         vector = fem.assemble_vector(fem.form(functional)).array.copy()
         rounding = self._rounding() * self._space.comm.allreduce(np.abs(vector).sum())
-        return self._applied_vectors({(): vector}, {}).without_rounding(rounding)
-
-    def for_paraview(self) -> list[fem.Function]:
-        """The mean, the variance and the deviation of each leaf, in the same Lagrange elements."""
-        space = self._own_space
-        leaves = leaf_elements(space.element)
-        geometry = space.mesh.ufl_domain().ufl_coordinate_element()
-        degree = max(element.embedded_superdegree for element in [geometry, *leaves])
-        may_jump = not all(map(is_continuous_lagrange, leaves))
-
-        def common(leaf: AbstractFiniteElement) -> AbstractFiniteElement:
-            return lagrange_for(leaf, degree, discontinuous=may_jump)
-
-        field = self._in(space.with_leaves(common))
-        functions = []
-        for whole in (field.mean(), field.variance(), field.std()):
-            for position, part in enumerate(leaves_of(whole)):
-                function = part if len(leaves) == 1 else part.collapse()
-                function.name = whole.name if len(leaves) == 1 else f"{whole.name}_{position}"
-                functions.append(function)
-        return functions
+        applied = from_run(self._applied_vectors({(): vector}, {}), self._origin)
+        return applied.without_rounding(rounding)

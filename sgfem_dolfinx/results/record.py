@@ -7,7 +7,8 @@ from typing import Any
 from ..arrays import Floats
 from ..assembly.own_space import OwnSpace
 from ..assembly.space import Space
-from ..stochastic.expansion import Expansion
+from ..stochastic.expansion import Expansion, from_run
+from ..stochastic.joint_law import Origin
 from .history import History
 from .kept_level import KeptLevel
 from .stored_solutions import StoredSolutions
@@ -41,6 +42,8 @@ class Record:
     solutions: StoredSolutions
     #: Those of the quantities' parameters, which may be more than the solutions have.
     names: Sequence[str]
+    #: How many of them the user has named. The others are modes of fields.
+    named: int
     #: See `checked_parameters`.
     required: int
     #: Squared, (cells, solutions).
@@ -55,6 +58,17 @@ class Record:
     def history(self) -> History:
         """The first goal's."""
         return next(iter(self.outcomes.values())).history
+
+    @property
+    def origin(self) -> Origin:
+        """What its quantities and solutions know of it. The last level's numbers tell the run."""
+        last = self.history[-1]
+        return Origin(repr([float(last.energy), float(last.estimate), int(last.dofs)]), self.named)
+
+    def quantity(self, goal: str) -> Expansion | None:
+        """That of the goal with this name."""
+        quantity = self.outcomes[goal].quantity()
+        return None if quantity is None else from_run(quantity, self.origin, quantity.name or goal)
 
     def ended(self, status: str, message: str) -> "Record":
         """The same as a run's last, for a reason that holds for all goals."""

@@ -8,12 +8,15 @@ import numpy as np
 from ..arrays import Floats, Mask
 from ..assembly.own_space import OwnSpace
 from ..parallel import total
-from ..stochastic.expansion import Expansion
+from ..stochastic.expansion import Expansion, SampledExpansion
 from ..stochastic.indices import IndexSet
+from ..stochastic.joint_law import Origin
+from ..stochastic.moments import Sampling
 from ..stochastic.monomials import Monomial
+from ..stochastic.points import Directions
+from ..stochastic.surrogate import Surrogate
 from ..surrogates.coordinates import Coordinates
-from ..surrogates.moments import Sampling
-from ..surrogates.quantity import AppliedFunctional, ReducedQuantity, Surrogate
+from ..surrogates.outputs import AppliedFunctional
 from ..system.loads import LevelLoad
 from .solution_field import KeptSpace, SolutionField
 
@@ -32,10 +35,10 @@ class ReducedField(SolutionField):
         coordinates: Coordinates,
         required: int,
         names: Sequence[str],
+        origin: Origin,
     ) -> None:
-        self._basis = basis
         self._coordinates = coordinates
-        self._describe(space, coordinates.system.factors.laws, required, names)
+        self._describe(space, basis, coordinates.system.factors.laws, required, names, origin)
 
     @cached_property
     def indices(self) -> IndexSet:  # type: ignore[override]
@@ -43,22 +46,28 @@ class ReducedField(SolutionField):
         return IndexSet(self._coordinates.fit.indices)
 
     def _mean(self) -> Floats:
-        return self._coordinates.mean @ self._basis
+        return self._coordinates.mean @ self._functions
 
     def _variance(self) -> Floats:
         return self._variance_for(self._coordinates.covariance)
 
     def _variance_for(self, covariance: Floats) -> Floats:
         """The variance on the owned unknowns, if the coordinates have this covariance matrix."""
-        return np.maximum(np.einsum("in,in->n", covariance @ self._basis, self._basis), 0)
+        return np.maximum(np.einsum("in,in->n", covariance @ self._functions, self._functions), 0)
 
     def _coefficient(self, position: int) -> Floats:
         if position == 0:
             return self._mean()
-        return self._coordinates.fit.coefficients[:, position] @ self._basis
+        return self._coordinates.fit.coefficients[:, position] @ self._functions
 
-    def _realisation(self, y: Floats) -> Floats:
-        return self._coordinates(y[None])[:, 0] @ self._basis
+    def _coordinates_at(self, y: Floats) -> Floats:
+        return self._coordinates(y)
+
+    def _directions(self) -> Directions:
+        return self._coordinates.directions
+
+    def _cost_of_coordinates(self) -> int:
+        return self._coordinates.system.cost
 
     def _variance_of(self, members: Mask) -> Floats:
         coefficients = self._coordinates.fit.coefficients[:, members]
@@ -74,7 +83,7 @@ class ReducedField(SolutionField):
         """The same for this rank's contributions to a functional, by monomial in the own
         parameters."""
         coordinates, comm = self._coordinates, self._space.comm
-        basis = self._space.halo.spread(self._basis)
+        basis = self._space.halo.spread(self._functions)
         monomials = list(dict.fromkeys([*terms, *offsets]))
         nothing = np.zeros(basis.shape[1])
         factors = coordinates.system.factors
@@ -92,7 +101,7 @@ class ReducedField(SolutionField):
         # One stage fits the control variate, and the next uses it.
         first = coordinates.points(seed=0)
         directions = coordinates.directions
-        sampling = Sampling(evaluate, self.distributions, directions, first, evaluate(first.y))
+        sampling = Sampling(evaluate, self._laws, directions, first, evaluate(first.y))
         sampling.reach(np.array([0.0]), most_points=2 * sampling.count)
         (moments,) = sampling.moments
         surrogate = Surrogate(
@@ -102,7 +111,7 @@ class ReducedField(SolutionField):
             standard_error=moments.standard_error,
             directions=directions,
         )
-        return ReducedQuantity(surrogate, self._required, None, self.names)
+        return SampledExpansion(surrogate, self._required, None, self.names)
 
     def __repr__(self) -> str:
-        return f"SolutionField({self._cells} cells, a basis of {len(self._basis)})"
+        return f"SolutionField({self._cells} cells, a basis of {len(self._functions)})"

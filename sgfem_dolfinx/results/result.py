@@ -1,6 +1,7 @@
 """The result of a run."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
@@ -16,12 +17,13 @@ from ..mesh import simplex
 from ..parallel import lasting, on_root
 from ..stochastic.expansion import Expansion
 from ..stochastic.indices import IndexSet
+from ..stochastic.joint_law import JointLaw
 from .checkpoints.contents import CHECKPOINT_NAME, read_record, write_record
 from .history import html_table
 from .own_field import OwnField
-from .paraview import write_pvd
+from .paraview import cell_tags_of, write_pvd
 from .record import Record
-from .solution_field import SolutionField
+from .solution_field import SolutionField, inputs_of
 
 _PRIMAL_POSITION = 0  # among a record's solutions
 _LEAST_FRACTION_SHOWN = 0.005  # smaller ones would print as 0%
@@ -49,7 +51,7 @@ class Result:
         # The record lists the primal solution first, and then the dual of each goal.
         self._dual_position = 1 + goal_position
         outcome = list(record.outcomes.values())[goal_position]
-        self._outcome = outcome
+        self._goal_name = list(record.outcomes)[goal_position]
         last = outcome.history[-1]
         verdict = record if goal is None else outcome  # that of the whole run, or of one goal
         #: `"converged"`, `"solved"` (no tolerance was asked for), `"running"`, `"limit"`,
@@ -101,7 +103,7 @@ class Result:
     @property
     def quantity(self) -> Expansion | None:
         """The goal as a random variable, corrected by the dual solution. Not collective."""
-        return self._outcome.quantity()
+        return self._record.quantity(self._goal_name)
 
     @property
     def goals(self) -> dict[str, "Result"]:
@@ -111,20 +113,33 @@ class Result:
     @property
     def quantities(self) -> dict[str, Expansion]:
         """Each goal's `quantity`, by name. Not collective."""
-        by_name = {name: outcome.quantity() for name, outcome in self._record.outcomes.items()}
+        by_name = {name: self._record.quantity(name) for name in self._record.outcomes}
         return {name: quantity for name, quantity in by_name.items() if quantity is not None}
 
-    def sample(self, size: int, *, seed: int = 0) -> dict[str, Floats]:
+    @property
+    def inputs(self) -> JointLaw:
+        """The joint law of the parameters. Not collective."""
+        quantity = self.quantity
+        return inputs_of(self.primal) if quantity is None else quantity.inputs
+
+    def sample(self, size: int, *, seed: int = 0, inputs: bool = False) -> dict[str, Floats]:
         """All quantities at the same random values of the parameters, by name. Not collective.
 
         Args:
             size: The number of samples.
             seed: The seed of the random numbers. It gives the same samples on every rank.
+            inputs: Whether the parameters come too, by their names, before the quantities.
         """
         seed = integer("seed", seed)
-        return {
-            name: quantity.sample(size, seed=seed) for name, quantity in self.quantities.items()
-        }
+        columns = {}
+        if inputs:
+            law = self.inputs
+            columns = dict(zip(law.names, law.rvs(size, seed).T, strict=True))
+        for name, quantity in self.quantities.items():
+            if name in columns:
+                raise InputError(f"{name} names a goal and a parameter, so rename one of them")
+            columns[name] = quantity.sample(size, seed=seed)
+        return columns
 
     def indicators(self, solution: str = "primal") -> fem.Function:
         """A solution's estimated spatial error by cell. Collective.
@@ -158,29 +173,34 @@ class Result:
             raise InputError(f"{path} exists already; pass overwrite=True to replace it")
         write_record(self._record, Path(path))
 
-    def export(self, path: str | os.PathLike[str]) -> None:
-        """Write mean, variance, deviation and indicators for ParaView. Collective.
+    def export(self, path: str | os.PathLike[str], *functions: fem.Function) -> None:
+        """Write mean, variance, deviation, indicators and cell tags for ParaView. Collective.
 
         A script's own space has no indicators, and each part of a mixed one is written on its own.
 
         Args:
             path: The file to open in ParaView, which must end in `.pvd`. Each rank writes its
                 piece of the data beside it.
+            *functions: Further ones on `primal.mesh`, such as `primal.quantile(0.95)`. Each is
+                written under its `name`.
         """
-        if isinstance(self.primal, OwnField):
-            write_pvd(self.primal.for_paraview(), Path(path))
-            return
-        functions = [self.primal.mean(), self.primal.variance(), self.primal.std()]
-        functions.append(self.indicators())
+        space = self._record.space
+        usual = [self.primal.mean(), self.primal.variance(), self.primal.std()]
+        if isinstance(space, Space):
+            usual += [self.indicators(), *self._fields_of_duals()]
+        write_pvd([*usual, *cell_tags_of(space), *functions], Path(path))
+
+    def _fields_of_duals(self) -> Iterator[fem.Function]:
+        """The mean and the indicators of each goal's dual solution."""
         for position, (name, goal) in enumerate(self.goals.items(), 1):
             assert goal.dual is not None
             ending = f"_{position}_{plain_name(name)}" if position > 1 else ""
             dual_mean = goal.dual.mean()
             dual_mean.name = "dual_mean" + ending
+            yield dual_mean
             dual_indicators = goal.indicators("dual")
             dual_indicators.name = "dual_indicator" + ending
-            functions += [dual_mean, dual_indicators]
-        write_pvd(functions, Path(path))
+            yield dual_indicators
 
     def __copy__(self) -> "Result":
         return Result(self._record, self._goal)  # the default would go through `__reduce__`
@@ -223,7 +243,9 @@ class Result:
 
 def _solution_field(record: Record, position: int) -> SolutionField:
     """The solution at this position among the record's fields."""
-    return record.solutions.field(record.level, position, record.required, record.names)
+    return record.solutions.field(
+        record.level, position, record.required, record.names, record.origin
+    )
 
 
 def _facts_of_goal(result: Result) -> list[_Fact]:
@@ -236,7 +258,8 @@ def _facts_of_goal(result: Result) -> list[_Fact]:
             _Fact("corrected goal value", f"{result.corrected_goal_value:.9g}"),
             _Fact("standard deviation", f"{quantity.std():.5g}"),
         ]
-        ranking = sorted(zip(quantity.sobol_total(), quantity.names, strict=True), reverse=True)
+        totals = [(index.total, name) for name, index in quantity.sobol().items()]
+        ranking = sorted(totals, reverse=True)
         causes = [
             f"{name} {fraction:.0%}"
             for fraction, name in ranking[:_MOST_SOBOL_INDICES_SHOWN]

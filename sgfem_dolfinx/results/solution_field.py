@@ -4,8 +4,8 @@ It is held as its chaos coefficients u_nu: one finite element function for each 
 polynomials P_nu are orthonormal, and the first index is zero, with P_0 = 1.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Protocol
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, Protocol
 
 import dolfinx
 import numpy as np
@@ -25,17 +25,21 @@ from ..errors import InputError, plain_name
 from ..mesh.grid import Grid
 from ..mesh.refinement import CellCache
 from ..parallel import largest
+from ..stochastic import sobol
 from ..stochastic.distributions import Distribution
-from ..stochastic.expansion import (
-    ROUNDING,
-    Expansion,
-    basis_values,
-    sobol_members,
-)
+from ..stochastic.evaluation import basis_values
+from ..stochastic.expansion import Expansion, from_run
 from ..stochastic.indices import IndexSet, trimmed
-from ..stochastic.parameter_values import all_names, checked_parameters, number_of
+from ..stochastic.joint_law import JointLaw, Origin
+from ..stochastic.laws import Laws
+from ..stochastic.parameter_values import GivenParameters, all_names, checked_parameters, number_of
+from ..stochastic.points import Directions, Points
+from ..stochastic.surrogate import ROUNDING
 from ..system.load_expansion import LoadExpansion
 from ..system.loads import LevelLoad
+from .sampled_field import COST_OF_SORTING, VALUES_AT_ONCE, SampledField, points_for
+
+_COST_OF_POLYNOMIAL = 100  # at one point, in multiplications of a matrix product
 
 
 class KeptSpace(Protocol):
@@ -50,7 +54,7 @@ class KeptSpace(Protocol):
         """The space. May be collective."""
 
 
-class SolutionField:
+class SolutionField(SampledField):
     """u(x, y) = sum over nu of u_nu(x) P_nu(y).
 
     All methods are collective. Each call makes a new Function; those that are not linear in u
@@ -66,6 +70,7 @@ class SolutionField:
         values: The u_nu, as an array (indices, owned unknowns).
         required: The number of leading parameters that `at` must be given.
         names: The names of the leading parameters; the others get default names.
+        origin: What it knows of its run.
     """
 
     def __init__(
@@ -76,27 +81,32 @@ class SolutionField:
         values: Floats,
         required: int,
         names: Sequence[str] = (),
+        origin: Origin | None = None,
     ) -> None:
-        self._values = values
         #: The multi-indices nu.
         self.indices = indices
-        self._describe(space, distributions, required, names)
+        self._describe(space, values, Laws(distributions), required, names, origin or Origin())
 
     def _describe(
         self,
         space: Space | OwnSpace | KeptSpace,
-        distributions: Sequence[Distribution],
+        functions: Floats,
+        laws: Laws,
         required: int,
         names: Sequence[str],
+        origin: Origin,
     ) -> None:
-        """Set all that does not depend on how u is held."""
+        """Set all but the *coordinates*, with which u(., y) is a sum of the `functions`."""
         self._kept = space
         self._cells = space.global_cells if isinstance(space, Space | OwnSpace) else space.cells
+        self._functions = functions
+        self._laws = laws
         self._required = required
+        self._origin = origin
         #: The distribution of each parameter.
-        self.distributions = tuple(distributions)
+        self.distributions = tuple(laws.marginals)
         #: The name of each parameter.
-        self.names = all_names(names, len(distributions))
+        self.names = all_names(names, len(laws))
 
     @property
     def _space(self) -> Space | OwnSpace:
@@ -114,31 +124,52 @@ class SolutionField:
 
     def _mean(self) -> Floats:
         """u_0 on the owned unknowns."""
-        return self._values[0]
+        return self._functions[0]
 
     def _variance(self) -> Floats:
         """Var u on the owned unknowns."""
-        without_mean = self._values[1:]
+        without_mean = self._functions[1:]
         return np.einsum("kn,kn->n", without_mean, without_mean)
 
     def _coefficient(self, position: int) -> Floats:
         """u_nu on the owned unknowns, for the nu at this position of `indices`."""
-        return self._values[position]
+        return self._functions[position]
 
-    def _realisation(self, y: Floats) -> Floats:
-        """u(., y) on the owned unknowns, for one checked vector y."""
-        weights = np.concatenate(list(basis_values(self.indices, self.distributions, y[None])))
-        return weights @ self._values
+    def _coordinates_at(self, y: Floats) -> Floats:
+        """The factor of each function in u(., y), for each row of y: (functions, points)."""
+        return np.array(list(basis_values(self.indices, self.distributions, y)))
+
+    def _directions(self) -> Directions:
+        """Where u has its tails."""
+        return Directions.even(len(self._laws))
+
+    def _cost_of_coordinates(self) -> int:
+        """About what they cost for one y, in multiplications of a matrix product."""
+        return _COST_OF_POLYNOMIAL * len(self._functions)
+
+    def _points(self, samples: int | None) -> Points:
+        unknowns = self._space.comm.allreduce(self._functions.shape[1])
+        cost = unknowns * (len(self._functions) + COST_OF_SORTING) + self._cost_of_coordinates()
+        return points_for(self._laws, self._directions(), cost, samples)
+
+    def _values_at(self, y: Floats) -> Iterator[Floats]:
+        coordinates = self._coordinates_at(y)
+        num_batches = self._functions.shape[1] * len(y) // VALUES_AT_ONCE + 1
+        for at_unknowns in np.array_split(self._functions.T, num_batches):
+            yield at_unknowns @ coordinates
+
+    def _function(self, values: Floats, name: str) -> fem.Function:
+        return self._space.function(values, name)
 
     def _variance_of(self, members: Mask) -> Floats:
         """The sum of u_nu^2 over these of the `indices`, on the owned unknowns."""
-        return np.sum(self._values[members] ** 2, axis=0)
+        return np.sum(self._functions[members] ** 2, axis=0)
 
     def _applied(self, load: LevelLoad) -> Expansion:
         """The random variable L(u(., y), y), for a load on this field's space."""
         expansion = LoadExpansion(load)
         rows = expansion.reach(self.indices)
-        coefficients = expansion.whole(self._space.halo.spread(self._values), self.indices, rows)
+        coefficients = expansion.whole(self._space.halo.spread(self._functions), self.indices, rows)
         return Expansion(rows, coefficients, self.distributions, self._required, None, self.names)
 
     def _rounding(self) -> float:
@@ -174,16 +205,21 @@ class SolutionField:
         Args:
             y: One vector of parameters, or their values by name, as `Expansion` takes them.
         """
+        (values,) = self._coordinates_at(self._checked(y)[None]).T @ self._functions
+        return self._space.function(values, "realisation")
+
+    def _checked(self, y: GivenParameters) -> Floats:
         point = checked_parameters(y, self.distributions, self._required, self.names)
         if point.ndim != 1:
             raise InputError(f"y must be one vector of parameters, not an array {point.shape}")
-        return self._space.function(self._realisation(point), "realisation")
+        return point
 
     def sobol_first(self, m: int | str) -> fem.Function:
         """The share of Var u that y_m causes alone; 0 where Var u is no more than rounding.
 
         Args:
-            m: The parameter's number 1, 2, ..., or its name.
+            m: The parameter's number 1, 2, ..., or its name; or the name of a field, for all its
+                modes. A correlated parameter stands for its whole group.
         """
         return self._sobol(m, "first")
 
@@ -191,15 +227,21 @@ class SolutionField:
         """The share of Var u in which y_m takes part; 0 where Var u is no more than rounding.
 
         Args:
-            m: The parameter's number 1, 2, ..., or its name.
+            m: The parameter's number 1, 2, ..., or its name; or the name of a field, for all its
+                modes. A correlated parameter stands for its whole group.
         """
         return self._sobol(m, "total")
 
     def _sobol(self, parameter: int | str, kind: str) -> fem.Function:
         """The sum of u_nu^2 over the nu that count for a Sobol index of this kind, over Var u."""
-        number = number_of(parameter, self.names)
-        label = plain_name(parameter) if isinstance(parameter, str) else number
-        members = sobol_members(self.indices, number, kind == "total")
+        copula = self._laws.copula
+        groups = sobol.groups_of(self.names, copula, self._origin.named)
+        if isinstance(parameter, str) and parameter in groups:
+            group = groups[parameter]
+        else:
+            group = sobol.dependent_on(number_of(parameter, self.names) - 1, copula)
+        label = plain_name(str(parameter))
+        members = sobol.members(self.indices, group, kind == "total")
         partial_variance = self._variance_of(members)
         variance = self._variance_of(np.arange(len(members)) > 0)
         varies = variance > self._rounding() ** 2
@@ -220,7 +262,7 @@ class SolutionField:
         # L turns the rounding of u's values into at most that times the sum of its |weights|.
         weights = sum(np.abs(vector).sum() for vector in load.terms(0).values())
         rounding = self._rounding() * self._space.comm.allreduce(weights)
-        return self._applied(load).without_rounding(rounding)
+        return from_run(self._applied(load), self._origin).without_rounding(rounding)
 
     def _load_of(self, functional: object) -> LevelLoad:
         """Check a user's functional, and assemble it on this field's space."""
@@ -256,6 +298,41 @@ class SolutionField:
 
     def __repr__(self) -> str:
         return f"SolutionField({self._cells} cells, {len(self.indices)} indices)"
+
+
+class Summands(NamedTuple):
+    """A solution as the sum of some `functions` times their coordinates."""
+
+    space: Space | OwnSpace
+    #: (functions, owned unknowns)
+    functions: Floats
+    #: The parameters' joint law, and where the solution has its tails.
+    laws: Laws
+    directions: Directions
+    #: Rows of y -> (functions, rows); and what that costs for one row.
+    coordinates_at: Callable[[Floats], Floats]
+    cost: int
+    #: A user's y -> one vector of the parameters.
+    checked: Callable[[GivenParameters], Floats]
+
+
+# ruff: noqa: SLF001 (the next two functions belong to the class)
+def summands_of(field: SolutionField) -> Summands:
+    """What stands behind a field. May be collective."""
+    return Summands(
+        space=field._space,
+        functions=field._functions,
+        laws=field._laws,
+        directions=field._directions(),
+        coordinates_at=field._coordinates_at,
+        cost=field._cost_of_coordinates(),
+        checked=field._checked,
+    )
+
+
+def inputs_of(field: SolutionField) -> JointLaw:
+    """The joint law of the parameters that a field takes."""
+    return JointLaw(field._laws, field.names)
 
 
 def _scratch_copy(space: Space) -> Space:

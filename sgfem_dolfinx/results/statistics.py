@@ -7,7 +7,7 @@ from ..stochastic.expansion import Expansion
 
 
 class Requests(NamedTuple):
-    """The keys `quantiles` and `thresholds` of a goal."""
+    """The keys `quantiles` and `thresholds` of a goal, or of [fields]."""
 
     quantiles: list[float]
     thresholds: list[float]

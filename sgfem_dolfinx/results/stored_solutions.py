@@ -11,8 +11,9 @@ from typing import ClassVar
 from ..arrays import Floats
 from ..stochastic.distributions import Distribution
 from ..stochastic.indices import IndexSet
+from ..stochastic.joint_law import Origin
+from ..stochastic.points import Directions
 from ..surrogates.coordinates import Coordinates
-from ..surrogates.points import Directions
 from ..surrogates.small_system import SmallSystem
 from .own_field import OwnField
 from .reduced_field import ReducedField
@@ -48,11 +49,13 @@ class ChaosSolutions:
         return IndexSet(self.indices[: self.level_size])
 
     def field(
-        self, space: KeptSpace, position: int, required: int, names: Sequence[str]
+        self, space: KeptSpace, position: int, required: int, names: Sequence[str], origin: Origin
     ) -> SolutionField:
         """The solution at this position. `SolutionField` explains the other arguments."""
         values = self.values[position]
-        return SolutionField(space, self.indices, self.distributions, values, required, names)
+        return SolutionField(
+            space, self.indices, self.distributions, values, required, names, origin
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,7 +76,7 @@ class ReducedSolutions:
     @property
     def distributions(self) -> Sequence[Distribution]:
         """Those of the parameters that the solutions take."""
-        return self.system.factors.laws
+        return self.system.factors.laws.marginals
 
     @property
     def num_parameters(self) -> int:
@@ -92,11 +95,11 @@ class ReducedSolutions:
         return IndexSet(self._coordinates[0].fit.indices)
 
     def field(
-        self, space: KeptSpace, position: int, required: int, names: Sequence[str]
+        self, space: KeptSpace, position: int, required: int, names: Sequence[str], origin: Origin
     ) -> SolutionField:
         """The solution at this position. `SolutionField` explains the other arguments."""
         kind = OwnField if space.is_own else ReducedField
-        return kind(space, self.basis, self._coordinates[position], required, names)
+        return kind(space, self.basis, self._coordinates[position], required, names, origin)
 
 
 StoredSolutions = ChaosSolutions | ReducedSolutions

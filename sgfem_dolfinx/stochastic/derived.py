@@ -16,6 +16,7 @@ from .. import fitted
 from ..arrays import Floats
 from ..errors import InputError
 from .distributions import Distribution
+from .laws import Copula, Laws
 from .monomials import Monomial
 from .programs import Program
 
@@ -79,10 +80,12 @@ class Derivations:
 
     Args:
         named: The distributions of the named parameters.
+        copula: What ties them.
     """
 
-    def __init__(self, named: Mapping[str, Distribution]) -> None:
+    def __init__(self, named: Mapping[str, Distribution], copula: Copula) -> None:
         self._named = named
+        self._laws_of_named = Laws(list(named.values()), copula)
         #: Each one's law, as far as its mean, its deviation and its range tell it.
         self.laws: dict[Program, Distribution] = {}
         #: The first thing that was not affine, as a message; None so far.
@@ -132,26 +135,23 @@ class Derivations:
 
         Stored fingerprints depend on these points, so no library's sequence is used.
         """
-        steps = np.arange(_SURVEYED_POINTS)
-        rows = []
-        for position, law in enumerate(self._named.values(), start=1):
-            order = np.argsort(np.sin(1e3 * position**0.5 * (1 + steps) ** 1.5), kind="stable")
-            rows.append(law.quantile((order + 0.5) / _SURVEYED_POINTS))
-        return np.array(rows)
-
-    def _extremes(self) -> Floats:
-        """Values at which one parameter is as far out as counts, and the others at their
-        medians."""
         from scipy import special
 
-        chance = special.ndtr(-fitted.UNBOUNDED_REACH_DEVIATIONS)
-        medians = np.median(self._survey, axis=1, keepdims=True)
-        y = np.repeat(medians, 2 * len(self._named), axis=1)
-        for position, law in enumerate(self._named.values()):
-            y[position, 2 * position : 2 * position + 2] = law.quantile(
-                np.array([chance, 1 - chance])
-            )
-        return y
+        steps = np.arange(_SURVEYED_POINTS)
+        orders = [
+            np.argsort(np.sin(1e3 * position**0.5 * (1 + steps) ** 1.5), kind="stable")
+            for position in range(1, len(self._named) + 1)
+        ]
+        scores = special.ndtri((np.array(orders) + 0.5) / _SURVEYED_POINTS)
+        return self._laws_of_named.at_scores(scores.T).T
+
+    def _extremes(self) -> Floats:
+        """Values at which one parameter is as far out as counts, and the others where they are then
+        most likely."""
+        laws = self._laws_of_named
+        directions = np.array([laws.copula.direction(m, len(laws)) for m in range(len(laws))])
+        scores = fitted.UNBOUNDED_REACH_DEVIATIONS * np.vstack([-directions, directions])
+        return laws.at_scores(scores).T
 
     def _law_of(self, program: Program, name: str) -> Distribution:
         y = np.hstack([self._survey, self._extremes()])

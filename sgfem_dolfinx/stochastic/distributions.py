@@ -4,7 +4,7 @@ import functools
 import hashlib
 import math
 import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +15,8 @@ from .. import fitted
 from ..arrays import Floats
 from ..errors import InputError, choice, number, unknown
 from . import recurrences, scipy_laws
+from .foreign_laws import from_openturns
+from .quantile_table import QuantileTable
 from .recurrences import TERMS
 from .scipy_laws import ScipyDistribution
 
@@ -28,7 +30,9 @@ class Distribution:
 
     `s P_n = beta[n] P_(n+1) + alpha[n] P_n + beta[n-1] P_(n-1)`, with `P_0 = 1`.
 
-    s is y itself; for a log-normal law, y = shift + median s^power. Make one with `of`.
+    s is y itself; for a log-normal law, y = shift + median s^power. An unbounded law of any other
+    kind is *tabulated*: it has no polynomials, and its recurrence tells only its mean and its
+    deviation. Make one with `of`.
     """
 
     #: Plain data that says which distribution this is; `quantile` is computed from it.
@@ -54,8 +58,9 @@ class Distribution:
 
         Args:
             given: `"uniform"`, `"truncated-gaussian"` or `{"name": "beta", "a": 2, "b": 5}`,
-                all on [-1, 1]; `"normal"`, the standard one; or a `scipy.stats` distribution of
-                the old or the new style that is bounded, normal or log-normal.
+                all on [-1, 1]; `"normal"`, the standard one; any distribution of one variable
+                from `scipy.stats`, of the old or the new style, or from OpenTURNS; or anything else
+                that has a quantile function `ppf`.
         """
         if isinstance(given, Distribution):
             return given
@@ -65,12 +70,21 @@ class Distribution:
             return _named(given)
         if hasattr(given, "support") and hasattr(given, "cdf"):
             return _from_scipy(given)
+        if hasattr(given, "computeQuantile"):
+            return _from_scipy(from_openturns(given))
+        if hasattr(given, "ppf"):
+            return _from_quantiles(given.ppf)
+        if hasattr(given, "cov") or hasattr(given, "rvs"):
+            raise InputError(
+                "a distribution must be that of one variable, with a quantile function; only a "
+                "vector Constant takes a multivariate_normal"
+            )
         raise InputError(
             f"a distribution is a name or a frozen scipy.stats distribution, not {given!r:.60}"
         )
 
     def mean(self) -> float:
-        """E[y]."""
+        """E[y]. For a law that has none, as Cauchy's, it is that of its bulk; and so is `std`."""
         if self.spec["name"] != "lognormal":
             return float(self.alpha[0])
         return self.spec["shift"] + self.spec["median"] * math.exp(self.spec["log_std"] ** 2 / 2)
@@ -86,8 +100,73 @@ class Distribution:
 
     def is_bounded(self) -> bool:
         """Whether the support is finite."""
-        _, high = self.support  # no law is bounded above only
-        return math.isfinite(high)
+        return all(map(math.isfinite, self.support))
+
+    @property
+    def is_tabulated(self) -> bool:
+        """Whether it is known by its quantiles alone, so that only the reduced method takes it."""
+        return self.spec["name"] == "quantiles"
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether it has finitely many values."""
+        return self.spec["name"] == "atoms"
+
+    @functools.cached_property
+    def _table(self) -> QuantileTable:
+        if self.spec["name"] == "table":
+            return QuantileTable.through(np.array(self.spec["values"]), np.array(self.spec["cdf"]))
+        return QuantileTable(self.spec)
+
+    @functools.cached_property
+    def _in_scipy(self) -> ScipyDistribution | None:
+        """The same law as a frozen one of SciPy; None if only its table is known."""
+        from scipy import stats
+
+        spec = self.spec
+        if "family" in spec:
+            return scipy_laws.family(spec["family"])(*spec["args"], **spec["kwds"])
+        match spec["name"]:
+            case "uniform":
+                return stats.uniform(-1, 2)
+            case "truncated-gaussian":
+                return stats.truncnorm(-1, 1)
+            case "normal":
+                return stats.norm(self.mean(), self.std())
+            case "lognormal":
+                return stats.lognorm(spec["log_std"], spec["shift"], spec["median"])
+            case "beta":
+                return stats.beta(spec["a"], spec["b"], -1, 2)
+            case "atoms":
+                chances = np.diff(spec["cdf"], prepend=0)
+                return stats.rv_discrete(values=(spec["values"], chances / chances.sum()))
+        return None
+
+    def logpdf(self, y: Floats) -> Floats:
+        """The logarithm of the density; for a discrete law, of the probability.
+
+        Args:
+            y: Values of the parameter, of any shape.
+        """
+        law = self._in_scipy
+        if law is None:
+            low, high = self.support
+            return np.where((y >= low) & (y <= high), self._table.logpdf(y), -np.inf)
+        return law.logpmf(y) if self.is_discrete else law.logpdf(y)
+
+    def scores(self, y: Floats) -> Floats:
+        """The inverse of `at_normal`, for a continuous law. It is finite even at the ends.
+
+        Args:
+            y: Values of the parameter, of any shape.
+        """
+        from scipy import special
+
+        law = self._in_scipy
+        if law is None:
+            return self._table.scores(y)
+        below, above = (np.maximum(chance, 1e-300) for chance in (law.cdf(y), law.sf(y)))
+        return np.where(below < above, special.ndtri(below), -special.ndtri(above))
 
     def reach(self, deviations: float = fitted.UNBOUNDED_REACH_DEVIATIONS) -> Floats:
         """The least and the greatest y - E[y].
@@ -100,11 +179,17 @@ class Distribution:
         return np.subtract(ends, self.mean())
 
     def at_normal(self, z: ArrayLike) -> Floats:
-        """A normal or log-normal y, as a function of a standard normal variable.
+        """y as a rising function of a standard normal variable.
 
         Args:
             z: Values of the standard normal variable.
         """
+        from scipy import special
+
+        if self.spec["name"] in ("quantiles", "table"):
+            return np.clip(self._table(z), *self.support)
+        if self.is_bounded():
+            return self.quantile(special.ndtr(z))
         if self.spec["name"] == "normal":
             return self.mean() + self.std() * np.asarray(z)
         return self.spec["shift"] + self.spec["median"] * np.exp(self.spec["log_std"] * np.array(z))
@@ -129,10 +214,19 @@ class Distribution:
         Args:
             n: The degree of the polynomial that is multiplied by y - E y.
         """
+        if n > 0:
+            self._check_has_polynomials()
         if n not in self._couplings:
             row = self._times_centred_y(n)
             self._couplings[n] = {k: float(row[k]) for k in np.flatnonzero(row).tolist()}
         return self._couplings[n]
+
+    def _check_has_polynomials(self) -> None:
+        if self.is_tabulated:
+            raise InputError(
+                f"{self!r} has no polynomials, as it is unbounded, and neither normal nor "
+                "log-normal; only method='reduced' takes it"
+            )
 
     def _times_centred_y(self, n: int) -> Floats:
         """The coefficients of (y - E y) P_n in P_0, P_1, ..."""
@@ -155,6 +249,7 @@ class Distribution:
             y: Values of the parameter, of any shape.
             degree: The highest degree.
         """
+        self._check_has_polynomials()
         spec = self.spec
         if spec["name"] == "lognormal":
             y = np.maximum((y - spec["shift"]) / spec["median"], 0) ** (1 / spec["power"])
@@ -194,8 +289,6 @@ class Distribution:
                 return 2 * p - 1
             case "truncated-gaussian":
                 return special.ndtri(special.ndtr(-1) + p * special.erf(0.5**0.5))
-            case "normal" | "lognormal":
-                return self.at_normal(special.ndtri(p))
             case "beta":
                 return 2 * special.betaincinv(spec["a"], spec["b"], p) - 1
             case "scipy":
@@ -204,7 +297,7 @@ class Distribution:
             case "atoms":
                 steps = spec["cdf"][:-1]  # the last is 1 only up to rounding
                 return np.array(spec["values"])[np.searchsorted(steps, p)]
-        return np.interp(p, spec["cdf"], spec["values"])
+        return self.at_normal(special.ndtri(p))
 
 
 def _named(given: Mapping[str, Any]) -> Distribution:
@@ -271,7 +364,26 @@ def _from_scipy(given: ScipyDistribution) -> Distribution:
     if lognormal is not None:
         return _lognormal(lognormal.shift, lognormal.median, lognormal.log_std)
     bounded = law.as_bounded()
+    if bounded is None:
+        return _tabulated(*law.as_table())
     return _of_measure(bounded.spec, bounded.support, bounded.points, bounded.weights)
+
+
+def _from_quantiles(quantile: Callable[[Floats], Floats]) -> Distribution:
+    """The law that has this quantile function."""
+    from scipy import special
+
+    with np.errstate(all="ignore"):
+        ends = np.asarray(quantile(np.array([0.0, 1.0])), dtype=float)
+    low, high = np.where(np.isnan(ends), [-np.inf, np.inf], ends).tolist()
+    table = QuantileTable.of(lambda z: quantile(special.ndtr(z)), low, high)
+    return _tabulated(table.spec, (low, high))
+
+
+def _tabulated(spec: Mapping[str, Any], support: tuple[float, float]) -> Distribution:
+    mean, std = QuantileTable(spec).moments()
+    recurrence = np.full(TERMS, mean), np.full(TERMS, std)
+    return Distribution({"name": "quantiles", **spec}, support, *recurrence)
 
 
 #: The bounded SciPy laws that are in use, by a digest of all that they are made from.

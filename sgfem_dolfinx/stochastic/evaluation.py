@@ -1,6 +1,6 @@
 """The values of a chaos expansion at many points, by Horner's rule on a tree of its indices."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,23 @@ from .distributions import Distribution
 from .indices import Factors, Index, factors
 
 _AT_ONCE = 100_000  # numbers in the work array, so that it stays in the processor's cache
+
+
+def basis_values(
+    indices: Sequence[Index], distributions: Sequence[Distribution], y: Floats
+) -> Iterator[Floats]:
+    """P_nu(y), (samples,), for each index in turn; `y` has shape (samples, parameters)."""
+    num_active = max(map(len, indices))
+    tables = []  # for each parameter, its polynomials as (degrees, samples)
+    for position, law in enumerate(distributions[:num_active]):
+        highest_degree = max(nu[position] for nu in indices if len(nu) > position)
+        tables.append(law.polynomials(y[:, position], highest_degree))
+    for nu in indices:
+        values = np.ones(len(y))
+        for table, n in zip(tables, nu, strict=False):
+            if n:
+                values *= table[n]
+        yield values
 
 
 class _Generation(NamedTuple):

@@ -1,74 +1,54 @@
-"""A scalar polynomial chaos expansion: the quantity of interest as a random variable.
+"""The quantity of interest as a random variable, and arithmetic with it.
 
 For a multi-index nu, P_nu(y) is the product over m of the orthonormal polynomial of y_m that has
 the degree nu_m.
 """
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, Mask
-from ..errors import InputError, integer, number, numbers
+from .. import fitted
+from ..arrays import Floats
+from ..errors import InputError, integer, number
 from ..parallel import warn
+from . import sobol
+from .chaos_fit import ChaosFit
 from .distributions import Distribution
 from .evaluation import HornerTree
 from .indices import Index, factors
-from .parameter_values import all_names, checked_parameters
+from .joint_law import Origin, random_numbers
+from .laws import Laws
 from .probability import Samples
+from .random_variable import RandomVariable
+from .sobol import SobolIndex
+from .surrogate import ROUNDING, Combination, Surrogate, combined
 
-#: A NumPy float for one input, and an array for an array of inputs.
-FloatOrArray: TypeAlias = Any
+# ruff: noqa: SLF001 (the functions of this file belong to its classes)
 
-# Both bound the memory that many samples take.
-_POINTS_AT_ONCE = 16_384
-_DRAWS_AT_ONCE = 2**22
-_DEFAULT_SAMPLES = 1_000_000
-#: A deviation below this fraction of a solution or of a quantity is rounding.
-ROUNDING = 1e-12
+_POINTS_AT_ONCE = 16_384  # bounds the memory that many samples take
+_COST_OF_TERM = 20  # in multiplications of a matrix product
 
 
-def basis_values(
-    indices: Sequence[Index], distributions: Sequence[Distribution], y: Floats
-) -> Iterator[Floats]:
-    """P_nu(y), (samples,), for each index in turn; `y` has shape (samples, parameters)."""
-    num_active = max(map(len, indices))
-    tables = []  # for each parameter, its polynomials as (degrees, samples)
-    for position, law in enumerate(distributions[:num_active]):
-        highest_degree = max(nu[position] for nu in indices if len(nu) > position)
-        tables.append(law.polynomials(y[:, position], highest_degree))
-    for nu in indices:
-        values = np.ones(len(y))
-        for table, n in zip(tables, nu, strict=False):
-            if n:
-                values *= table[n]
-        yield values
-
-
-def sobol_members(indices: Sequence[Index], m: int, total: bool) -> Mask:
-    """Which indices count toward the total or first-order Sobol index of y_m."""
-    degrees = np.array([nu[m - 1] if len(nu) >= m else 0 for nu in indices])
-    uses_y_m = degrees > 0
-    if total:
-        return uses_y_m
-    uses_no_other = degrees == [sum(nu) for nu in indices]
-    return uses_y_m & uses_no_other
-
-
-class Expansion:
+class Expansion(RandomVariable):
     """Q(y) = sum over nu of c_nu P_nu(y), with orthonormal P_nu.
 
-    It needs no mesh, is the same on every rank, and nothing in it is collective. Numbers shift and
-    scale it, as in `1.8 * Q + 32`. See `Result.quantities` and `SolutionField.apply`.
+    It needs no mesh, is the same on every rank, and nothing in it is collective. Arithmetic works
+    with numbers and with the other quantities of its run, as in `1.8 * Q + 32`. See
+    `Result.quantities`, `SolutionField.apply` and `combine`.
 
     Under the reduced method, a small linear system gives the values of Q. The c_nu are then fitted
-    to those when they are first asked for, and serve only for the Sobol indices.
+    to those when they are first asked for, and serve only for the Sobol indices. For parameters
+    that are correlated, or whose law has no polynomials, the P_nu are in independent normal scores.
     """
+
+    # NumPy's numbers and arrays leave arithmetic to this class.
+    __array_ufunc__ = None
 
     def __init__(
         self,
@@ -83,32 +63,21 @@ class Expansion:
         self.indices = tuple(indices)
         #: The coefficients c_nu.
         self.coefficients = np.array(coefficients, dtype=np.float64)
-        self._describe(distributions, required, error_estimate, names)
-
-    def _describe(
-        self,
-        distributions: Sequence[Distribution],
-        required: int | None,
-        error_estimate: float | None,
-        names: Sequence[str],
-    ) -> None:
-        """Set all that does not depend on how Q is evaluated."""
-        #: The distribution of each parameter.
-        self.distributions = tuple(distributions)
-        #: The number of parameters that Q takes.
-        self.num_parameters = len(self.distributions)
-        #: Their names; y_1, y_2, ... for those that were given none.
-        self.names = all_names(names, self.num_parameters)
-        #: The estimate of E|Q - this|; None if no dual solution has corrected it.
-        self.error_estimate = error_estimate
-        # How many parameters an array y must hold; the modes of a series may be left out.
-        self._required = self.num_parameters if required is None else required
-        # The latest samples, after what tells them from others.
-        self._last_samples: tuple[object, Samples] | None = None
+        super().__init__(Laws(distributions), required, error_estimate, names)
 
     @cached_property
     def _evaluate(self) -> HornerTree:
         return HornerTree(self.indices, self.distributions)
+
+    def _at(self, y: Floats) -> Floats:
+        batches = np.array_split(y, len(y) // _POINTS_AT_ONCE + 1)
+        return np.concatenate([self._evaluate(self.coefficients, batch.T) for batch in batches])
+
+    def _state(self) -> object:
+        return self.coefficients.tobytes()
+
+    def _cost(self) -> int:
+        return _COST_OF_TERM * (len(self.indices) + 10 * self.num_parameters)
 
     def mean(self) -> float:
         """E[Q] = c_0."""
@@ -117,10 +86,6 @@ class Expansion:
     def variance(self) -> float:
         """Var Q, the sum of c_nu^2 over nu != 0."""
         return float(np.sum(self.coefficients[1:] ** 2))
-
-    def std(self) -> float:
-        """The standard deviation of Q."""
-        return self.variance() ** 0.5
 
     def _standard_error(self) -> float:
         """That of `mean` and `std`, if they were sampled."""
@@ -136,40 +101,51 @@ class Expansion:
         """
         if self.std() > max(rounding, ROUNDING * abs(self.mean())):
             return self
-        coefficients = np.zeros_like(self.coefficients)
-        coefficients[0] = self.mean()
-        return self._with_coefficients(coefficients, self.error_estimate)
-
-    def _with_coefficients(self, coefficients: Floats, error_estimate: float | None) -> "Expansion":
-        """Another expansion in the same polynomials."""
-        return Expansion(
-            indices=self.indices,
-            coefficients=coefficients,
-            distributions=self.distributions,
-            required=self._required,
-            error_estimate=error_estimate,
-            names=self.names,
+        return from_run(
+            self._scaled(0.0, self.mean(), self.error_estimate), self._origin, self.name
         )
 
+    # --- Sobol indices ----------------------------------------------------------------------------
+
     def sobol_first(self) -> Floats:
-        """For each parameter, the fraction of Var Q that it causes alone; 0 if Var Q = 0."""
-        return self._sobol(total=False)
+        """For each parameter, the fraction of Var Q that it causes alone; 0 if Var Q = 0.
+
+        Correlated parameters each get the index of their whole group.
+        """
+        return self._sobol_by_parameter(total=False)
 
     def sobol_total(self) -> Floats:
-        """For each parameter, the fraction of Var Q in which it takes part; 0 if Var Q = 0."""
-        return self._sobol(total=True)
+        """For each parameter, the fraction of Var Q in which it takes part, or its group does."""
+        return self._sobol_by_parameter(total=True)
 
-    def _sobol(self, total: bool) -> Floats:
-        """For each y_m, the sum of c_nu^2 / Var Q over the nu that use it: at all, or alone."""
-        variances = np.zeros(self.num_parameters)
+    def sobol(self) -> dict[str, SobolIndex]:
+        """By input, its indices `first` and `total`.
+
+        A field counts as one input, with all its modes. So does each group of correlated
+        parameters, under a label like "(E, nu)".
+        """
+        groups = sobol.groups_of(self.names, self._copula, self._origin.named)
+        first, total = (self._sobol(list(groups.values()), kind).tolist() for kind in (False, True))
+        return dict(zip(groups, map(SobolIndex, first, total), strict=True))
+
+    def _sobol_by_parameter(self, total: bool) -> Floats:
+        groups = list(sobol.groups_of(self.names, self._copula, named=None).values())
+        shares = np.zeros(self.num_parameters)
+        for group, share in zip(groups, self._sobol(groups, total), strict=True):
+            shares[group] = share
+        return shares
+
+    def _sobol(self, groups: Sequence[Sequence[int]], total: bool) -> Floats:
+        """For each group, the sum of c_nu^2 / Var Q over the nu that use it: at all, or alone."""
+        group_of = {position: row for row, group in enumerate(groups) for position in group}
+        variances = np.zeros(len(groups))
         for nu, coefficient in zip(self.indices, self.coefficients, strict=True):
-            positions = [m - 1 for m, _ in factors(nu)]
-            if total or len(positions) == 1:
-                variances[positions] += coefficient**2
-        whole_variance = np.sum(self.coefficients[1:] ** 2)
-        if whole_variance == 0:
-            return variances
-        return variances / whole_variance
+            rows = list({group_of[m - 1] for m, _ in factors(nu)})
+            if total or len(rows) == 1:
+                variances[rows] += coefficient**2
+        return variances / (np.sum(self.coefficients[1:] ** 2) or 1.0)
+
+    # --- Arithmetic -------------------------------------------------------------------------------
 
     def _mapped(self, factor: object, shift: object) -> "Expansion":
         """factor * Q + shift, or `NotImplemented` unless both are numbers."""
@@ -177,19 +153,28 @@ class Expansion:
             return NotImplemented
         scale = number("the factor", factor)
         error = None if self.error_estimate is None else abs(scale) * self.error_estimate
-        return self._scaled(scale, number("the shift", shift), error)
+        return from_run(self._scaled(scale, number("the shift", shift), error), self._origin)
 
     def _scaled(self, scale: float, shift: float, error_estimate: float | None) -> "Expansion":
         """scale * Q + shift."""
         coefficients = scale * self.coefficients
         coefficients[0] += shift
-        return self._with_coefficients(coefficients, error_estimate)
+        laws = self.distributions
+        return Expansion(
+            self.indices, coefficients, laws, self._required, error_estimate, self.names
+        )
 
-    def __add__(self, shift: float) -> "Expansion":
-        return self._mapped(1, shift)
+    def __add__(self, other: "Expansion | float") -> "Expansion":
+        if not isinstance(other, Expansion):
+            return self._mapped(1, other)
+        if type(self) is type(other) is Expansion:
+            return _sum_of_polynomials(self, other)
+        return combine(np.add, self, other)
 
-    def __mul__(self, factor: float) -> "Expansion":
-        return self._mapped(factor, 0)
+    def __mul__(self, other: "Expansion | float") -> "Expansion":
+        if isinstance(other, Expansion):
+            return combine(np.multiply, self, other)
+        return self._mapped(other, 0)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -197,122 +182,27 @@ class Expansion:
     def __neg__(self) -> "Expansion":
         return self._mapped(-1, 0)
 
-    def __sub__(self, shift: float) -> "Expansion":
-        return self._mapped(1, -shift) if isinstance(shift, Real) else NotImplemented
+    def __sub__(self, other: "Expansion | float") -> "Expansion":
+        return self + -other if isinstance(other, Expansion | Real) else NotImplemented
 
     def __rsub__(self, shift: float) -> "Expansion":
         return self._mapped(-1, shift)
 
-    def __truediv__(self, divisor: float) -> "Expansion":
-        return self._mapped(1 / divisor, 0) if isinstance(divisor, Real) else NotImplemented
+    def __truediv__(self, other: "Expansion | float") -> "Expansion":
+        if isinstance(other, Expansion):
+            return combine(np.divide, self, other)
+        return self._mapped(1 / other, 0) if isinstance(other, Real) else NotImplemented
 
-    def __call__(self, y: ArrayLike | Mapping[str, ArrayLike]) -> FloatOrArray:
-        """Q at given values of the parameters.
+    def __rtruediv__(self, numerator: float) -> "Expansion":
+        if not isinstance(numerator, Real):
+            return NotImplemented
+        return combine(np.divide, numerator, self)
 
-        Args:
-            y: An array of shape (..., parameters), or a dict or DataFrame by name. Parameters past
-                `num_parameters` have no effect. Those of a series may be left out, from the end,
-                and by name any may: they are then at their means.
+    def __pow__(self, exponent: float) -> "Expansion":
+        return combine(np.power, self, exponent)
 
-        Returns:
-            The values, of shape (...).
-        """
-        points = checked_parameters(y, self.distributions, self._required, self.names)
-        shape = points.shape[:-1]
-        rows = points.reshape(math.prod(shape), self.num_parameters)
-        values = self._at(rows.T).reshape(shape)
-        return values[()]  # an array without axes becomes a number
-
-    def _at(self, y: Floats) -> Floats:
-        """Q, (points,), at unchecked `y` of shape (parameters, points)."""
-        batches = np.array_split(y, y.shape[1] // _POINTS_AT_ONCE + 1, axis=1)
-        return np.concatenate([self._evaluate(self.coefficients, batch) for batch in batches])
-
-    def sample(self, size: int, *, seed: int = 0) -> Floats:
-        """Q at random values of the parameters.
-
-        Args:
-            size: The number of samples.
-            seed: The seed of the random numbers. It gives the same samples on every rank.
-        """
-        values = np.empty(integer("size", size, 1))
-        generator = random_numbers(seed)
-        batch_size = _DRAWS_AT_ONCE // max(self.num_parameters, 64)
-        for batch in np.array_split(values, math.ceil(len(values) / batch_size)):
-            draws = [law.draw(len(batch), generator) for law in self.distributions]
-            batch[:] = self._at(np.reshape(draws, (len(draws), len(batch))))
-        return values
-
-    def _samples(self, size: int | None, seed: int) -> Samples:
-        """The latest are kept, as several statistics often need them."""
-        key = (size, seed, self._state())
-        if self._last_samples is None or self._last_samples[0] != key:
-            self._last_samples = (key, self._new_samples(size, seed))
-        return self._last_samples[1]
-
-    def _state(self) -> object:
-        """What a user may change in place, and the samples depend on."""
-        return self.coefficients.tobytes()
-
-    def _new_samples(self, size: int | None, seed: int) -> Samples:
-        return Samples(self.sample(_DEFAULT_SAMPLES if size is None else size, seed=seed))
-
-    def quantile(self, p: ArrayLike, *, samples: int | None = None, seed: int = 0) -> FloatOrArray:
-        """The value that Q stays below with probability `p`, estimated from samples.
-
-        Args:
-            p: A probability, or an array of them.
-            samples: The number of samples; by default a million. Under the reduced method they are
-                weighted Sobol points that reach far into the tails, and by default as many as take
-                a few seconds.
-            seed: The seed of the random numbers.
-        """
-        levels = numbers("p", p)
-        for level in levels.ravel():
-            number("p", level, 0, 1)
-        return self._samples(samples, seed).quantile(levels)
-
-    def exceedance(
-        self, threshold: ArrayLike, *, samples: int | None = None, seed: int = 0
-    ) -> FloatOrArray:
-        """P(Q > threshold), estimated from samples. `exceedance_range` has the error.
-
-        If no sample exceeds a threshold, a warning says how large the probability may still be.
-
-        Args:
-            threshold: A value of Q, or an array of them.
-            samples: The number of samples, as for `quantile`.
-            seed: The seed of the random numbers.
-        """
-        drawn = self._samples(samples, seed)
-        limits = _thresholds(threshold)
-        largest_sample = drawn.values[-1]
-        for limit in limits[limits >= largest_sample].ravel().tolist():
-            warn(drawn.unresolved(limit, self.error_estimate))
-        return drawn.exceedance(limits)
-
-    def exceedance_range(
-        self, threshold: ArrayLike, *, samples: int | None = None, seed: int = 0
-    ) -> Floats:
-        """The least and the greatest P(Q > threshold) that `error_estimate` and the sampling allow.
-
-        Args:
-            threshold: A value of Q, or an array of them.
-            samples: The number of samples, as for `quantile`.
-            seed: The seed of the random numbers.
-
-        Returns:
-            The two probabilities, along a new last axis.
-        """
-        if self.error_estimate is None:
-            raise InputError(
-                "no dual solution has corrected this quantity, so it has no error estimate; "
-                "make it the goal of a run"
-            )
-        drawn = self._samples(samples, seed)
-        limits = _thresholds(threshold)
-        ranges = [drawn.exceedance_range(t, self.error_estimate) for t in limits.ravel()]
-        return np.reshape(ranges, (*limits.shape, 2))
+    def __abs__(self) -> "Expansion":
+        return combine(np.abs, self)
 
     def _form(self) -> str:
         """How Q is given, for its printed form."""
@@ -327,25 +217,164 @@ class Expansion:
         )
 
 
-def random_numbers(seed: int) -> np.random.Generator:
-    """The generator for a user's seed, which may be anything that NumPy takes as one."""
-    if isinstance(seed, int | float):
-        integer("seed", seed)
-    return np.random.default_rng(seed)
+class SampledExpansion(Expansion):
+    """One whose values come from a `Surrogate`. `Expansion` explains the other arguments."""
+
+    def __init__(
+        self,
+        surrogate: Surrogate,
+        required: int,
+        error_estimate: float | None,
+        names: Sequence[str],
+    ) -> None:
+        self.surrogate = surrogate
+        RandomVariable.__init__(self, surrogate.function.laws, required, error_estimate, names)
+
+    def mean(self) -> float:
+        return self.surrogate.mean
+
+    def variance(self) -> float:
+        return self.surrogate.std**2
+
+    def _standard_error(self) -> float:
+        return self.surrogate.standard_error
+
+    def _scaled(self, scale: float, shift: float, error_estimate: float | None) -> Expansion:
+        surrogate = self.surrogate.mapped(scale, shift)
+        return SampledExpansion(surrogate, self._required, error_estimate, self.names)
+
+    def _at(self, y: Floats) -> Floats:
+        return self.surrogate(y)
+
+    def _state(self) -> object:
+        return None
+
+    def _cost(self) -> int:
+        return self.surrogate.function.cost
+
+    def _form(self) -> str:
+        return self.surrogate.function.form
+
+    def _new_samples(self, size: int | None, seed: int) -> Samples:
+        count = None if size is None else integer("samples", size, 1)
+        return self.surrogate.samples(count, int(random_numbers(seed).integers(2**31)))
+
+    @cached_property
+    def _fit(self) -> ChaosFit:
+        return self.surrogate.fit(self.error_estimate or 0.0)
+
+    @cached_property
+    def indices(self) -> tuple[Index, ...]:  # type: ignore[override]
+        """The multi-indices of the fit."""
+        return tuple(self._fit.indices)
+
+    @cached_property
+    def coefficients(self) -> Floats:  # type: ignore[override]
+        """Those of the fit, but for the mean, which sampling has found more accurately."""
+        return np.append(self.mean(), self._fit.coefficients[0, 1:])
+
+    def _sobol(self, groups: Sequence[Sequence[int]], total: bool) -> Floats:
+        missed = self._fit.misfit**2
+        if missed > fitted.VARIANCE_MISSED_BY_SOBOL:
+            warn(
+                f"the Sobol indices come from polynomials that miss about {min(missed, 1):.0%} of "
+                "the quantity's variance, so they are rough"
+            )
+        return super()._sobol(groups, total)
+
+
+def combine(function: Callable[..., Any], *quantities: Expansion | float) -> Expansion:
+    """The random variable `function(*quantities)`, as in `combine(np.hypot, ux, uy)`.
+
+    Its statistics are sampled. Its error estimate is that of the sampling, plus the root mean
+    square of what the error of each quantity does to the function. Not collective.
+
+    Args:
+        function: It takes an array for each quantity, and returns one.
+        *quantities: Those of one run. Numbers may stand among them.
+    """
+    random = [quantity for quantity in quantities if isinstance(quantity, Expansion)]
+    are_usable = all(isinstance(quantity, Expansion | Real) for quantity in quantities)
+    if not (callable(function) and random and are_usable):
+        raise InputError("combine takes a function, and then the quantities for its arguments")
+    widest = _widest(random)
+    parts = [
+        given if isinstance(given, Expansion) else widest._scaled(0.0, float(given), 0.0)
+        for given in quantities
+    ]
+    combination = Combination(function, list(map(_Part, parts)), widest._laws)
+    surrogate, error = combined(combination, _errors(parts))
+    return from_run(
+        SampledExpansion(surrogate, widest._required, error, widest.names), widest._origin
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """A quantity as a `Function`."""
+
+    quantity: Expansion
+    form = "a quantity"
+
+    @property
+    def laws(self) -> Laws:
+        return self.quantity._laws
+
+    @property
+    def cost(self) -> int:
+        return self.quantity._cost()
+
+    def __call__(self, y: Floats) -> Floats:
+        return self.quantity._at(y)
+
+
+def _widest(quantities: Sequence[Expansion]) -> Expansion:
+    """The one whose parameters take in those of all others."""
+    widest = max(quantities, key=lambda quantity: quantity.num_parameters)
+
+    def is_of_same_run(quantity: Expansion) -> bool:
+        pairs = zip(quantity.distributions, widest.distributions, strict=False)
+        has_same_laws = all(law is other or repr(law) == repr(other) for law, other in pairs)
+        return has_same_laws and quantity._origin.run == widest._origin.run
+
+    if not all(map(is_of_same_run, quantities)):
+        raise InputError(
+            "these quantities come from different runs, so nothing says how they depend on each "
+            "other. Make them goals of one run, or evaluate both at the same `inputs.rvs`"
+        )
+    return widest
+
+
+def _errors(quantities: Sequence[Expansion]) -> list[float] | None:
+    """Their error estimates, if all have one."""
+    errors = [each.error_estimate for each in quantities if each.error_estimate is not None]
+    return errors if len(errors) == len(quantities) else None
+
+
+def _sum_of_polynomials(first: Expansion, second: Expansion) -> Expansion:
+    widest = _widest([first, second])
+    terms = dict(zip(first.indices, first.coefficients, strict=True))
+    for nu, coefficient in zip(second.indices, second.coefficients, strict=True):
+        terms[nu] = terms.get(nu, 0.0) + coefficient
+    errors = _errors([first, second])
+    result = Expansion(
+        indices=list(terms),
+        coefficients=list(terms.values()),
+        distributions=widest.distributions,
+        required=widest._required,
+        error_estimate=None if errors is None else sum(errors),
+        names=widest.names,
+    )
+    return from_run(result, widest._origin)
+
+
+def from_run(quantity: Expansion, origin: Origin, name: str = "") -> Expansion:
+    """The same object, which now knows its run and its name."""
+    quantity._origin = origin
+    quantity.name = name
+    return quantity
 
 
 def standard_error_of(quantity: Expansion) -> float:
     """How far its mean and deviation may be from those of its own values."""
-    return quantity._standard_error()  # noqa: SLF001
-
-
-def samples_of(quantity: Expansion, size: int | None, seed: int) -> Samples:
-    """Those from which a quantity's quantiles and probabilities are taken."""
-    return quantity._samples(size, seed)  # noqa: SLF001
-
-
-def _thresholds(given: ArrayLike) -> Floats:
-    limits = numbers("the threshold", given)
-    if np.isnan(limits).any():
-        raise InputError("the threshold is not a number")
-    return limits
+    return quantity._standard_error()

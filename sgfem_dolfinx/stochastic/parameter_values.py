@@ -43,10 +43,7 @@ def checked_parameters(
         required: How many parameters an array must hold. By name, any may be missing.
         names: The name of each parameter.
     """
-    y = _as_dict_if_labelled(y, names)
-    if isinstance(y, Mapping):
-        y = _stacked(y, laws, names)
-    values = np.atleast_1d(numbers("y", y))
+    values = as_array(y, laws, names)
     num_given = values.shape[-1]
     if num_given < required:
         raise InputError(
@@ -58,6 +55,22 @@ def checked_parameters(
     missing_means = [law.mean() for law in laws[num_given:]]
     padding = np.tile(missing_means, (*values.shape[:-1], 1))
     return np.concatenate([values[..., : len(laws)], padding], axis=-1)
+
+
+def as_array(
+    y: GivenParameters,
+    laws: Sequence[Distribution],
+    names: Sequence[str],
+    are_all_needed: bool = False,
+) -> Floats:
+    """The user's `y` as an unchecked array. By name, missing parameters get their means."""
+    y = _as_dict_if_labelled(y, names)
+    if isinstance(y, Mapping):
+        missing = [name for name in names if name not in y]
+        if missing and are_all_needed:
+            raise InputError(f"y has no value for {', '.join(missing):.200}")
+        y = _stacked(y, laws, names)
+    return np.atleast_1d(numbers("y", y))
 
 
 def _labels(y: GivenParameters) -> list[object]:

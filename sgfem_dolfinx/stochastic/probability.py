@@ -41,6 +41,22 @@ class Samples:
         num_below = np.searchsorted(self.values, thresholds, side="right")
         return self._weight_from[num_below] / self._whole_weight
 
+    def tail_mean(self, level: float) -> float:
+        """The mean above the quantile q of this level: q + E max(Q~ - q, 0) / (1 - level)."""
+        q = float(self.quantile(np.array(level)))
+        return q + self.weights @ np.maximum(self.values - q, 0) / self._whole_weight / (1 - level)
+
+    def histogram(self, bins: int) -> tuple[Floats, Floats]:
+        """The edges and the densities over a little more than the middle 98% of the values, so that
+        a long tail squeezes nothing."""
+        least, low, high, greatest = self.quantile(np.array([0, 0.01, 0.99, 1]))
+        if low < high:
+            padding = 0.3 * (high - low)
+            least, greatest = max(low - padding, least), min(high + padding, greatest)
+        edges = np.linspace(least, greatest, bins + 1)
+        weights, _ = np.histogram(self.values, edges, weights=self.weights)
+        return edges, weights / self._whole_weight / np.diff(edges)
+
     def exceedance_range(self, threshold: float, error: float) -> tuple[float, float]:
         """The range of P(Q > threshold), given that E|Q - Q~| <= `error`.
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError
+from .quantile_table import QuantileTable
 from .recurrences import gauss_panels
 
 #: A `scipy.stats` distribution or family. The old style (`stats.norm(0, 1)`, with `ppf`) and the
@@ -15,7 +16,7 @@ ScipyDistribution: TypeAlias = Any
 _MAX_ATOMS = 100_000  # values of a discrete law
 #: The values z of a standard normal variable at whose probabilities a law's quantiles are probed.
 _Z = np.arange(-4.0, 5.0)
-_FAR = 1e-15  # the chance past which the open end of a truncated normal law is cut
+_FAR = 1e-15  # the chance past which a discrete or a truncated normal law is cut
 
 
 class Normal(NamedTuple):
@@ -82,6 +83,7 @@ class ScipyLaw:
         self._family: ScipyDistribution = getattr(law, "dist", law)
         self._is_old_style = hasattr(law, "ppf")
         self._quantile = law.ppf if self._is_old_style else law.icdf
+        self._upper_quantile = law.isf if self._is_old_style else law.iccdf
         self._quantiles_at_z = self._quantile(special.ndtr(_Z))
         # The new style gives a discrete law a density too, which is infinite on its atoms.
         self._is_discrete = (
@@ -107,48 +109,70 @@ class ScipyLaw:
         slope = (logs[position[2]] - logs[position[-2]]) / 4
         return LogNormal(shift=self._low, median=above[position[0]], log_std=slope)
 
-    def as_bounded(self) -> Bounded:
-        """The law as a bounded one. Raises `InputError` if it is not."""
+    def as_table(self) -> tuple[dict[str, Any], tuple[float, float]]:
+        """The `Distribution.spec` and the support of any continuous law."""
+        from scipy import special
+
+        def at_score(z: Floats) -> Floats:
+            chances = special.ndtr(-np.abs(z))
+            y = np.empty(len(z))
+            for side, quantile in ((z <= 0, self._quantile), (z > 0, self._upper_quantile)):
+                if side.any():
+                    y[side] = quantile(chances[side])
+            return y
+
+        table = QuantileTable.of(at_score, self._low, self._high)
+        return {**table.spec, **self._by_name()}, (self._low, self._high)
+
+    def _by_name(self) -> dict[str, Any]:
+        """What makes the law again, if it is of one of SciPy's own families; else nothing."""
+        name = getattr(self._family, "name", "")
+        if type(self._family) is not type(family(name)):
+            return {}
+        args = [float(value) for value in getattr(self._law, "args", ())]
+        kwds = {key: float(value) for key, value in getattr(self._law, "kwds", {}).items()}
+        return {"family": name, "args": args, "kwds": kwds}
+
+    def as_bounded(self) -> Bounded | None:
+        """The law, if it is bounded or can be cut without loss."""
         law = self._law
         low, high = self._bounds()
+        if not np.isfinite([low, high]).all():
+            return None
         if low == high:
             raise InputError("the distribution has only one value; add it to the mean instead")
         spec: dict[str, Any]
         if self._is_discrete:
-            y, weights = self._atoms()
+            y, weights = self._atoms(low, high)
             spec = {"name": "atoms", "values": y.tolist(), "cdf": np.cumsum(weights).tolist()}
             return Bounded(spec, support=(low, high), points=y, weights=weights)
         edges = self._panel_ends(low, high)
         y, weights = self._composite_rule(edges)
-        family_name = getattr(self._family, "name", "")
-        can_be_made_by_name = type(self._family) is type(family(family_name))
-        if can_be_made_by_name:
-            args = [float(value) for value in getattr(law, "args", ())]
-            kwds = {key: float(value) for key, value in getattr(law, "kwds", {}).items()}
-            spec = {"name": "scipy", "family": family_name, "args": args, "kwds": kwds}
+        if by_name := self._by_name():
+            spec = {"name": "scipy", **by_name}
         else:
             spec = {"name": "table", "values": edges.tolist(), "cdf": law.cdf(edges).tolist()}
         return Bounded(spec, support=(low, high), points=y, weights=weights)
 
-    def _atoms(self) -> tuple[Floats, Floats]:
-        """The values of a bounded discrete law, and their probabilities."""
+    def _atoms(self, low: float, high: float) -> tuple[Floats, Floats]:
+        """The values of a discrete law from `low` to `high`, and their probabilities."""
         if hasattr(self._family, "xk"):  # it lists its values xk and their probabilities pk
             return self._low + (self._family.xk - self._family.xk[0]), self._family.pk
-        width = round(self._high - self._low)
+        width = round(high - low)
         if width > _MAX_ATOMS:
             raise InputError(f"a discrete distribution may have at most {_MAX_ATOMS:,} values")
         steps = np.arange(width + 1.0)
         # SciPy takes loc off again, and finds no mass unless that gives a whole number exactly.
         unshifted = self._unshifted()
-        lowest_value, _ = unshifted.support()
+        lowest_value = round(low - self._law.median() + unshifted.median())
         weights = unshifted.pmf(lowest_value + steps)
         if not abs(weights.sum() - 1) < 1e-6:
             raise InputError(
                 f"the discrete distribution has the probability {weights.sum():.6g} on the steps "
-                f"of 1 from {self._low:g} to {self._high:g}; list its values and their "
+                f"of 1 from {low:g} to {high:g}; list its values and their "
                 "probabilities with scipy.stats.rv_discrete(values=...)"
             )
-        return self._low + steps, weights
+        return low + steps, weights
 
     def _unshifted(self) -> ScipyDistribution:
         """The same discrete law with loc = 0. Only frozen ones of the old style have a loc."""
@@ -159,22 +183,26 @@ class ScipyLaw:
         return self._family(*shapes, **named_shapes)
 
     def _bounds(self) -> tuple[float, float]:
-        """The ends of the support. A normal law that is truncated on one side is cut far out."""
-        low = self._low
-        high = self._high
+        """The ends of the support. Discrete laws, and normal ones with one end, are cut far out."""
+        low, high = self._low, self._high
         if np.isfinite([low, high]).all():
             return low, high
-        has_one_end = np.isfinite([low, high]).any()
-        if has_one_end and not self._is_discrete and self._has_gaussian_density():
+        if self._is_discrete:
+            return self._far_atom(side=-1), self._far_atom(side=1)
+        if np.isfinite([low, high]).any() and self._has_gaussian_density():
             if high < np.inf:
                 return float(self._quantile(_FAR)), high
-            upper_quantile = self._law.isf if self._is_old_style else self._law.iccdf
-            return low, float(upper_quantile(_FAR))
-        raise InputError(
-            f"the distribution is unbounded, on ({low:g}, {high:g}), and neither normal nor "
-            "log-normal. Truncate it, as scipy.stats.truncate does"
-            + (" once scipy.stats.make_distribution has converted it" if self._is_old_style else "")
-        )
+            return low, float(self._upper_quantile(_FAR))
+        return low, high
+
+    def _far_atom(self, side: int) -> float:
+        """The value of a discrete law past which, on that side, all are too rare to count."""
+        median = float(self._law.median())
+        values = median + side * np.arange(_MAX_ATOMS + 2.0)
+        unshifted = self._unshifted()
+        with np.errstate(all="ignore"):
+            chances = np.nan_to_num(unshifted.pmf(np.round(values - median + unshifted.median())))
+        return float(values[np.flatnonzero(chances >= _FAR).max(initial=0)])
 
     def _has_gaussian_density(self) -> bool:
         """Whether the density's logarithm is a parabola that opens downward, in the law's bulk."""

@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import Floats
 from .distributions import Distribution
 from .gauss_rules import gauss_rule
+from .quantile_table import QuantileTable
 
 _GAUSS_NODES = 48  # of the rule that integrates exp(t y)
 _BISECTIONS = 14  # they narrow six decades of t to about 0.1%
@@ -102,6 +103,9 @@ def _cumulants(law: Distribution, t: Floats) -> _Cumulants:
 
 @functools.lru_cache(maxsize=2048)
 def _centred_rule(law: Distribution) -> tuple[Floats, Floats]:
-    """Gauss nodes for y - E y, and their weights, which are kept above zero."""
-    nodes, weights = gauss_rule(law, _GAUSS_NODES)
+    """Quadrature nodes for y - E y, and their weights, which are kept above zero."""
+    if law.is_tabulated:
+        nodes, weights = QuantileTable(law.spec).rule(reach=7, step=14 / _GAUSS_NODES)
+    else:
+        nodes, weights = gauss_rule(law, _GAUSS_NODES)
     return nodes - law.mean(), np.maximum(weights, 1e-300)

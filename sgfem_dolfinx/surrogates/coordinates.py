@@ -7,10 +7,10 @@ import numpy as np
 
 from .. import fitted
 from ..arrays import Floats
-from ..stochastic.expansion import basis_values
-from .chaos_fit import ChaosFit, chaos_fit
-from .moments import affordable_points
-from .points import Directions, Points, draw
+from ..stochastic.chaos_fit import ChaosFit, chaos_fit
+from ..stochastic.evaluation import basis_values
+from ..stochastic.moments import affordable_points
+from ..stochastic.points import Directions, Points, draw
 from .small_system import SmallSystem
 
 # No stage of a run's sampling has these seeds.
@@ -43,7 +43,7 @@ class Coordinates:
     def fit(self) -> ChaosFit:
         """A chaos expansion of c. The basis is orthonormal in the energy, so that is its norm."""
         points = self.points(_SEED_OF_FIT)
-        return chaos_fit(self.system.factors.laws, points, self(points.y), self.accuracy)
+        return chaos_fit(self.system.factors.laws.base, points, self(points.y), self.accuracy)
 
     @cached_property
     def _moments(self) -> tuple[Floats, Floats]:
@@ -53,7 +53,7 @@ class Coordinates:
         fit = self.fit
         if fit.misfit**2 > fitted.VARIANCE_MISSED_BY_SOBOL:
             return mean, covariance
-        polynomials = np.array(list(basis_values(fit.indices, fit.laws, points.y)))
+        polynomials = np.array(list(basis_values(fit.indices, fit.laws, points.base)))
         of_control = _sampled_moments(fit.coefficients @ polynomials, points.weights)
         exact_mean, varying = fit.coefficients[:, 0], fit.coefficients[:, 1:]
         return mean + exact_mean - of_control[0], covariance + varying @ varying.T - of_control[1]

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Floats, Ints
 from ..stochastic.derived import Derived
-from ..stochastic.distributions import Distribution
+from ..stochastic.laws import Laws
 from ..stochastic.monomials import Monomial, values_of
 from .pointwise import Arguments, Interpolated
 
@@ -28,8 +27,8 @@ class Factors:
     y has the own parameters. x has all parameters less their means, with the derived ones.
     """
 
-    #: The distribution of each own parameter.
-    laws: Sequence[Distribution]
+    #: The joint law of the own parameters.
+    laws: Laws
     derived: Derived = field(default_factory=Derived)
     #: They begin with `()`, the constant 1.
     monomials: Sequence[Monomial]
@@ -50,11 +49,6 @@ class Factors:
         """The number of all parameters."""
         return len(self.laws) + len(self.derived)
 
-    @cached_property
-    def means(self) -> Floats:
-        """E y."""
-        return np.array([law.mean() for law in self.laws])
-
     def centred(self, y: Floats) -> Floats:
         """x for each row of y: (points, all parameters).
 
@@ -62,7 +56,7 @@ class Factors:
         solution has no variance. At others, the contrast between clusters passes what rounding
         allows. Such a y is drawn toward the mean, until it meets the `bounds` and that limit.
         """
-        centred = self.derived.widened(y - self.means)
+        centred = self.derived.widened(y - self.laws.means)
         excess = (centred @ self.bounds.T).max(axis=1, initial=1.0)
         if len(self.cluster_modes) > 1:
             log_contrasts = np.ptp(centred @ self.cluster_modes.T, axis=1)
@@ -79,7 +73,7 @@ class Factors:
 
     def _named(self, centred: Floats) -> Floats:
         named = self.derived.named
-        return self.means[:named] + centred[:, :named]
+        return self.laws.means[:named] + centred[:, :named]
 
     def arguments(self, centred: Floats, coordinates: Floats | None = None) -> Arguments:
         """What a `Pointwise` takes, for rows of x and the solution's coordinates there."""

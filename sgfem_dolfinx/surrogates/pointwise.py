@@ -29,6 +29,29 @@ class Arguments(NamedTuple):
     coordinates: Floats
 
 
+class FieldTable(NamedTuple):
+    """Some random fields at some points."""
+
+    #: Each field's coefficient of each monomial: (fields, monomials, points).
+    coefficients: Floats
+    monomials: Sequence[Monomial]
+    #: For each field, whether that sum is its logarithm.
+    is_lognormal: Sequence[bool]
+
+    @staticmethod
+    def empty(points: int) -> "FieldTable":
+        """That of no field."""
+        return FieldTable(np.zeros((0, 0, points)), [], [])
+
+    def __call__(self, centred: Floats) -> Floats:
+        """(fields, cases, points)"""
+        fields = values_of(self.monomials, centred) @ self.coefficients
+        for field, is_lognormal in zip(fields, self.is_lognormal, strict=True):
+            if is_lognormal:
+                np.exp(field, out=field)
+        return fields
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Pointwise:
     """One function at some points.
@@ -40,11 +63,7 @@ class Pointwise:
     program: Program
     #: The values of all that is certain: (any, points).
     data: Floats
-    #: Each field's coefficient of each monomial: (fields, monomials, points).
-    fields: Floats
-    monomials: Sequence[Monomial]
-    #: For each field, whether that sum is its logarithm.
-    is_lognormal: Sequence[bool]
+    fields: FieldTable
     #: The solution's components and derivatives, for each basis function: (any, functions, points).
     features: Floats
 
@@ -54,10 +73,7 @@ class Pointwise:
     def __call__(self, arguments: Arguments) -> Floats:
         """(cases, points)"""
         named, centred, coordinates = arguments
-        fields = values_of(self.monomials, centred) @ self.fields
-        for field, is_lognormal in zip(fields, self.is_lognormal, strict=True):
-            if is_lognormal:
-                np.exp(field, out=field)
+        fields = self.fields(centred)
         functions = min(coordinates.shape[1], self.features.shape[1])
         features = coordinates[:, :functions] @ self.features[:, :functions]
         values = self.program([*named.T[:, :, None], *self.data, *fields, *features])
@@ -68,14 +84,15 @@ class Pointwise:
         return replace(
             self,
             data=self.data[..., points],
-            fields=self.fields[..., points],
+            fields=self.fields._replace(coefficients=self.fields.coefficients[..., points]),
             features=self.features[..., points],
         )
 
     @property
     def cost(self) -> int:
         """About what a case costs, in multiplications of a matrix product."""
-        return self.features.size + self.fields.size + 40 * len(self) * len(self.program.steps)
+        of_sums = self.features.size + self.fields.coefficients.size
+        return of_sums + 40 * len(self) * len(self.program.steps)
 
 
 def joined_values(pieces: Sequence[Pointwise], arguments: Arguments) -> Floats:

@@ -42,10 +42,10 @@ def _passed(system: ParametricSystem) -> _Passed:
 def check(system: ParametricSystem, parameters: int) -> None:
     """Raise `InputError` if the first `parameters` parameters may well take coercivity away.
 
-    This takes all parameters as independent. With derived ones, `reduced.singularity` decides.
+    This takes all parameters as independent. If they are not, `reduced.singularity` decides.
     """
     passed = _passed(system)
-    if parameters <= passed.parameters or len(system.model.derived) > 0:
+    if parameters <= passed.parameters or not system.model.has_independent_form:
         return
     _ = system.samples.mean  # samples all the modes of the last mesh together, which is faster
     risks = []

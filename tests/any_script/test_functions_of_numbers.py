@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import COMM, assert_statistics, diffusion, integral, moments, rod, wall
+from helpers import COMM, assert_statistics, diffusion, integral, moments, rod, wall, warns
 from jobs import Job, constants, functions, measure
 from scipy import special, stats
 
@@ -188,6 +188,6 @@ def test_a_rare_switch_that_sweeps_over_the_domain():
     values = np.array([job.solve([a])[0] for a in [1, 1.5, *in_band]])
     weights = np.array([0.985, 0.005, *[0.01 / 120] * 120])
     mean = weights @ values
-    with pytest.warns(UserWarning, match="conditional whose place is uncertain"):
+    with warns("conditional whose place is uncertain"):
         result = sg.adapt(job.problem(), std_rtol=0.02, refine=False)
     assert_statistics(result, [mean, np.sqrt(weights @ (values - mean) ** 2)])

@@ -25,7 +25,7 @@ from layered import errors
 from scipy import stats
 
 import sgfem_dolfinx as sg
-from sgfem_dolfinx.surrogates import points
+from sgfem_dolfinx.stochastic import points
 
 pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("ignore:the mesh's error")]
 

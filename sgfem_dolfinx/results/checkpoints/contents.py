@@ -1,5 +1,7 @@
 """What a checkpoint holds: a `Record`, as a JSON header and arrays. See `docs/formats.md`."""
 
+import itertools
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -16,9 +18,8 @@ from ...mesh import simplex
 from ...mesh.grid import CELL_DATA, NODES, Grid, mesh_arrays
 from ...parallel import share
 from ...stochastic.distributions import Distribution
-from ...stochastic.expansion import Expansion
+from ...stochastic.expansion import Expansion, SampledExpansion
 from ...stochastic.indices import IndexSet, factors, from_factors
-from ...surrogates.quantity import ReducedQuantity
 from ...version import __version__
 from ..history import History, Level
 from ..kept_level import KeptLevel
@@ -92,6 +93,7 @@ def _header(record: Record) -> Header:
         **of_method,
         "distributions": [_law_entry(law) for law in distinct_laws],
         "names": record.names,
+        "named_parameters": record.named,
         "parameters": [distinct_laws.index(law) for law in laws],
         "solution_parameters": len(solutions.distributions),
         "required_parameters": record.required,
@@ -131,7 +133,7 @@ def _law_entry(law: Distribution) -> Header:
 def _goal_entry(name: str, outcome: Outcome) -> Header:
     quantity = outcome.quantity()
     quantity_entry = None
-    if isinstance(quantity, ReducedQuantity):
+    if isinstance(quantity, SampledExpansion):
         quantity_entry = small_systems.quantity_entry(quantity)
     elif quantity is not None:
         quantity_entry = {
@@ -198,9 +200,12 @@ def _from_format_2_to_3(header: Header) -> Header:
 
 
 def _from_format_3_to_4(header: Header) -> Header:
-    """Format 3 has only the paper's method, and does not tell the mesh's part of an estimate."""
+    """Format 3 has only the paper's method. It tells neither the mesh's part of an estimate, nor
+    which parameters are modes, but for those that have the default names."""
     goals = [{**goal, "mesh_error": None} for goal in header["goals"]]
-    return {**header, "goals": goals, "method": "chaos"}
+    modes = itertools.takewhile(re.compile(r"y_\d+").fullmatch, reversed(header["names"]))
+    named = len(header["names"]) - len(list(modes))
+    return {**header, "goals": goals, "method": "chaos", "named_parameters": named}
 
 
 def _record(header: Header, arrays: dict[str, Floats], comm: MPI.Comm) -> Record:
@@ -235,6 +240,7 @@ def _record(header: Header, arrays: dict[str, Floats], comm: MPI.Comm) -> Record
         level=KeptLevel(space, lambda: header["fingerprint"]),
         solutions=solutions,
         names=header["names"],
+        named=header["named_parameters"],
         required=header["required_parameters"],
         cell_indicators=cell_indicators,
     )

@@ -21,6 +21,7 @@ from ...mesh import simplex
 from ...mesh.grid import NODES
 from ...mesh.refinement import CellCache
 from ...model import Model
+from ...model.uncertainty import Uncertainty
 from ...parallel import collective, total
 from ...stochastic.distributions import Distribution
 from ...stochastic.monomials import Monomial, last
@@ -186,11 +187,10 @@ class Fingerprint:
         """The numbers for a solution in `parameters` parameters. Collective."""
         fixed = self._fixed_parts
         coefficient = self._coefficient(self._model.in_view(parameters + 1))
-        laws = self._model.distributions(parameters + 1)
         # A message names the first part that differs, and another mesh makes most of them differ.
         return {
             "mesh": fixed["mesh"],
-            "distribution": [law_group(law) for law in laws],
+            "distribution": law_groups(self._model, parameters + 1),
             "coefficient": coefficient,
             **fixed,
         }
@@ -232,11 +232,19 @@ def _label(term: Monomial) -> Group:
     return list(map(float, term)) if term else [0.0]
 
 
-def law_group(law: Distribution) -> Group:
+def law_groups(model: Uncertainty, parameters: int) -> list[Group]:
+    """One for the law of each of the first parameters, and one for each correlation."""
+    correlations = [[float(i), float(j), value] for i, j, value in model.copula.pairs]
+    return [_law_group(law) for law in model.distributions(parameters)] + correlations
+
+
+def _law_group(law: Distribution) -> Group:
     """What a law's recurrence does not tell of its extent, and then the start of the recurrence."""
     extent = []
     if law.spec["name"] == "lognormal":
         extent = [law.mean(), law.std()]
+    elif law.is_tabulated:
+        extent = law.at_normal([-3.0, -1.0, 0.0, 1.0, 3.0]).tolist()
     elif law.is_bounded():
         extent = list(law.support)
     return [*extent, *law.alpha[:4].tolist(), *law.beta[:4].tolist()]

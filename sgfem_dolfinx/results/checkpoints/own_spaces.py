@@ -24,7 +24,7 @@ from ...parallel import Halo, largest, share
 from ...system.own_system import OwnSystem
 from ...system.realisations import goals_of_realisation, solution_of
 from ..kept_level import Prints
-from .fingerprint import law_group
+from .fingerprint import law_groups
 from .small_systems import Header
 
 
@@ -99,6 +99,7 @@ def arrays_of(space: OwnSpace, basis: Floats) -> dict[str, Floats]:
         "cells": nodes.numbers[compat.geometry_dofmap(space.mesh)[: space.num_cells]].astype(
             np.int64
         ),
+        "cell_tags": space.cell_tags.astype(np.int32),
         "basis": by_cell,
     }
 
@@ -108,10 +109,12 @@ def read(entry: Header, arrays: Mapping[str, Floats], comm: MPI.Comm) -> tuple[O
     cells = arrays["cells"][share(comm, len(arrays["cells"]))]
     points = arrays["points"][share(comm, len(arrays["points"]))]
     mesh = compat.create_mesh(comm, cells, points, element=_element_of(entry["geometry"]))
-    space = OwnSpace(fem.functionspace(mesh, _element_of(entry["element"])))
+    stored_cells = mesh.topology.original_cell_index
+    function_space = fem.functionspace(mesh, _element_of(entry["element"]))
+    space = OwnSpace(function_space, arrays["cell_tags"][stored_cells])
     broken = space.with_leaves(_broken)
     by_unknown = np.empty((broken.halo.owned, arrays["basis"].shape[2]))
-    by_unknown[_cell_unknowns(broken)] = arrays["basis"][mesh.topology.original_cell_index]
+    by_unknown[_cell_unknowns(broken)] = arrays["basis"][stored_cells]
     return space, space.interpolated(broken, np.ascontiguousarray(by_unknown.T))
 
 
@@ -132,7 +135,7 @@ class OwnFingerprint:
     def _prints(self) -> Prints:
         system = OwnSystem(self._model, self._options)
         model, space, halo = system.model, system.space, system.space.halo
-        laws = model.own_distributions(0)
+        laws = model.own_laws(0).marginals
         steps = np.array([[law.std() * 0.4 / (2 + m) ** 0.5 for m, law in enumerate(laws)]])
         centred = model.derived.widened(steps)
         centred[:, model.derived.columns] = model.derived.centred(
@@ -153,7 +156,7 @@ class OwnFingerprint:
         return {
             "mesh": [[float(space.global_cells)], [space.comm.allreduce(volume)]],
             "degree or shape": [[float(space.comm.allreduce(halo.owned)), float(system.num_free)]],
-            "distribution": [law_group(law) for law in model.distributions(0)],
+            "distribution": law_groups(model, 0),
             "Dirichlet data": [
                 [space.comm.allreduce(np.abs(realised.boundary[0, : halo.owned]).sum())]
             ],

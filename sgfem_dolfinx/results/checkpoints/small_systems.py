@@ -8,18 +8,19 @@ import numpy as np
 from ...arrays import Floats
 from ...stochastic.derived import Derived
 from ...stochastic.distributions import Distribution
+from ...stochastic.expansion import SampledExpansion
+from ...stochastic.laws import Copula, Laws
+from ...stochastic.points import Directions
 from ...stochastic.programs import Program
+from ...stochastic.surrogate import Surrogate
 from ...surrogates.factors import Factors
-from ...surrogates.points import Directions
-from ...surrogates.pointwise import Interpolated, NonlinearPart, Pointwise, Rule
-from ...surrogates.quantity import Goal, ReducedQuantity, Surrogate, surrogate_of
+from ...surrogates.outputs import Goal
+from ...surrogates.pointwise import FieldTable, Interpolated, NonlinearPart, Pointwise, Rule
 from ...surrogates.small_system import SmallSystem
 from ..stored_solutions import ReducedSolutions
 
 #: A checkpoint's header or a part of it, as JSON gives it.
 Header = dict[str, Any]
-
-_ARRAYS_OF_PIECE = ("data", "fields", "features")
 
 
 def arrays_of(solutions: ReducedSolutions, rank: int) -> dict[str, Floats]:
@@ -60,9 +61,11 @@ def _stored(solutions: ReducedSolutions) -> tuple[dict[str, Floats], Header]:
         return [
             {
                 "program": piece.program.steps,
-                "monomials": piece.monomials,
-                "is_lognormal": piece.is_lognormal,
-                **{key: name_of(getattr(piece, key)) for key in _ARRAYS_OF_PIECE},
+                "monomials": piece.fields.monomials,
+                "is_lognormal": piece.fields.is_lognormal,
+                "data": name_of(piece.data),
+                "fields": name_of(piece.fields.coefficients),
+                "features": name_of(piece.features),
             }
             for piece in pieces
         ]
@@ -74,7 +77,7 @@ def _stored(solutions: ReducedSolutions) -> tuple[dict[str, Floats], Header]:
     header: Header = {
         "monomials": factors.monomials,
         "fit_accuracy": solutions.accuracy,
-        "named_parameters": factors.derived.named,
+        "correlation": factors.laws.copula.pairs,
         "derived": [
             {"program": program.steps, "centre": centre}
             for program, centre in zip(
@@ -108,9 +111,13 @@ def read_solutions(
         return [
             Pointwise(
                 program=Program.of(entry["program"]),
-                monomials=[tuple(monomial) for monomial in entry["monomials"]],
-                is_lognormal=entry["is_lognormal"],
-                **{key: copy_of(entry[key]) for key in _ARRAYS_OF_PIECE},
+                data=copy_of(entry["data"]),
+                fields=FieldTable(
+                    coefficients=copy_of(entry["fields"]),
+                    monomials=[tuple(monomial) for monomial in entry["monomials"]],
+                    is_lognormal=entry["is_lognormal"],
+                ),
+                features=copy_of(entry["features"]),
             )
             for entry in entries
         ]
@@ -124,7 +131,7 @@ def read_solutions(
         pieces = pieces_of(entry["pieces"])
         interpolated = Interpolated(pieces, copy_of(entry["at_mean"]), copy_of(entry["inverse"]))
     factors = Factors(
-        laws=laws,
+        laws=Laws(laws, Copula(tuple(map(tuple, header["correlation"])))),
         derived=Derived(
             named=header["named_parameters"],
             programs=[Program.of(entry["program"]) for entry in header["derived"]],
@@ -157,9 +164,9 @@ def read_solutions(
     )
 
 
-def quantity_entry(quantity: ReducedQuantity) -> Header:
+def quantity_entry(quantity: SampledExpansion) -> Header:
     """A goal's "quantity" in the header."""
-    surrogate = surrogate_of(quantity)
+    surrogate = quantity.surrogate
     return {
         "mean": surrogate.mean,
         "std": surrogate.std,
@@ -172,7 +179,7 @@ def quantity_entry(quantity: ReducedQuantity) -> Header:
 
 def read_quantity(
     entry: Header, header: Header, solutions: ReducedSolutions, number: int
-) -> ReducedQuantity:
+) -> SampledExpansion:
     """The inverse of `quantity_entry`, for the goal of this number."""
     surrogate = Surrogate(
         function=Goal(solutions.system, number),
@@ -184,4 +191,4 @@ def read_quantity(
         directions=solutions.directions,
     )
     required = header["required_parameters"]
-    return ReducedQuantity(surrogate, required, entry["error_estimate"], header["names"])
+    return SampledExpansion(surrogate, required, entry["error_estimate"], header["names"])

@@ -7,15 +7,15 @@ differences are averaged:
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import fitted
 from ..arrays import Floats
-from ..stochastic.distributions import Distribution
 from .chaos_fit import chaos_fit
+from .laws import Laws
 from .points import SCRAMBLES, Directions, Points, draw
 
 _MOST_POINTS_TO_FIT = 8192
@@ -97,7 +97,7 @@ class Sampling:
     def __init__(
         self,
         evaluate: Callable[[Floats], Floats],
-        laws: Sequence[Distribution],
+        laws: Laws,
         directions: Directions,
         points: Points,
         values: Floats,
@@ -136,10 +136,10 @@ class Sampling:
             enough = allowed_errors[i] * count**0.5 / fitted.FIT_MARGIN
             deviation = self.moments[i].std
             accuracy = enough / deviation if enough < deviation else 1.0
-            fit = chaos_fit(self._laws, old_points, old[None], accuracy)
+            fit = chaos_fit(self._laws.base, old_points, old[None], accuracy)
             (coefficients,) = fit.coefficients
             variance = float(coefficients[1:] @ coefficients[1:])
-            control = Control(fit(self._points.y)[0], float(coefficients[0]), variance)
+            control = Control(fit(self._points.base)[0], float(coefficients[0]), variance)
             controlled = moments(values, self._points.weights, SCRAMBLES, control)
             self.moments[i] = min(controlled, self._plain(values), key=lambda each: each.error)
 
@@ -153,7 +153,7 @@ def _thinned(points: Points, values: Floats) -> tuple[Points, Floats]:
     by_scramble = np.arange(len(points.weights)).reshape(SCRAMBLES, -1)
     rows = by_scramble[:, : _MOST_POINTS_TO_FIT // SCRAMBLES].ravel()
     weights = points.weights[rows] / points.weights[rows].sum()
-    return Points(points.scores[rows], points.y[rows], weights), values[:, rows]
+    return Points(points.scores[rows], points.y[rows], points.base[rows], weights), values[:, rows]
 
 
 def affordable_points(cost_of_point: int, work: float) -> int:

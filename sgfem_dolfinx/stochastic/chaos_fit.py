@@ -5,6 +5,7 @@ products of a present P_nu with a polynomial of one further parameter. A quarter
 held back, and ends the growth when more indices no longer help.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,11 +14,11 @@ import numpy as np
 
 from .. import fitted
 from ..arrays import Floats
-from ..stochastic.distributions import Distribution
-from ..stochastic.evaluation import HornerTree
-from ..stochastic.indices import Index, shifted
-from ..stochastic.recurrences import MAX_DEGREE
+from .distributions import Distribution
+from .evaluation import HornerTree
+from .indices import Index, shifted
 from .points import Points
+from .recurrences import MAX_DEGREE
 
 _LEAST_NEWCOMERS = 8
 _DEGREES_AHEAD = 3  # so that a function that is even or odd can grow too
@@ -40,9 +41,26 @@ class ChaosFit:
     misfit: float
 
     def __call__(self, y: Floats) -> Floats:
-        """The functions at each row of y: (functions, points)."""
+        """The functions at each row y of the base variables: (functions, points)."""
         tree = HornerTree(self.indices, self.laws)
         return np.array([tree(coefficients, y.T) for coefficients in self.coefficients])
+
+
+@functools.lru_cache(maxsize=1024)
+def _highest_sampled_degree(law: Distribution) -> int:
+    """The highest degree whose polynomial has next to none of its mean square past the points.
+
+    Later ones could cancel at all points, and claim a variance that no scatter would show.
+    """
+    step = 1 / 16
+    scores = np.arange(fitted.SAMPLED_SCORE, 38, step)  # up to where the density underflows
+    scores = np.append(-scores, scores)
+    weights = step * np.exp(-(scores**2) / 2) / math.sqrt(2 * math.pi)
+    y = np.where(scores < 0, *law.support) if law.is_bounded() else law.at_normal(scores)
+    with np.errstate(all="ignore"):
+        unsampled = law.polynomials(y, MAX_DEGREE) ** 2 @ weights
+    is_sampled = np.append(unsampled < fitted.UNSAMPLED_MEAN_SQUARE, False)
+    return max(int(is_sampled.argmin()) - 1, 1)
 
 
 class _Design:
@@ -50,7 +68,7 @@ class _Design:
 
     def __init__(self, laws: Sequence[Distribution], points: Points) -> None:
         self._laws = laws
-        self._y = points.y
+        self._y = points.base
         self.indices: list[Index] = [()]
         #: (indices, points)
         self.rows = np.sqrt(points.weights)[None]
@@ -61,7 +79,8 @@ class _Design:
         pairs = []
         values = []
         for m, (law, highest) in enumerate(zip(self._laws, self._highest_degrees, strict=True), 1):
-            degree = min(highest + _DEGREES_AHEAD + highest // 2, MAX_DEGREE) if highest else 2
+            degree = highest + _DEGREES_AHEAD + highest // 2 if highest else 2
+            degree = min(degree, _highest_sampled_degree(law))
             pairs += [(m, n) for n in range(1, degree + 1)]
             values.append(law.polynomials(self._y[:, m - 1], degree)[1:])
         return pairs, np.vstack(values)
@@ -107,7 +126,8 @@ class _Design:
 def chaos_fit(
     laws: Sequence[Distribution], points: Points, values: Floats, accuracy: float
 ) -> ChaosFit:
-    """The fit of `values`, (functions, points), which are all in one unit.
+    """The fit of `values`, (functions, points), which are all in one unit. The `laws` are those of
+    the base variables.
 
     It grows no further once its `misfit` is below the `accuracy`.
     """

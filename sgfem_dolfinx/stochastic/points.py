@@ -1,6 +1,6 @@
 """Weighted Sobol points that reach into the tails of the parameters.
 
-Each y_m is a rising function of a standard normal *score* z_m. Plain points miss the rare values
+`Laws` makes y of independent standard normal *scores* z. Plain points miss the rare values
 that may hold most of a variance, and their scatter does not show it. So only a quarter of the
 points is plain. Another quarter is widened in all directions, and each of the others is stretched
 along one. All are weighted by
@@ -10,14 +10,14 @@ along one. All are weighted by
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import fitted
 from ..arrays import Floats, Ints
-from ..stochastic.distributions import Distribution
+from .laws import Laws
 
 #: The number of independent Sobol sequences, whose scatter gives the standard errors.
 SCRAMBLES = 8
@@ -54,14 +54,15 @@ class Directions(NamedTuple):
 class Points(NamedTuple):
     """Values of the parameters, scramble after scramble. Each scramble has as many."""
 
-    #: z and y, (points, parameters).
+    #: z, y and the base variables of `Laws`, each (points, parameters).
     scores: Floats
     y: Floats
+    base: Floats
     #: (points,); they add up to 1.
     weights: Floats
 
 
-def draw(laws: Sequence[Distribution], directions: Directions, count: int, seed: int) -> Points:
+def draw(laws: Laws, directions: Directions, count: int, seed: int) -> Points:
     """At least `count` points: a power of two in each scramble."""
     exponent = max(math.ceil(math.log2(count / SCRAMBLES)), 1)
     is_small = count * len(laws) <= _MOST_CACHED_SCORES
@@ -71,32 +72,17 @@ def draw(laws: Sequence[Distribution], directions: Directions, count: int, seed:
     if laws:
         scores = _stretched(scores, choosers, directions)
         weights = 1 / _mixture_over_normal(scores, directions)
-    return Points(scores, values_at(laws, scores), weights / weights.sum())
+    y = laws.at_scores(scores)
+    return Points(scores, y, laws.base_values(scores, y), weights / weights.sum())
 
 
-def draw_in_parts(
-    laws: Sequence[Distribution], directions: Directions, count: int, seed: int
-) -> Iterator[Points]:
+def draw_in_parts(laws: Laws, directions: Directions, count: int, seed: int) -> Iterator[Points]:
     """The same in independent parts of equal size, in little memory however many there are."""
     num_parts = 1
     while count * len(laws) > num_parts * MOST_SCORES:
         num_parts *= 2
     for part in range(num_parts):
         yield draw(laws, directions, math.ceil(count / num_parts), seed + (part << 32))
-
-
-def values_at(laws: Sequence[Distribution], scores: Floats) -> Floats:
-    """y for these z, both (points, parameters)."""
-    from scipy import special
-
-    y = np.empty_like(scores)
-    for law in set(laws):
-        columns = [position for position, other in enumerate(laws) if other is law]
-        if law.is_bounded():
-            y[:, columns] = law.quantile(special.ndtr(scores[:, columns]))
-        else:
-            y[:, columns] = law.at_normal(scores[:, columns])
-    return y
 
 
 def _plain_points(parameters: int, exponent: int, seed: int) -> tuple[Floats, Floats]:
