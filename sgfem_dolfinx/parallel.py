@@ -94,9 +94,16 @@ def progress_bar(comm: MPI.Comm, solves: int, task: str) -> "tqdm":
     """A bar for so many solves. The first rank shows it, on a terminal or in a notebook."""
     from tqdm import tqdm
 
-    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    is_shown = comm.rank == 0 and is_watched
-    return tqdm(total=solves, desc=task, unit="solve", leave=False, disable=not is_shown)
+    is_in_notebook = "ipykernel" in sys.modules
+    is_watched = is_in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(
+        total=solves,
+        desc=task,
+        unit="solve",
+        leave=False,
+        file=sys.stdout if is_in_notebook else sys.stderr,  # which a notebook shows as an error
+        disable=not (comm.rank == 0 and is_watched),
+    )
 
 
 def total(comm: MPI.Comm, values: ArrayLike | Sequence[ArrayLike], op: MPI.Op = MPI.SUM) -> Floats:

@@ -78,10 +78,12 @@ def test_plume(run):
 def test_aquifer(run):
     names = run("aquifer", 0.2)
     result, check = names["result"], names["check"]
-    # The example `aquifer` has the mean 47.957 and the deviation 0.512, by 64 deterministic solves.
     found = [result.goal_value, result.quantity.std()]
-    assert found == pytest.approx([47.957, 0.512], abs=result.error_estimate)
+    assert found == pytest.approx([check.mean, check.std], abs=result.error_estimate)
     assert check.surrogate_error < 3 * result.error_estimate
+    # The readings lie above the heads' means, and must narrow the drawdown.
+    assert names["updated"].mean() < names["drawdown"].mean()
+    assert names["updated"].std() < names["drawdown"].std() / 2
 
 
 @pytest.mark.ranks

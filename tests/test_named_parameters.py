@@ -113,7 +113,7 @@ def test_a_wall_from_a_file(path):
     (table,) = out.glob("history.goal2-loss*.csv")
     assert float(list(csv.reader(table.read_text().splitlines()))[-1][4]) == loss["goal_value"]
     assert len(list(out.glob("sobol*.png"))) == 4
-    labels = sg.plots.sobol(result.quantity).get_xticklabels()
+    labels = sg.plots.sobol(result.quantity).get_yticklabels()
     assert [label.get_text() for label in labels] == summary["parameters"]
     assert result.primal.sobol_total("wall").name == "sobol_total_wall"
 
@@ -133,7 +133,7 @@ def test_a_wall_from_a_file(path):
         ),
         ("parameters.film.std=-1", "film: std must be above 0"),
         ("parameters.film.min=1", "unknown key in .parameters. film, which is lognormal"),
-        ("parameters.air.distribution=weibull", "unknown distribution"),
+        ("parameters.air.distribution=student", "unknown distribution"),
         ("parameters.wall.mode=0", "mode must be at least 90"),
         ("parameters.X=1", "cannot be called 'X'"),
         ("parameters.h-2=1", "cannot use a parameter called"),
@@ -238,4 +238,4 @@ def test_a_quantity_shifts_and_scales():
     assert other.error_estimate == pytest.approx(1.8 * q.error_estimate)
     assert (-q - 1).mean() == -q.mean() - 1 and other.names == ("k",)
     with pytest.raises(TypeError):
-        q * q
+        q * "2"

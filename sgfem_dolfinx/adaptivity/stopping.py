@@ -84,8 +84,10 @@ def _junction_limit(progress: Progress, settings: Settings) -> str | None:
     indicators = [part.edge_indicators for part in progress.driving]
     left = remainder(goal.refinable, indicators, max_nodes=settings.max_dofs / unknowns_per_node)
     # A relative tolerance may grow while the other errors are mended.
-    other_errors = progress.error * (1 - progress.safeguards.get("junctions", 0))
-    if left is None or left.size <= progress.highest_tolerance(other_errors):
+    share = progress.safeguards.get("junctions", 0)
+    tolerance = progress.highest_tolerance(progress.error * (1 - share))
+    is_stuck_there = share > fitted.BLAMED_SHARE and _no_progress(progress) is not None
+    if left is None or (left.size <= tolerance and not is_stuck_there):
         return None
     return (
         f"materials of high contrast meet corner to corner at {left.where}, where the solution "

@@ -167,7 +167,8 @@ def sobol(quantity: Expansion, ax: "Axes | None" = None) -> "Axes":
     """
     ax = axes(ax)
     by_input = quantity.sobol()
-    labels = sorted(by_input, key=lambda label: -by_input[label].total)[:_MOST_BARS]
+    leading = sorted(by_input, key=lambda label: -by_input[label].total)[:_MOST_BARS]
+    labels = [label for label in by_input if label in leading]
     rows = np.arange(len(labels))
     ax.barh(rows - 0.2, [by_input[label].first for label in labels], 0.4, label="first order")
     ax.barh(rows + 0.2, [by_input[label].total for label in labels], 0.4, label="total")
@@ -177,5 +178,5 @@ def sobol(quantity: Expansion, ax: "Axes | None" = None) -> "Axes":
     if quantity.variance() == 0:
         ax.set_xlim(0, 1)
         ax.text(0.5, 0.5, "the quantity is constant", ha="center", transform=ax.transAxes)
-    ax.legend(loc="lower right")
+    ax.legend()
     return ax

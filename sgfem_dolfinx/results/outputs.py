@@ -159,7 +159,7 @@ def write(
     on_root(comm, lambda: write_summary(content, folder))
     quantiles = map(result.primal.quantile, dict.fromkeys(of_fields.quantiles))
     exceedances = map(result.primal.exceedance, dict.fromkeys(of_fields.thresholds))
-    result.export(folder / "paraview" / "solution.pvd", *quantiles, *exceedances)
+    result.export(folder / "paraview" / "solution.pvd", [*quantiles, *exceedances])
     written = [folder / "summary.json", folder / "paraview"]
     drawings = {
         "mesh": lambda ax: plots.mesh(result.primal.mesh, ax),

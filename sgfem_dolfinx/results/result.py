@@ -1,7 +1,7 @@
 """The result of a run."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
@@ -173,7 +173,7 @@ class Result:
             raise InputError(f"{path} exists already; pass overwrite=True to replace it")
         write_record(self._record, Path(path))
 
-    def export(self, path: str | os.PathLike[str], *functions: fem.Function) -> None:
+    def export(self, path: str | os.PathLike[str], functions: Iterable[fem.Function] = ()) -> None:
         """Write mean, variance, deviation, indicators and cell tags for ParaView. Collective.
 
         A script's own space has no indicators, and each part of a mixed one is written on its own.
@@ -181,14 +181,15 @@ class Result:
         Args:
             path: The file to open in ParaView, which must end in `.pvd`. Each rank writes its
                 piece of the data beside it.
-            *functions: Further ones on `primal.mesh`, such as `primal.quantile(0.95)`. Each is
+            functions: Further ones on `primal.mesh`, such as `primal.quantile(0.95)`. Each is
                 written under its `name`.
         """
+        further = [functions] if isinstance(functions, fem.Function) else functions
         space = self._record.space
         usual = [self.primal.mean(), self.primal.variance(), self.primal.std()]
         if isinstance(space, Space):
             usual += [self.indicators(), *self._fields_of_duals()]
-        write_pvd([*usual, *cell_tags_of(space), *functions], Path(path))
+        write_pvd([*usual, *cell_tags_of(space), *further], Path(path))
 
     def _fields_of_duals(self) -> Iterator[fem.Function]:
         """The mean and the indicators of each goal's dual solution."""

@@ -37,7 +37,7 @@ class Goal(_Output):
 
     def __call__(self, y: Floats) -> Floats:
         """Q at each row of y."""
-        return np.concatenate([part.goals[self.number] for part in self.system.in_batches(y)])
+        return self.system.goals(y)[self.number]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -11,6 +11,7 @@ and whose matrix is A(y)^T.
 """
 
 import contextlib
+import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -132,6 +133,19 @@ class SmallSystem:
         part.
         """
         return joined(list(self.in_batches(y)))
+
+    def goals(self, y: Floats) -> Floats:
+        """The goals alone, (goals, points). The latest are kept, as each goal's quantity is often
+        asked at the same y."""
+        key = hashlib.blake2b(np.ascontiguousarray(y)).digest(), y.shape
+        if key not in self._latest_goals:
+            self._latest_goals.clear()
+            self._latest_goals[key] = np.hstack([part.goals for part in self.in_batches(y)])
+        return self._latest_goals[key].copy()
+
+    @cached_property
+    def _latest_goals(self) -> dict[object, Floats]:
+        return {}
 
     def in_batches(self, y: Floats) -> Iterator[SmallSolutions]:
         """The same for a few points at a time, in little memory however many there are."""

@@ -10,6 +10,7 @@ from helpers import COMM, example
 
 import sgfem_dolfinx as sg
 from sgfem_dolfinx.results import outputs
+from sgfem_dolfinx.results.statistics import Requests
 
 pytestmark = pytest.mark.ranks
 
@@ -67,7 +68,7 @@ def test_the_output_folder_keeps_earlier_files(result, folder, name, size):
             (folder / earlier).write_text("earlier")
     content = outputs.summary(result, {}, COMM.size)
     with failing(name, size):
-        outputs.write(result, content, folder, COMM)
+        outputs.write(result, content, Requests([], []), folder, COMM)
     files = contents(folder)
     assert files[name] == files["sobol.png"] == b"earlier"
     assert not any("partial" in name for name in files)

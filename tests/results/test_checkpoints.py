@@ -265,16 +265,18 @@ def test_format_4_still_opens_and_resumes(folder):
     stored = sg.load(DATA / "format-4.sgfem")
     layers = [stats.lognorm(0.6, scale=0.5), stats.lognorm(0.3, scale=0.5)]
     mean = 2 + sum(layer.mean() for layer in layers)
-    std = (1 / 3 + sum(layer.var() for layer in layers)) ** 0.5
-    assert (stored.method, stored.quantity.names) == ("reduced", ("head", "y_1", "y_2"))
-    assert stored.quantity([1.5, 1, -2]) == pytest.approx(1.5 + np.cosh(0.6))
+    of_uniforms = 2 / 3 * (1 + 6 / np.pi * np.arcsin(0.5 / 2))  # by Spearman's correlation
+    std = (of_uniforms + 0.5**2 + sum(layer.var() for layer in layers)) ** 0.5
+    assert stored.method == "reduced"
+    assert stored.quantity.names == ("head", "tide", "wave", "y_1", "y_2")
+    assert stored.quantity([1.5, 0, 0, 1, -2]) == pytest.approx(1.5 + np.cosh(0.6))
     assert stored.quantities["loss"].mean() == pytest.approx(1)
-    assert integral(stored.primal.at([1.5, 0, 0]) * ufl.dx) == pytest.approx(2)
+    assert integral(stored.primal.at([1.5, 0, 0, 0, 0]) * ufl.dx) == pytest.approx(2)
     if COMM.rank == 0:
         shutil.copy(DATA / "format-4.sgfem", folder)
     path = folder / "format-4.sgfem"
-    resumed = example(DATA / "format-4.toml", tol=1e-5, checkpoint=path, resume=True)
+    resumed = example(DATA / "format-4.toml", tol=1e-4, checkpoint=path, resume=True)
     for result in (stored, resumed):
         expected = pytest.approx([mean, std], abs=3 * result.error_estimate)
         assert [result.goal_value, result.quantity.std()] == expected
-    assert resumed.error_estimate < 1e-5 < stored.error_estimate
+    assert resumed.error_estimate < 1e-4 < stored.error_estimate

@@ -87,7 +87,7 @@ def test_the_stress_in_a_hanging_bar(cell, folder):
     assert tensor.x.array == pytest.approx(expected, abs=0.01)
 
     further = [*functions, tensor, field.exceedance(3), result.primal.quantile(0.5)]
-    result.export(folder / "solution.pvd", *further)
+    result.export(folder / "solution.pvd", further)
     piece = this_ranks_piece(folder)
     x = piece.points[:, 0]
     assert piece.point_data["stress_mean"].ravel() == pytest.approx(law.mean() * (1 - x), abs=0.01)

@@ -141,7 +141,7 @@ def test_charts_show_the_numbers(heat_sink):
     assert lines["true error"] == pytest.approx(abs(70.78 - heat_sink.history["goal"]))
     assert sg.plots.indices(heat_sink, axes[1]).lines[0].get_ydata()[-1] == len(heat_sink.indices)
     bars = sg.plots.sobol(heat_sink.quantity, axes[2]).patches
-    assert [bar.get_height() for bar in bars[3:]] == pytest.approx(heat_sink.quantity.sobol_total())
+    assert [bar.get_width() for bar in bars[3:]] == pytest.approx(heat_sink.quantity.sobol_total())
     assert (
         sg.plots.density(heat_sink.quantity, axes[3]).lines[0].get_xdata()[0]
         == heat_sink.goal_value

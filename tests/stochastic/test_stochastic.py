@@ -7,7 +7,7 @@ from scipy import sparse, special, stats
 
 import sgfem_dolfinx as sg
 from sgfem_dolfinx.stochastic.coupling import Coupling
-from sgfem_dolfinx.stochastic.expansion import basis_values
+from sgfem_dolfinx.stochastic.evaluation import basis_values
 from sgfem_dolfinx.stochastic.indices import neighbours
 from sgfem_dolfinx.stochastic.products import Products
 from sgfem_dolfinx.stochastic.reciprocal import Reciprocal
