@@ -4,7 +4,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 unexport MPLBACKEND
 
 .PHONY: help setup demo test test-any-script test-ranks test-properties test-slow lint docs notebooks benchmark \
-	race tune reproduce dist test-dist test-image
+	race tune reproduce dist test-dist test-conda test-image
 
 help: ## list the targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1\t\2/p' Makefile | expand -t 17
@@ -69,6 +69,10 @@ dist: .venv/.has-dev ## the wheel and the sdist
 
 test-dist: dist ## install the wheel and the git URL in new environments, and run them
 	.ci/test-dist
+
+test-conda: ## the tests on conda-forge's DOLFINx 0.9 and 0.10; needs micromamba, mamba or conda
+	.ci/test-conda 0.9
+	.ci/test-conda 0.10
 
 test-image: ## build the image on Debian 13 and test inside it; needs root, mmdebstrap and buildah
 	docker/test-image

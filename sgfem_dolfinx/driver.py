@@ -18,7 +18,7 @@ from .adaptivity.loop import levels
 from .adaptivity.settings import Rule, Settings, Tolerance
 from .errors import InputError
 from .linalg.options import PetscOptions
-from .methods import Request, resumed_method, starting_method, starting_system
+from .methods import Request, plan_for, resumed_method, starting_method, starting_system
 from .parallel import collective, on_root
 from .problem import Problem
 from .results.checkpoints.autosave import Autosave, deferred_signals
@@ -53,7 +53,7 @@ def adapt(
     method: str = Settings.method,
     refine: bool = Settings.refine,
     indices: Iterable[Sequence[int]] | None = None,
-    theta_space: float = Settings.theta_space,
+    theta_space: float | None = None,
     theta_param: float | None = None,
     extra_parameters: int | None = Settings.extra_parameters,
     estimator: str = Settings.estimator,
@@ -78,6 +78,10 @@ def adapt(
     Only the paper's method knows `indices`, `theta_param`, `extra_parameters`, `drive`,
     `solver_tolerance`, and the `petsc_options` that do not start with `mean_`.
 
+    With any of those, with `theta_space`, or with another `marking`, a run takes the paper's steps:
+    the mesh or the indices, whichever gains more. Otherwise it may take both at once, and marks
+    more while the tolerance is far off.
+
     Args:
         problem: What is to be solved.
         tol: The absolute tolerance for the goal or, without one, for the energy error.
@@ -87,13 +91,15 @@ def adapt(
         std_rtol: The tolerance as a share of the goal's standard deviation.
         method: `"chaos"` is the paper's method, and `"reduced"` projects on a few functions of the
             mesh. `"auto"` takes the reduced one for all that the paper's cannot take; and for a
-            log-normal field, unless a keyword is given that only the paper's knows. A resumed run
-            keeps its method unless another is named.
+            log-normal field, unless a keyword is given that only the paper's knows. It also hands
+            a run over to the reduced one once the indices grow many. A resumed run keeps its
+            method unless another is named.
         refine: With False the mesh stays as it is, and the tolerances are for the other errors.
             The mesh's own is then estimated once, as `Result.mesh_error`.
         indices: The multi-indices to start from. The default is the zero index and e_1. Uncertain
             Dirichlet values add their own, and a log-normal field adds all predecessors.
-        theta_space: The marking rule's parameter for edges, from 0 (none) to 1 (all).
+        theta_space: The marking rule's parameter for edges, from 0 (none) to 1 (all). The
+            default is 0.5.
         theta_param: The marking rule's parameter for detail indices, from 0 (none) to 1 (all).
             The default is 0.8.
         extra_parameters: How many parameters past the last active one the detail indices use, as
@@ -133,7 +139,7 @@ def adapt(
         std_rtol=std_rtol,
         method=method,
         refine=refine,
-        theta_space=theta_space,
+        theta_space=Settings.theta_space if theta_space is None else theta_space,
         theta_param=Settings.theta_param if theta_param is None else theta_param,
         extra_parameters=extra_parameters,
         estimator=estimator,
@@ -162,7 +168,12 @@ def adapt(
         "solver_tolerance": solver_tolerance is not None,
         "petsc_options": any(not key.startswith("mean_") for key in options.values),
     }
-    request = Request(settings, indices, [keyword for keyword in is_given if is_given[keyword]])
+    request = Request(
+        settings=settings,
+        indices=indices,
+        chaos_keywords=[keyword for keyword in is_given if is_given[keyword]],
+        has_own_marking=theta_space is not None or marking != Settings.marking,
+    )
     settings.tolerances_by_goal(model.goals)  # a wrong name is reported before any work
     if std_rtol is not None and not (model.goals and settings.drive == "goal"):
         raise InputError(
@@ -180,7 +191,8 @@ def adapt(
         start = resumed_method(system, earlier.record, request)
         # The last level is estimated again, to mark it, and gets a new row.
         earlier_rows = [list(goal.history)[:-1] for goal in earlier.record.outcomes.values()]
-    run = levels(start, settings, earlier_rows, fingerprint)
+    plan = plan_for(request, None if earlier is None else earlier.record)
+    run = levels(start, settings, plan, earlier_rows, fingerprint)
     del system, start, earlier  # the first level's memory must be freed when the loop moves on
 
     with deferred_signals(comm) as signals, closing(run):

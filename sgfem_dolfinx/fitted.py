@@ -327,6 +327,16 @@ ENRICHED_RATIO = 2
 #: Wrong if: a direct solve gives a noticeably larger estimate.
 ENRICHED_RTOL = 1e-3
 
+#: It leaves out the combinations of residuals that have less than this share of their squares.
+#: Found: by judgement. They would have to be a thousand times as soft as the others to add 1%.
+#: Wrong if: solving for all of them gives a noticeably larger estimate.
+NEGLIGIBLE_RESIDUAL = 1e-5
+
+#: A form is plain diffusion if its tensor is within this share of a multiple of the identity.
+#: Found: by judgement.
+#: Wrong if: the solve would add to the estimate of such a form on a well-shaped mesh.
+NEARLY_ISOTROPIC = 0.05
+
 #: The goal's whole error from Dirichlet data, over what the detail nodes show of it.
 #: Found: by the argument that one refinement recovers at least half of the data's error.
 #: Wrong if: a goal with rough Dirichlet data is further off than its estimate allows.
@@ -614,6 +624,31 @@ LEFT_OF_A_JUMP = 0.3
 #: Wrong if: `make tune` finds another pair clearly faster.
 THETA_SPACE = 0.5
 THETA_PARAM = 0.8
+
+#: The same in a run without the paper's settings, while an estimate passes so many tolerances.
+#: Found: by timing the race's small problems and the examples, without their own settings.
+#: Wrong if: runs with the paper's steps meet their tolerances sooner.
+FAR_FROM_TOLERANCE = 3
+BOLD_THETA_SPACE = 0.65
+BOLD_THETA_PARAM = 0.9
+
+#: Such a run takes both steps at once if the mesh and the indices each leave more than this share
+#: of the tolerance, and if the smaller gain is at least the second share of the larger.
+#: Found: by judgement. The two parts add up, so each may keep about half.
+#: Wrong if: it ends with many more unknowns than a run with the paper's steps.
+PART_OF_TOLERANCE = 0.5
+WORTHWHILE_SECOND_STEP = 0.2
+
+#: `method="auto"` hands over to the reduced method at so many indices, if those are so many for
+#: each active parameter, their error is still so many tolerances, and the tolerance is at least
+#: this share of the deviation.
+#: Found: by judgement. A reduced basis grows with the parameters, and hardly with their degrees;
+#: and for tighter tolerances its sampling is dear.
+#: Wrong if: `method="chaos"` is faster on a run that is handed over, or converges where that fails.
+HANDOVER_INDICES = 24
+HANDOVER_INDICES_PER_PARAMETER = 3
+HANDOVER_EXCESS = 4
+HANDOVER_TOLERANCE = 5e-4
 
 #: By default CG stops at this share of the last level's estimated error.
 #: Found: by judgement; the paper's runs are reproduced with it.
@@ -963,12 +998,10 @@ MOST_SOLVES = 20_000
 #: Wrong if: exact solves move the corrected mean by a noticeable share of the estimate.
 SOLVER_BIAS = 0.05
 
-#: The two scores at which a tabulated law's tail is tried, and the factor by which its share of a
-#: variance must fall between them.
-#: Found: by judgement. For P(Q > q) = q^-a, that calls the variance infinite if a < 2.13.
-#: Wrong if: a quantity with a < 2 passes, or one that sampling could resolve does not.
-SCORES_OF_TAIL = (4.5, 6.5)
-FALL_OF_TAIL = 0.5
+#: A variance counts as infinite if its far tail falls with a lower power of the chance than this.
+#: Found: by judgement. Rounding leaves that power uncertain by a few thousandths.
+#: Wrong if: 1 / sqrt(y) passes for a uniform y.
+SLOWEST_FALL_OF_TAIL = 0.02
 
 #: A function of quantities is sampled at so many points at first, and at most. It gets a warning if
 #: the sampling's error stays above the last share of its deviation.

@@ -3,8 +3,12 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from . import fitted
+from .adaptivity.loop import Plan
 from .adaptivity.method import Method
+from .adaptivity.progress import Progress
 from .adaptivity.settings import Settings
+from .adaptivity.stepping import parametric_error
 from .chaos.method import ChaosMethod, first_level, stored_level
 from .errors import InputError, beyond_chaos
 from .linalg.cholesky import NOT_COERCIVE
@@ -15,6 +19,7 @@ from .problem import Problem, model_of, own_model_of
 from .reduced.method import ReducedMethod
 from .results.record import Record
 from .results.stored_solutions import ChaosSolutions
+from .stochastic.indices import factors
 from .system.negative_terms import negative_terms
 from .system.own_system import OwnSystem
 from .system.parametric_system import ParametricSystem
@@ -29,6 +34,8 @@ class Request(NamedTuple):
     indices: Iterable[Sequence[int]] | None
     #: The keywords that were given, of those that only the paper's method knows.
     chaos_keywords: list[str]
+    #: Whether the user has said how edges are marked.
+    has_own_marking: bool
 
 
 def starting_system(problem: Problem, options: PetscOptions, is_for_chaos: bool = False) -> System:
@@ -118,3 +125,33 @@ def _chosen(system: System, request: Request, earlier: str | None) -> str:
     # stay clear of those, while the reduced method's points would seek them out.
     is_in_form = model.lognormal_input in model.form.inputs
     return "chaos" if is_in_form and negative_terms(system) is not None else "reduced"
+
+
+def plan_for(request: Request, earlier: Record | None) -> Plan:
+    """How a run steps. If it resumes an `earlier` one, that must have left the method open too."""
+    is_bold = not (request.chaos_keywords or request.has_own_marking)
+    was_open = earlier is None or earlier.settings.get("method") == "auto"
+    is_open = is_bold and was_open and request.settings.method == "auto"
+    return Plan(is_bold, handover=_cheaper if is_open else lambda following, unmet: following)
+
+
+def _cheaper(following: Method, unmet: Sequence[Progress]) -> Method:
+    """The next level; or the reduced method on its mesh, if that is plainly cheaper. Collective."""
+    if isinstance(following, ChaosMethod) and _has_too_many_indices(following, unmet):
+        return ReducedMethod.first(following.system)
+    return following
+
+
+def _has_too_many_indices(following: ChaosMethod, unmet: Sequence[Progress]) -> bool:
+    model, indices = following.system.model, following.level.indices
+    active = {m for index in indices for m, _ in factors(index)}
+    least = max(fitted.HANDOVER_INDICES, fitted.HANDOVER_INDICES_PER_PARAMETER * len(active))
+    # A log-normal field that has come here stands beside a negative term.
+    if len(indices) < least or not model.goals or model.lognormal_input is not None:
+        return False
+    return any(
+        parametric_error(goal) > fitted.HANDOVER_EXCESS * goal.tolerance for goal in unmet
+    ) and all(
+        goal.tolerance > fitted.HANDOVER_TOLERANCE * goal.estimate.rough_deviation()
+        for goal in unmet
+    )

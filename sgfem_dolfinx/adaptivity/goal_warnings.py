@@ -53,7 +53,7 @@ def unbounded_goal(goal: GoalEstimate) -> str | None:
 def dual_estimate_grows(progress: Progress) -> bool:
     """Whether the dual solution has got worse on finer meshes, far from the tolerance."""
     dual = progress.estimate.dual
-    before_refinements = [row.zeta_space or 0.0 for row in progress.rows if row.step == "space"]
+    before_refinements = [row.zeta_space or 0.0 for row in progress.rows if row.is_refined]
     if dual is None or len(before_refinements) < fitted.REFINEMENTS_TO_DIVERGE:
         return False
     is_far = progress.error > 10 * progress.tolerance

@@ -2,8 +2,9 @@
 
 import functools
 import time
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,11 +17,11 @@ from ..results.kept_level import Fingerprinter, KeptLevel
 from ..results.record import Outcome, Record
 from ..system.parametric_system import ParametricSystem
 from .goal_warnings import coarse_mesh_warning, warnings_for
-from .marking import Strategy, better_step, marks_for
 from .method import GoalEstimate, Method, SolvedLevel
 from .progress import Progress
 from .self_check import measured_factor
-from .settings import Settings, rule_of
+from .settings import Settings
+from .stepping import next_step
 from .stopping import RUNNING, Verdict, overall, verdict
 
 
@@ -48,9 +49,19 @@ class _Assessment:
     of_mesh: GoalEstimate | None = None
 
 
+class Plan(NamedTuple):
+    """How a run goes from one level to the next."""
+
+    #: Whether it may leave the paper's steps; see `stepping`.
+    is_bold: bool
+    #: Takes the next level and the goals that still need it, and may give it to another method.
+    handover: Callable[[Method, Sequence[Progress]], Method]
+
+
 def levels(
     method: Method,
     settings: Settings,
+    plan: Plan,
     earlier_rows: Sequence[Sequence[Level]],
     fingerprint: Fingerprinter,
 ) -> Generator[Record, None, None]:
@@ -59,6 +70,7 @@ def levels(
     Args:
         method: The first level, ready to solve.
         settings: Those of the run.
+        plan: How it steps.
         earlier_rows: For each goal the levels before, if the run resumes; else empty.
         fingerprint: That of the problem, for the records.
     """
@@ -67,7 +79,7 @@ def levels(
     try:
         while record is None or record.status == "running":
             try:
-                record, method = _level(method, histories, settings, fingerprint)
+                record, method = _level(method, histories, settings, plan, fingerprint)
             except (SolverError, LimitError) as error:
                 if record is None:
                     raise
@@ -84,6 +96,7 @@ def _level(
     method: Method,
     histories: Sequence[_GoalHistory],
     settings: Settings,
+    plan: Plan,
     fingerprint: Fingerprinter,
 ) -> tuple[Record, Method]:
     """Solves, estimates and marks one level, and appends it to the `histories`.
@@ -95,7 +108,7 @@ def _level(
     goals = _assessed(solved.estimate(with_mesh=settings.refine), histories, settings)
     step, following = "stop", method
     if any(goal.verdict is None for goal in goals):
-        step, following = _next_level(method, solved, goals, settings)
+        step, following = _next_level(method, solved, goals, settings, plan)
     if settings.refine:
         for goal in goals:
             goal.of_mesh = goal.progress.estimate
@@ -144,9 +157,13 @@ def _assessed(
 
 
 def _next_level(
-    present: Method, solved: SolvedLevel, goals: Sequence[_Assessment], settings: Settings
+    present: Method,
+    solved: SolvedLevel,
+    goals: Sequence[_Assessment],
+    settings: Settings,
+    plan: Plan,
 ) -> tuple[str, Method]:
-    """Marks for the goals that have no verdict, and returns the better step and its level.
+    """Marks for the goals that have no verdict, and returns the step's kind and its level.
 
     If there is none, those goals get a verdict that says why, and it returns ("stop", `present`).
     """
@@ -157,32 +174,22 @@ def _next_level(
             goal.verdict = Verdict(status, f"{opening} {goal.progress.shortfall}: {reason}")
         return "stop", present
 
-    estimates = [goal.progress.estimate for goal in unmet]
-    step: str | None = "param"
-    bisected = candidates = np.zeros(0, dtype=bool)
-    if isinstance(present.system, ParametricSystem):  # on a script's own space, nothing is marked
-        units = [_unit_of_gain(goal.progress) for goal in unmet] if len(goals) > 1 else [1.0]
-        rule = rule_of(settings.marking)
-        strategy = Strategy(rule, settings.theta_space, settings.theta_param, settings.drive)
-        marks = marks_for(estimates, units, strategy)
-        bisected, candidates = marks.bisected, marks.candidates
-        if not solved.needs_enrichment(estimates):
-            step = better_step(marks.rho_space, marks.rho_param)
-    if step is None:
+    progress = [goal.progress for goal in unmet]
+    step = next_step(solved, progress, settings, plan.is_bold)
+    if step.kind is None:
         return stop("stalled", "stalled", "nothing that has an error is marked")
     try:
-        following = solved.refined(bisected) if step == "space" else solved.enriched(candidates)
+        if step.kind == "param":
+            following = solved.enriched(step.candidates)
+        else:
+            following = solved.refined(step.bisected, step.candidates & (step.kind == "both"))
+        following = plan.handover(following, progress)
     except LimitError as error:
         return stop("limit", "stopped", str(error))
-    if following.dofs > settings.max_dofs and following.dofs != estimates[0].dofs:
+    if following.dofs > settings.max_dofs and following.dofs != progress[0].estimate.dofs:
         opening = f"stopped at max_dofs = {settings.max_dofs:,},"
         return stop("limit", opening, f"the next level would have {following.dofs:,}")
-    return step, following
-
-
-def _unit_of_gain(progress: Progress) -> float:
-    """A goal's tolerance; but one that is a share of nothing yet must not hide the other goals."""
-    return max(progress.tolerance, 1e-6 * progress.error, 1e-140)
+    return step.kind, following
 
 
 def _add_rows(goals: Sequence[_Assessment], solved: SolvedLevel, step: str, seconds: float) -> None:

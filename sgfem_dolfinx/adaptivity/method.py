@@ -173,8 +173,8 @@ class SolvedLevel(Protocol):
     def enriched(self, marked: Mask) -> "Method":
         """The next level, with the `marked` candidates of `EnergyEstimate.index_indicators`."""
 
-    def refined(self, bisected: Mask) -> "Method":
-        """The next level, on the mesh in which these owned edges are bisected."""
+    def refined(self, bisected: Mask, marked: Mask) -> "Method":
+        """The same on the mesh in which these owned edges are bisected."""
 
     def solutions(self, goals: Sequence[GoalEstimate], is_last: bool) -> Solutions:
         """What the level hands out, given its estimates after `raised` and `completed`."""

@@ -34,6 +34,8 @@ class PrincipalPart:
         self.size = math.prod(gradient_shape)
         #: Whether the form has nothing else, such as a reaction or a boundary term.
         self.is_whole_form = _has_only_gradients(form.form)
+        #: Whether it has second derivatives, or gradients on facets as Nitsche's method does.
+        self.has_further_derivatives = _has_further_derivatives(form.form)
         self._element = simplex.element(grid.dim, 0, (self.size,))
         self._trial_gradient = fem.Constant(grid.mesh, np.zeros(gradient_shape))
         entries = ufl.TestFunction(ufl.FunctionSpace(form.form.ufl_domain(), self._element))
@@ -98,6 +100,15 @@ def _arranged(entries: ufl.Argument, positions: Ints) -> Expr:
     if positions.ndim == 0:
         return entries[int(positions)]
     return ufl.as_tensor([_arranged(entries, row) for row in positions])
+
+
+def _has_further_derivatives(form: ufl.Form) -> bool:
+    for integral in form.integrals():
+        for gradient in extract_type(integral.integrand(), ufl.classes.Grad):
+            is_second = isinstance(gradient.ufl_operands[0], ufl.classes.Grad)
+            if is_second or integral.integral_type() != "cell":
+                return True
+    return False
 
 
 def _has_only_gradients(form: ufl.Form) -> bool:

@@ -85,14 +85,15 @@ class Scheme:
         self.shape = shape
 
         mean_understatement = grid.comm.allreduce(understatement(grid).sum()) / grid.global_cells
-        is_stretched = mean_understatement > fitted.MILD_UNDERSTATEMENT
-        #: Whether the estimator must solve in the detail space, as its diagonal tells too little.
-        self.needs_solve: bool = kind == "custom" or is_stretched
+        #: Whether the cells are so stretched that the detail space's diagonal tells too little.
+        self.is_stretched: bool = mean_understatement > fitted.MILD_UNDERSTATEMENT
+        #: Whether the estimator may have to solve in the detail space, for that or for the form.
+        self.may_need_solve = kind == "custom" or self.is_stretched
         #: Whether all cells have the stretch of half a square, or of a sixth of a cube.
         self.is_cut_from_cubes: bool = _is_cut_from_cubes(grid)
 
         is_plane_p1_diffusion = kind == "diffusion" and grid.dim == 2 and degree == 1 and not shape
-        self._bisects = is_plane_p1_diffusion and not needs_elements and not self.needs_solve
+        self._bisects = is_plane_p1_diffusion and not needs_elements and not self.may_need_solve
         #: The functions of the space and of its detail space on the reference cell.
         self.subdivision = subdivision(
             grid.dim, degree, "bisection" if self._bisects else "element"

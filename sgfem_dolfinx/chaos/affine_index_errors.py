@@ -65,9 +65,15 @@ def affine_index_errors(
     products_by_batch = [np.zeros((len(local), len(local), 0))]
     terms_by_batch = {dual: [no_terms] for dual in duals}
     squared_errors = np.zeros(len(local))  # of each solution, in the batches so far
-    for positions, residuals in _batches(operator, local, candidates):
+    # Each solution's residual is a multiple of that of one of the distinct solutions.
+    multiples = system.source_multiples
+    distinct = [position for position in range(len(local)) if position not in multiples]
+    factors = np.eye(len(local))[:, distinct]
+    factors[list(multiples), _PRIMAL] = list(multiples.values())
+    for positions, residuals in _batches(operator, local, distinct, candidates):
         pairings = {dual: total(system.comm, residuals[_PRIMAL] @ local[dual].T) for dual in duals}
-        products = system.mean_solver.products(residuals)
+        of_distinct = system.mean_solver.products(residuals)
+        products = np.einsum("ia,jb,abk->ijk", factors, factors, of_distinct)
         products_by_batch.append(products)
         # Each batch may drop its share of the terms that are negligible beside mu zeta so far.
         squared_errors += np.abs(np.einsum("iik->i", products))
@@ -107,21 +113,22 @@ def _largest_product_norms(operator: Operator, candidates: Sequence[Index]) -> F
 
 
 def _batches(
-    operator: Operator, local: list[Floats], candidates: Sequence[Index]
+    operator: Operator, local: list[Floats], chosen: list[int], candidates: Sequence[Index]
 ) -> Iterator[_Batch]:
-    """The residuals of all solutions, for so few candidates at a time that they fit in memory."""
+    """The `chosen` solutions' residuals, for so few candidates at a time that they fit."""
     system, indices = operator.system, operator.indices
-    solutions = [by_unknown(values) for values in local]
+    solutions = [by_unknown(local[position]) for position in chosen]
+    loads = [operator.loads[position] for position in chosen]
     stiffness = system.stiffness(max(map(len, [*candidates, *indices])))
     vectors = max(_VECTORS_AT_ONCE, _NUMBERS_AT_ONCE // max(system.num_free, 1))
     # A batch may always take half as much memory as the solutions do.
-    batch_size = max(vectors // len(local), len(indices) // 2, 1)
+    batch_size = max(vectors // len(chosen), len(indices) // 2, 1)
     for start in range(0, len(candidates), batch_size):
         positions = slice(start, start + batch_size)
         rows = candidates[positions]
         coupling = Coupling(rows, indices, system.model.law, list(stiffness))
-        residuals = np.empty((len(local), len(rows), system.space.halo.size))
-        for load, solution, out in zip(operator.loads, solutions, residuals, strict=True):
+        residuals = np.empty((len(chosen), len(rows), system.space.halo.size))
+        for load, solution, out in zip(loads, solutions, residuals, strict=True):
             residual(coupling, stiffness.values(), solution, out)
             load.add_to(out, rows)
         yield _Batch(positions, residuals)

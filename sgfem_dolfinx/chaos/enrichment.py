@@ -36,9 +36,11 @@ def enriched(goals: Sequence[ChaosEstimate], indices: Iterable[Index]) -> ChaosL
     return level
 
 
-def refined(goals: Sequence[ChaosEstimate], bisected: Mask) -> ChaosLevel:
-    """The level with these owned edges bisected; `LimitError` if that cannot be done."""
-    level = _with_guesses(goals)
+def refined(
+    goals: Sequence[ChaosEstimate], bisected: Mask, indices: Sequence[Index] = ()
+) -> ChaosLevel:
+    """The same with these owned edges bisected; `LimitError` if that cannot be done."""
+    level = enriched(goals, indices) if indices else _with_guesses(goals)
     model, grid = level.system.model, level.system.grid
     check_divisible(grid, bisected)
     growth = grid.comm.allreduce(expected_cells(grid, bisected)) / grid.global_cells

@@ -133,8 +133,9 @@ class SolvedChaos:
         indices = enrichment.marked_indices(self._goals[0], marked)
         return ChaosMethod(enrichment.enriched(self._goals, indices))
 
-    def refined(self, bisected: Mask) -> ChaosMethod:
-        return ChaosMethod(enrichment.refined(self._goals, bisected))
+    def refined(self, bisected: Mask, marked: Mask) -> ChaosMethod:
+        indices = enrichment.marked_indices(self._goals[0], marked)
+        return ChaosMethod(enrichment.refined(self._goals, bisected, indices))
 
     def solutions(self, goals: Sequence[GoalEstimate], is_last: bool) -> Solutions:
         """The corrected quantities and the chaos coefficients. A last level adds its warnings, and

@@ -72,6 +72,10 @@ class _Iterate(NamedTuple):
     algebraic_error: float
     iterations: int
 
+    def times(self, factor: float) -> "_Iterate":
+        """That for a multiple of its load."""
+        return _Iterate(factor * self.values, abs(factor) * self.algebraic_error, self.iterations)
+
 
 def solve_level(level: ChaosLevel, solver_tolerance: float) -> Solved:
     """CG starts from the level's guesses, and stops at this share of their expected errors."""
@@ -79,11 +83,16 @@ def solve_level(level: ChaosLevel, solver_tolerance: float) -> Solved:
     share = solver_tolerance if level.dofs > _SMALL else 0.0
     expected_errors = level.expected_errors or [0.0] * len(loads)
     guesses = _guesses(level)
+    multiples = level.system.source_multiples
+    iterates: list[_Iterate] = []
     with closing(level.solver()) as cg:
-        primal, *duals = (
-            _iterate(level, cg, load, guess, tolerance=share * expected_error)
-            for load, guess, expected_error in zip(loads, guesses, expected_errors, strict=True)
-        )
+        for position, load in enumerate(loads):
+            if position in multiples:
+                iterates.append(iterates[0].times(multiples[position]))
+            else:
+                tolerance = share * expected_errors[position]
+                iterates.append(_iterate(level, cg, load, guesses[position], tolerance))
+    primal, *duals = iterates
     source, goal_loads = level.operator.source, level.operator.goals
     residual = level.operator.residual(source, primal.values)
     solved = Solved(

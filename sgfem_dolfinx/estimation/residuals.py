@@ -14,11 +14,13 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .. import fitted
 from ..arrays import Floats, Ints, Mask
 from ..assembly.space import fixed_unknowns
 from ..parallel import total
 from ..stochastic.monomials import Monomial
 from ..system.loads import LevelLoad
+from ..system.negative_terms import negative_terms
 from ..system.parametric_system import ParametricSystem
 from .few_columns import FewColumns
 
@@ -48,6 +50,35 @@ class Columns:
     #: If each column is the solution at one y: the stiffness of each cell there, over that at the
     #: mean, (columns, cells).
     stiffness_ratios: Floats | None = None
+
+
+def needs_enriched_solve(system: ParametricSystem) -> bool:
+    """Whether the diagonal of B_0 on the detail space may tell too little. Collective.
+
+    It suffices on well-shaped cells for scalar diffusion that is the same in all directions,
+    however that is written, and whatever positive terms of lower order it has.
+    """
+    part = system.model.principal_part
+    if part is None or system.scheme.is_stretched:
+        return system.scheme.is_stretched
+    if system.space.shape or part.has_further_derivatives or negative_terms(system) is not None:
+        return True
+    multiples = system.cell_stiffness / part.size
+    deviations = system.mean_tensors - multiples[:, None, None] * np.eye(part.size)
+    is_isotropic = (
+        np.abs(deviations).max(axis=(1, 2), initial=0) < fitted.NEARLY_ISOTROPIC * multiples
+    )
+    return system.comm.allreduce(np.count_nonzero(~is_isotropic)) > 0
+
+
+def detail_diagonal(system: ParametricSystem, solves: bool) -> Floats:
+    """B_0(phi_j, phi_j), for the owned unknowns of the detail space. Collective.
+
+    Only if the estimate `solves` there is the whole matrix worth keeping.
+    """
+    if not solves:
+        return system.detail_diagonal
+    return system.detail.layout.halo.collect(system.detail_stiffness.diagonal())
 
 
 class LevelResiduals:
@@ -83,8 +114,9 @@ class LevelResiduals:
         self.few_columns = few_columns
         self.active_parameters = active_parameters
         self.parameters_in_view = parameters_in_view
+        self.needs_enriched_solve = needs_enriched_solve(system)
         #: Whether the estimate solves with B_0 on the detail space, and not only with its diagonal.
-        self.solves = is_hierarchical or system.scheme.needs_solve
+        self.solves = is_hierarchical or self.needs_enriched_solve
         layout = system.detail.layout
         #: Which of the detail space's local unknowns are fixed; and u's values there, by monomial.
         self.fixed, self.fixed_values = fixed_unknowns(layout, system.model.fixed)
@@ -101,9 +133,7 @@ class LevelResiduals:
     @cached_property
     def diagonal(self) -> Floats:
         """B_0(phi_j, phi_j), for the owned unknowns of the detail space."""
-        if not self.solves:
-            return self.system.detail_diagonal
-        return self.system.detail.layout.halo.collect(self.system.detail_stiffness.diagonal())
+        return detail_diagonal(self.system, self.solves)
 
     def leading_residuals(self, unknowns: Mask) -> list[Floats]:
         """For each solution, two combinations of its columns' residuals: (2, owned unknowns).

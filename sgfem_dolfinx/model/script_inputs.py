@@ -144,9 +144,9 @@ def _components(law: Any, name: str) -> tuple[list[object], dict[tuple[str, str]
     from scipy import stats
 
     deviations = np.sqrt(np.diag(law.cov))
-    if not np.all(deviations > 0):
+    if law.cov_object.rank < len(deviations):
         raise InputError(
-            f"each component of {name} must have a variance; or give it a list of laws"
+            f"the covariance of {name} is singular; write {name} in fewer uncertain Constants"
         )
     matrix = np.clip(law.cov / np.outer(deviations, deviations), -1, 1)
     pairs = {

@@ -21,11 +21,12 @@ from ..system.parametric_system import ParametricSystem
 from ..system.provider import System
 from .budget import Budget, Statistics
 from .correction import Correction
+from .far_tails import FarTail, far_tails
 from .goal_estimate import ReducedEstimate
 from .growth import Growth
 from .modes import effect_of_cut
 from .pool import Pool, in_shares
-from .singularity import infinite_variances, resonance
+from .singularity import resonance
 
 _TINY = 1e-300
 
@@ -134,9 +135,10 @@ class Estimator:
         self._growth = growth
         self._sampled = sampled
         self._budget = budget
-        #: For each output, why it has no mean or no variance; or None.
+        self._far_tails = far_tails(growth.pool)
         singular = resonance(growth.pool)
-        self._divergences = [singular or reason for reason in infinite_variances(growth.pool)]
+        #: For each output, why it has no mean or no variance; or None.
+        self._divergences = [singular or _divergence(tail) for tail in self._far_tails]
         # The first pass sharpens the statistics that the targets are shares of.
         passes = 0 if any(self._divergences) else 2
         for _ in range(passes):
@@ -159,7 +161,12 @@ class Estimator:
     # --- The parts of the error -------------------------------------------------------------------
 
     def _irreducible(self) -> Floats:
-        return self._growth.irreducible_errors(self._sampled.statistics())
+        return self._growth.irreducible_errors(self._sampled.statistics()) + self._tail_errors()
+
+    def _tail_errors(self) -> Floats:
+        """Those of the deviations, from the variance past the samples if that is finite."""
+        pairs = zip(self._far_tails, self._sampled.statistics().deviations, strict=True)
+        return np.array([tail.error(std) if tail.variance < np.inf else 0 for tail, std in pairs])
 
     def _targets(self) -> Floats:
         return self._budget.targets(self._sampled.statistics(), self._irreducible())
@@ -219,6 +226,12 @@ class Estimator:
         """Why the rest cannot meet this output's tolerance, on a mesh that could."""
         growth, sampled = self._growth, self._sampled
         tolerance = self._usable_tolerances()[number]
+        of_tail = self._tail_errors()[number]
+        if of_tail > max(tolerance, 0) and of_tail > growth.rounding[number]:
+            return (
+                f"{of_tail:.1e} of the deviation comes from {self._far_tails[number].where} that "
+                "is too rare to sample. Truncate that law, or loosen the tolerance"
+            )
         if tolerance <= 0:  # rounding or the last modes use it up, and have their own messages
             return None
         advice = "Loosen the tolerance or lower the inputs' deviations"
@@ -259,6 +272,7 @@ class Estimator:
             "full solves" if solves else "the basis": float(self._basis_errors()[number]),
             "unseen modes": of_modes,
             "sampling": float(sampled.errors[number]),
+            "far tails": float(self._tail_errors()[number]),
             "rounding": rounding,
         }
         if self._divergences[number] is not None:
@@ -346,6 +360,15 @@ class Estimator:
                 measured = replace(of_mesh.solutions[i], param=measured.param, norm=measured.norm)
             estimates.append(measured)
         return estimates
+
+
+def _divergence(tail: FarTail) -> str | None:
+    if tail.variance < np.inf:
+        return None
+    return (
+        f"the quantity has no finite variance, or only by values too rare to sample: it grows too "
+        f"fast for {tail.where}. Truncate that law, or choose one with a thinner tail"
+    )
 
 
 def _no_indicators(system: System) -> Floats:

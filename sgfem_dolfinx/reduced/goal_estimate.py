@@ -75,7 +75,7 @@ class ReducedEstimate(GoalEstimate):
         """Whether the last refinements have each raised the goal's size, and by no less than
         before."""
         count = fitted.RISES_OF_SINGULAR_MAXIMUM
-        values = [row.goal for row in target.rows if row.step == "space"][-count:]
+        values = [row.goal for row in target.rows if row.is_refined][-count:]
         if len(values) < count:
             return False
         sizes = np.abs(np.array([*values, self.value]))

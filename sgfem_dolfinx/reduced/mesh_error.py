@@ -19,7 +19,14 @@ from ..arrays import Floats, Mask
 from ..assembly.assemblers import InputValues
 from ..assembly.space import Space, fixed_unknowns
 from ..estimation.estimators import ESTIMATORS
-from ..estimation.residuals import Columns, Indicators, LevelResiduals, Residuals
+from ..estimation.residuals import (
+    Columns,
+    Indicators,
+    LevelResiduals,
+    Residuals,
+    detail_diagonal,
+    needs_enriched_solve,
+)
 from ..estimation.safeguards import OF_MESH
 from ..estimation.totals import Totals, totals
 from ..parallel import total
@@ -84,14 +91,15 @@ def mesh_errors(
     layout = system.detail.layout
     is_fixed, _ = fixed_unknowns(layout, system.model.fixed)
     is_free = ~is_fixed[: layout.halo.owned]
-    weights = np.where(system.detail.is_new & is_free, 1 / system.detail_diagonal, 0.0)
+    solves = needs_enriched_solve(system)
+    weights = np.where(system.detail.is_new & is_free, 1 / detail_diagonal(system, solves), 0.0)
     stiffness_ratios = full.nodal_ratios[:, system.space.cell_unknowns().T].max(axis=1)
     # The rows of fixed nodes hold fluxes, which keep their size.
     node_scales = np.where(is_free, _node_scales(system, full, stiffness_ratios), 1.0)
     residuals = _detail_residuals(system, full)
     remainders = _remainders(system, probes, errors=residuals[0] * weights * node_scales**2)
     residuals *= node_scales
-    if system.scheme.needs_solve:
+    if solves:
         _remove_coarse_part(system, as_rows(residuals), is_free)
 
     squares = total(system.comm, np.einsum("spn,spn,n->sp", residuals, residuals, weights))

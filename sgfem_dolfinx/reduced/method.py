@@ -155,7 +155,7 @@ class SolvedReduced:
     def enriched(self, marked: Mask) -> ReducedMethod:
         return self._following(self._system, self._work)
 
-    def refined(self, bisected: Mask) -> ReducedMethod:
+    def refined(self, bisected: Mask, marked: Mask) -> ReducedMethod:
         system, growth = self._system, self._work.growth
         assert isinstance(system, ParametricSystem)
         grid = system.grid

@@ -1,5 +1,4 @@
-"""Finds parameters at which the problem is singular or a goal grows too fast, where
-`system.coercivity` cannot tell.
+"""Finds parameters at which the problem is singular, where `system.coercivity` cannot tell.
 
 That module takes the parameters as independent and the form as symmetric and coercive at the mean.
 Here the small system stands in for the full one at the points of a pool. All is collective.
@@ -15,8 +14,6 @@ from ..errors import InputError
 from ..system.parametric_system import ParametricSystem
 from ..system.provider import System, symmetric_part
 from .pool import Pool
-
-_OFF_MEDIAN = 0.3
 
 
 def _is_checked_already(system: System) -> bool:
@@ -85,43 +82,3 @@ def resonance(pool: Pool) -> str | None:
         f"the problem is singular somewhere between {usual} and {other}, as at a resonance, so the "
         "quantity has no mean. Narrow the distributions, or add damping"
     )
-
-
-def infinite_variances(pool: Pool) -> list[str | None]:
-    """For each output, what to say if it has no variance because of a tabulated law's tail.
-
-    Along the score z of one parameter, the variance is finite if (Q(z) - Q(0))^2 P(Z > z) falls to
-    zero. That is tried at two far scores. Sampling could not tell, as its points end somewhere.
-    """
-    from scipy import special
-
-    small, model = pool.basis.small_system, pool.basis.terms.system.model
-    laws, names = small.factors.laws, model.names(small.factors.width)
-    reasons: list[str | None] = [None] * len(pool.changes)
-    scores = np.array([0, *fitted.SCORES_OF_TAIL])
-    for position, law in enumerate(laws.marginals[: model.leading_parameters]):
-        for sign, end in ((-1, "small"), (1, "large")) if law.is_tabulated else ():
-            direction = sign * laws.copula.direction(position, len(laws))
-            # The other parameters are off their medians, at which an output may vanish by chance.
-            others = _OFF_MEDIAN * (1 - direction.sum() * direction)
-            solutions = small.solve(laws.at_scores(others + np.outer(scores, direction)))
-            outputs = solutions.goals if pool.has_goals else np.sqrt(solutions.energies[:1])
-            with np.errstate(all="ignore"):
-                changes = outputs[:, 1:] - outputs[:, :1]
-                near, far = (changes**2 * special.ndtr(-scores[1:])).T
-                is_finite = far < fitted.FALL_OF_TAIL * near
-                # Rounding, or a kink between the two scores, is no tail.
-                sizes = _bulk_spreads(pool) + 1e-6 * np.abs(outputs[:, 0])
-                is_finite |= far <= fitted.NEGLIGIBLE_WEIGHT * sizes**2
-            for output in np.flatnonzero(~is_finite):
-                reasons[output] = (
-                    f"the quantity has no finite variance: it grows too fast for {end} "
-                    f"{names[position]}. Truncate that law, or choose one with a thinner tail"
-                )
-    return reasons
-
-
-def _bulk_spreads(pool: Pool) -> Floats:
-    """For each output, the distance between its quartiles over the pool's points."""
-    outputs = pool.solutions.goals if pool.has_goals else pool.sizes
-    return np.ptp(np.quantile(outputs, [0.25, 0.75], axis=1), axis=0)

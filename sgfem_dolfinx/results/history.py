@@ -78,7 +78,7 @@ class Level:
     zeta_param: float | None
     #: The error estimate that is compared with the tolerance.
     estimate: float
-    #: What follows this level: "space", "param" or "stop".
+    #: What follows this level: "space", "param", "both" or "stop".
     step: str
     #: The time of this level alone.
     seconds: float
@@ -88,6 +88,11 @@ class Level:
     iterations: int
     #: "chaos" or "reduced".
     method: str = "chaos"
+
+    @property
+    def is_refined(self) -> bool:
+        """Whether the next level has a finer mesh."""
+        return self.step in ("space", "both")
 
     def __str__(self) -> str:
         return " ".join(text.rjust(_PRINTED[name].width) for name, text in _texts(self).items())

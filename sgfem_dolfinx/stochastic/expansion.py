@@ -4,6 +4,7 @@ For a multi-index nu, P_nu(y) is the product over m of the orthonormal polynomia
 the degree nu_m.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -31,6 +32,13 @@ from .surrogate import ROUNDING, Combination, Surrogate, combined
 
 # ruff: noqa: SLF001 (the functions of this file belong to its classes)
 
+_OPERATORS: dict[np.ufunc, Callable[..., Any]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.divide: operator.truediv,
+    np.negative: operator.neg,
+}
 _POINTS_AT_ONCE = 16_384  # bounds the memory that many samples take
 _COST_OF_TERM = 20  # in multiplications of a matrix product
 
@@ -46,9 +54,6 @@ class Expansion(RandomVariable):
     to those when they are first asked for, and serve only for the Sobol indices. For parameters
     that are correlated, or whose law has no polynomials, the P_nu are in independent normal scores.
     """
-
-    # NumPy's numbers and arrays leave arithmetic to this class.
-    __array_ufunc__ = None
 
     def __init__(
         self,
@@ -125,25 +130,26 @@ class Expansion(RandomVariable):
         parameters, under a label like "(E, nu)".
         """
         groups = sobol.groups_of(self.names, self._copula, self._origin.named)
-        first, total = (self._sobol(list(groups.values()), kind).tolist() for kind in (False, True))
-        return dict(zip(groups, map(SobolIndex, first, total), strict=True))
+        return dict(zip(groups, self._sobol(list(groups.values())), strict=True))
 
     def _sobol_by_parameter(self, total: bool) -> Floats:
         groups = list(sobol.groups_of(self.names, self._copula, named=None).values())
         shares = np.zeros(self.num_parameters)
-        for group, share in zip(groups, self._sobol(groups, total), strict=True):
-            shares[group] = share
+        for group, index in zip(groups, self._sobol(groups), strict=True):
+            shares[group] = index.total if total else index.first
         return shares
 
-    def _sobol(self, groups: Sequence[Sequence[int]], total: bool) -> Floats:
-        """For each group, the sum of c_nu^2 / Var Q over the nu that use it: at all, or alone."""
+    def _sobol(self, groups: Sequence[Sequence[int]]) -> list[SobolIndex]:
+        """For each group, the sums of c_nu^2 / Var Q over the nu that use it alone, and at all."""
         group_of = {position: row for row, group in enumerate(groups) for position in group}
-        variances = np.zeros(len(groups))
+        variance = np.sum(self.coefficients[1:] ** 2) or 1.0
+        alone, at_all = np.zeros((2, len(groups)))
         for nu, coefficient in zip(self.indices, self.coefficients, strict=True):
             rows = list({group_of[m - 1] for m, _ in factors(nu)})
-            if total or len(rows) == 1:
-                variances[rows] += coefficient**2
-        return variances / (np.sum(self.coefficients[1:] ** 2) or 1.0)
+            at_all[rows] += coefficient**2
+            if len(rows) == 1:
+                alone[rows] += coefficient**2
+        return list(map(SobolIndex, (alone / variance).tolist(), (at_all / variance).tolist()))
 
     # --- Arithmetic -------------------------------------------------------------------------------
 
@@ -200,6 +206,21 @@ class Expansion(RandomVariable):
 
     def __pow__(self, exponent: float) -> "Expansion":
         return combine(np.power, self, exponent)
+
+    def __rpow__(self, base: float) -> "Expansion":
+        return combine(np.power, base, self)
+
+    def __array_ufunc__(
+        self, function: np.ufunc, use: str, *operands: Any, **options: object
+    ) -> "Expansion":
+        """Lets NumPy's functions of numbers take quantities, as in `np.log(Q)`."""
+        are_scalars = all(isinstance(operand, Expansion | Real) for operand in operands)
+        if use != "__call__" or options or not are_scalars:
+            return NotImplemented
+        if function in _OPERATORS:  # with a number, these need no sampling
+            plain = [each if isinstance(each, Expansion) else float(each) for each in operands]
+            return _OPERATORS[function](*plain)
+        return combine(function, *operands)
 
     def __abs__(self) -> "Expansion":
         return combine(np.abs, self)
@@ -273,14 +294,16 @@ class SampledExpansion(Expansion):
         """Those of the fit, but for the mean, which sampling has found more accurately."""
         return np.append(self.mean(), self._fit.coefficients[0, 1:])
 
-    def _sobol(self, groups: Sequence[Sequence[int]], total: bool) -> Floats:
+    def _sobol(self, groups: Sequence[Sequence[int]]) -> list[SobolIndex]:
+        if len(groups) == 1 and self.std() > 0:
+            return [SobolIndex(first=1.0, total=1.0)]
         missed = self._fit.misfit**2
         if missed > fitted.VARIANCE_MISSED_BY_SOBOL:
             warn(
                 f"the Sobol indices come from polynomials that miss about {min(missed, 1):.0%} of "
                 "the quantity's variance, so they are rough"
             )
-        return super()._sobol(groups, total)
+        return super()._sobol(groups)
 
 
 def combine(function: Callable[..., Any], *quantities: Expansion | float) -> Expansion:

@@ -19,9 +19,12 @@ from ..assembly.form_terms import BoundTerm
 from ..assembly.loads import Load
 from ..assembly.space import Layout, Space, fixed_unknowns
 from ..mesh.refinement import CellCache
+from ..parallel import largest, total
 from ..stochastic.coupling import Laws
 from ..stochastic.monomials import Monomial, added, fixed
 from .samples import Sampler
+
+_ROUNDING = 1e-12  # of a vector's largest entry
 
 
 @dataclass
@@ -105,6 +108,24 @@ class LevelLoad:
         model = self.samples.model
         inputs = {k for form in self.varying for k in form.term.form.inputs}
         return any(k in model.spectrum.series or not model.inputs[k].is_polynomial for k in inputs)
+
+    def as_multiple_of(self, other: "LevelLoad") -> float | None:
+        """The c for which this is c times the other load on X; None if there is none.
+
+        Its solution is then c times the other's. Only loads that are certain are compared.
+        """
+        comm, halo = self.space.comm, self.space.halo
+        vectors = []
+        for load in (self, other):
+            has_boundary_values = any(largest(comm, values) for values in load.boundary.values())
+            if has_boundary_values or load.varying or list(load.terms(0)) != [()]:
+                return None
+            vectors.append(halo.collect(load.terms(0)[()].copy()))
+        this, that = vectors
+        product, square = total(comm, [this @ that, that @ that])
+        factor = product / square if square > 0 else 0.0
+        is_multiple = largest(comm, this - factor * that) < _ROUNDING * largest(comm, this)
+        return float(factor) if is_multiple else None
 
     def terms(self, parameters: int, *, on_detail: bool = False) -> dict[Monomial, Floats]:
         """t -> L_t, for at least the terms in the first `parameters` parameters. They are kept.

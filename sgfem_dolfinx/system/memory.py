@@ -88,7 +88,7 @@ def bytes_per_cell(
     cost = _CELL_COSTS[dim, degree]
     one_matrix = _BYTES_PER_NONZERO * cost.unknowns * dim**2  # with about dim^2 nonzeros a row
     matrices = cost.mean_bytes + of_method(cost.mean_bytes, one_matrix)
-    if model.scheme(degree).needs_solve:
+    if model.scheme(degree).may_need_solve:
         matrices += cost.detail_bytes
     vectors = _BYTES_PER_UNKNOWN * cost.unknowns + _BYTES_PER_DETAIL_UNKNOWN * cost.detail_unknowns
     loads = max(len(model.loads), 2)

@@ -50,6 +50,7 @@ T = TypeVar("T")
 _LARGE_PROPERTIES = (
     "assemble",
     "principal_part",
+    "mean_tensors",
     "loads",
     "reference_matrix",
     "mean",
@@ -313,9 +314,14 @@ class ParametricSystem(System):
     @cached_property
     def detail_diagonal(self) -> Floats:
         """B_0(phi_j, phi_j) for the owned unknowns, summed over the ranks."""
-        if self.scheme.needs_solve:  # only then is the matrix worth keeping
-            return self.detail.layout.halo.collect(self.detail_stiffness.diagonal())
         return self.detail.layout.halo.collect(self.detail.diagonal(self.samples.mean))
+
+    @cached_property
+    def source_multiples(self) -> dict[int, float]:
+        """For each load that is c times the source, by its position, that c."""
+        source, *goals = self.loads
+        factors = {position: goal.as_multiple_of(source) for position, goal in enumerate(goals, 1)}
+        return {position: factor for position, factor in factors.items() if factor is not None}
 
     # --- The materials ----------------------------------------------------------------------------
 
@@ -330,7 +336,13 @@ class ParametricSystem(System):
         """By cell, the coefficient's mean; for a user's form, the trace of the principal part."""
         if self.principal_part is None:
             return self.scheme.means(self.samples.mean.values[0])
-        return np.einsum("cii->c", self.principal_part.tensors(self.samples.mean))
+        return np.einsum("cii->c", self.mean_tensors)
+
+    @cached_property
+    def mean_tensors(self) -> Floats:
+        """The `principal_part` at the inputs' means: (cells, entries of a gradient, the same)."""
+        assert self.principal_part is not None
+        return self.principal_part.tensors(self.samples.mean)
 
     @cached_property
     def junctions(self) -> Junctions | None:

@@ -109,12 +109,38 @@ def test_an_unbounded_conductivity(law, inverse, folder):
         ("k", stats.expon(), "small"),
         ("k", stats.gamma(1.8), "small"),
         ("1 / k", stats.pareto(1.9), "large"),
+        ("1 / (1 + k^(-0.5))", stats.uniform(), "small"),
+        ("exp(-0.26 * k^2)", stats.norm(), "small"),
+        ("0.7^k", stats.geom(0.5), "large"),
     ],
 )
 def test_a_quantity_without_a_variance_does_not_converge(coefficient, law, end):
     result = sg.adapt(rod(coefficient, parameters={"k": law}), rtol=0.5)
     assert not result.converged
-    assert f"no finite variance: it grows too fast for {end} k" in result.message
+    assert "no finite variance" in result.message
+    assert f"too fast for {end} k" in result.message
+
+
+@pytest.mark.parametrize(
+    ("quantity", "law", "moments"),
+    [
+        ("p^(-0.48)", stats.uniform(), [1 / 0.52, 1 / 0.04]),
+        ("p^(-0.4)", stats.uniform(), [1 / 0.6, 1 / 0.2]),
+        ("exp(0.24 * p^2)", stats.norm(), [0.52**-0.5, 0.04**-0.5]),
+        ("2.5^p", stats.poisson(3), np.exp([3 * 1.5, 3 * 5.25])),
+        ("1.4^p", stats.geom(0.5), [0.7 / 0.3, 0.98 / 0.02]),
+        ("p", stats.pareto(2.3), [2.3 / 1.3, 2.3 / 0.3]),
+    ],
+)
+def test_the_estimate_counts_the_variance_past_the_samples(quantity, law, moments):
+    mean, square = moments
+    boundary = [sg.Dirichlet(quantity, on="x < 1e-9")]
+    mesh = sg.domains.unit_square(COMM, 0.5)
+    result = sg.adapt(
+        sg.Problem(mesh, 1, 0, 1, boundary=boundary, parameters={"p": law}), rtol=0.01
+    )
+    assert abs(result.quantity.std() - (square - mean**2) ** 0.5) < 3 * result.error_estimate
+    assert result.converged or "too rare to sample" in result.message
 
 
 def test_a_heavy_tail_that_the_quantity_tames():

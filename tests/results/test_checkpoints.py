@@ -67,10 +67,11 @@ def problem_with_a_function(comm):
 def test_a_run_goes_on_from_other_ranks(folder):
     whole = sg.adapt(problem_with_a_function(COMM), 0.008)
     if COMM.rank == 0:
-        sg.adapt(problem_with_a_function(MPI.COMM_SELF), 0.025, checkpoint=folder / "run")
+        alone = problem_with_a_function(MPI.COMM_SELF)
+        sg.adapt(alone, 0.008, max_levels=4, checkpoint=folder / "run")
     COMM.barrier()
     early = sg.load(folder / "run")
-    assert 3 < len(early.history) < len(whole.history) - 2
+    assert 3 < len(early.history) < len(whole.history) - 1
     for options in ({"resume": early}, {"resume": True, "checkpoint": folder / "run"}):
         resumed = sg.adapt(problem_with_a_function(COMM), 0.008, **options)
         assert resumed.indices == whole.indices

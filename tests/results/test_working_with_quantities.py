@@ -48,6 +48,8 @@ def test_sums_and_differences(method, folder):
     cold, hot = result.quantities.values()
     assert_law(sum([2 * cold, hot, 1]) - cold, stats.norm(5, 0.5))
     assert (hot - hot).std() == 0
+    assert (np.float64(2) * hot).error_estimate == 2 * hot.error_estimate
+    assert_law(2**cold, stats.lognorm(0.3 * np.log(2), scale=2))
 
 
 def test_products_quotients_and_other_functions(method):
@@ -55,7 +57,7 @@ def test_products_quotients_and_other_functions(method):
     assert_law(hot * cold, stats.lognorm(0.25, scale=3))
     assert_law(pickle.loads(pickle.dumps(hot / cold)), stats.lognorm(0.25, scale=3))
     assert_law(6 / hot, stats.lognorm(0.2, scale=2))
-    assert_law(sg.combine(np.log, hot * cold**2), stats.norm(np.log(3), 0.13**0.5))
+    assert_law(np.log(hot * cold**2), stats.norm(np.log(3), 0.13**0.5))
 
 
 def test_the_length_of_a_normal_vector(method):

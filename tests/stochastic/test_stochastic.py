@@ -117,8 +117,7 @@ def test_named_laws_have_scipys_quantiles(given, law):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        (stats.t(3), "unbounded.*neither normal"),
-        (stats.expon(), "unbounded"),
+        (stats.multivariate_normal([0, 0]), "that of one variable"),
         (stats.lognorm(3), "log_std must be at most 2.5"),
         (stats.norm([0, 1]), "not arrays"),
         (stats.beta, "freeze"),

@@ -30,7 +30,7 @@ def too_wild(model: Model, target: Target) -> str | None:
         return None
     estimates = [*(row.estimate for row in target.rows), target.error]
     since_least = target.rows[int(np.argmin(estimates)) :]
-    parametric_steps = [row for row in since_least if row.step == "param"]
+    parametric_steps = [row for row in since_least if row.step != "space"]
     has_grown = target.error > fitted.WILD_GROWTH * min(estimates)
     if len(parametric_steps) < fitted.WILD_STEPS or not has_grown:
         return None

@@ -1,7 +1,7 @@
 """Guards against: anisotropy, near incompressibility and strong stretch, where the diagonal of the
 mean form B_0 understates the error by any factor.
 
-Acts: for any form of the user's, and on meshes that are very stretched on average.
+Acts: for any form but plain diffusion, and on meshes that are very stretched on average.
 Adds: what raises mu_space^2, the sum of the squared indicators, to r^T A^-1 r over
 `fitted.ENRICHED_RATIO`. Here r is the residual and A the matrix of B_0, both on the *enriched*
 space: that of the next degree, which serves as the detail space.
@@ -31,7 +31,7 @@ def added(r: Residuals, so_far: Indicators) -> Indicators | None:
 
     It is spread like the indicators so far, with more weight on stretched cells.
     """
-    if not r.system.scheme.needs_solve:
+    if not r.level.needs_enriched_solve:
         return None
     by_solution = r.level.once(_enriched_energies)
     # The residuals also hold what the linear solver left, which is no error of the mesh.
@@ -98,8 +98,12 @@ def _by_two_levels(level: LevelResiduals, residuals: Floats) -> Floats:
     noise /= max(comm.allreduce(noise @ noise), _TINY) ** 0.5
     random_load = noise * np.sqrt(np.abs(level.diagonal))
 
-    solutions = _two_level_cg(level, np.vstack([*scaled, random_load]))
-    errors = solutions[:-1].reshape(scaled.shape)  # without the random load's solution
+    # They are often alike, as when the goal is a multiple of the source.
+    rows = scaled.reshape(scaled.shape[0] * scaled.shape[1], len(free))
+    squares, combinations = np.linalg.eigh(total(comm, (rows * inverse_diagonal) @ rows.T))
+    combinations = combinations[:, squares > fitted.NEGLIGIBLE_RESIDUAL]
+    solutions = _two_level_cg(level, np.vstack([combinations.T @ rows, random_load]))
+    errors = (combinations @ solutions[:-1]).reshape(scaled.shape)  # not the random load's
     return squared_sizes * total(comm, np.einsum("ikn,ikn->i", scaled, errors))
 
 

@@ -1,0 +1,91 @@
+"""What the variance of an output has past the rarest values that sampling can reach.
+
+No scatter shows that part. So the small system is followed along each parameter to two far scores,
+with the chances P of passing them. The share g = (Q - Q at the median)^2 P is taken to go on like
+P^beta. Then the variance past a chance P is g / beta, and it is infinite unless beta is positive.
+Nothing here is collective.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import fitted
+from ..arrays import Floats
+from ..stochastic.distributions import Distribution
+from .pool import Pool
+
+#: The other parameters are so far off their medians, at which an output may vanish by chance.
+_OFF_MEDIAN = 0.3
+#: The two scores, and that at which the samples end. Normal and log-normal values are exact at any
+#: score. Those of other laws end at a chance of 1e-15, by rounding or by a cut.
+_SCORES_IF_EXACT = (8.5, 9.75, 10.0)
+_SCORES_OTHERWISE = (5.5, 6.75, 7.94)
+_TINY = 1e-300
+
+
+class FarTail(NamedTuple):
+    """That of one output."""
+
+    #: What all far tails add to its variance; infinite if they do not fall.
+    variance: float
+    #: Where most of that lies, as in "small k".
+    where: str
+
+    def error(self, deviation: float) -> float:
+        """What it adds to this deviation, unless that is infinite."""
+        return float(np.hypot(deviation, self.variance**0.5) - deviation)
+
+
+def far_tails(pool: Pool) -> list[FarTail]:
+    """Those of each output, along the named parameters and all whose law is tabulated."""
+    small, model = pool.basis.small_system, pool.basis.terms.system.model
+    laws, names = small.factors.laws, model.names(small.factors.width)
+    places, variances = ["any input"], [np.zeros(len(pool.changes))]
+    for position, law in enumerate(laws.marginals[: model.leading_parameters]):
+        for sign, end in ((-1, "small"), (1, "large")):
+            if (position < model.derived.named or law.is_tabulated) and _has_tail(law, sign):
+                places.append(f"{end} {names[position]}")
+                variances.append(_variances_along(pool, position, sign))
+    by_output = np.transpose(variances)
+    return [FarTail(float(row.sum()), places[row.argmax()]) for row in by_output]
+
+
+def _has_tail(law: Distribution, sign: int) -> bool:
+    """A discrete law has none if its last value is not among the rarest."""
+    near, far, last = law.at_normal(sign * np.array(_SCORES_OTHERWISE))
+    return not law.is_discrete or near != far != last
+
+
+def _variances_along(pool: Pool, position: int, sign: int) -> Floats:
+    """For each output, the variance past the samples on one side of one parameter."""
+    from scipy import special
+
+    small = pool.basis.small_system
+    laws = small.factors.laws
+    law = laws.marginals[position]
+    is_exact = law.spec["name"] in ("normal", "lognormal")
+    scores = np.array(_SCORES_IF_EXACT if is_exact else _SCORES_OTHERWISE)
+    direction = sign * laws.copula.direction(position, len(laws))
+    others = _OFF_MEDIAN * (1 - direction.sum() * direction)
+    y = laws.at_scores(others + np.outer([0, *scores[:2]], direction))
+    solutions = small.solve(y)
+    outputs = solutions.goals if pool.has_goals else np.sqrt(solutions.energies[:1])
+    near_chance, far_chance, last_chance = special.ndtr(-scores)
+    if law.is_discrete:  # its values come in steps, so their own chances are the smoother ones
+        near_chance, far_chance = np.exp(law.logpdf(y[1:, position]))
+    with np.errstate(all="ignore"):
+        near = (outputs[:, 1] - outputs[:, 0]) ** 2 * near_chance
+        far = (outputs[:, 2] - outputs[:, 0]) ** 2 * far_chance
+        beta = np.log((far + _TINY) / (near + _TINY)) / np.log(far_chance / near_chance)
+        variances = far * (last_chance / far_chance) ** beta / beta
+    variances = np.where(beta > fitted.SLOWEST_FALL_OF_TAIL, variances, np.inf)
+    # Rounding, or a kink between the two scores, is no tail.
+    sizes = _bulk_spreads(pool) + 1e-6 * np.abs(outputs[:, 0])
+    return np.where(far <= fitted.NEGLIGIBLE_WEIGHT * sizes**2, 0.0, variances)
+
+
+def _bulk_spreads(pool: Pool) -> Floats:
+    """For each output, the distance between its quartiles over the pool's points."""
+    outputs = pool.solutions.goals if pool.has_goals else pool.sizes
+    return np.ptp(np.quantile(outputs, [0.25, 0.75], axis=1), axis=0)
