@@ -55,6 +55,7 @@ benchmark: .venv/.has-benchmarks ## speed, memory and the race for a mean
 	$(BIN)/python -m benchmarks.speed
 
 race: .venv/.has-benchmarks ## mean and deviation against Sobol points and Dakota
+	$(BIN)/python -m benchmarks.race.large --publish
 	$(BIN)/python -m benchmarks.race --publish
 
 tune: setup ## time to a true error, for each choice of default settings

@@ -26,8 +26,11 @@ from .one_run import resident_bytes
 from .unit import solve_seconds, walls
 
 _HERE = Path(__file__).parent
+_FILES = {"lognormal": "lognormal.toml", "fourier": "race/problems/fourier.toml"}
 #: The race's tolerances.
 STD_RTOL = {"lognormal": 0.01, "cookies": 0.003, "bracket": 0.003, "plume": 0.003}
+#: Those of the race on large meshes.
+SIZES = {"lognormal": 160, "fourier": 160, "cookies": 3, "bracket": 8, "plume": 160}
 _SMALLEST_SIZE = {"lognormal": 4, "cookies": 0, "bracket": 1, "plume": 8}
 
 
@@ -39,8 +42,8 @@ def script(case: str, size: int) -> scripts.Script:
 
 
 def _problem(case: str, size: int) -> sg.Problem:
-    if case == "lognormal":
-        return sg.read_problem(_HERE / "lognormal.toml", overrides=[f"mesh.h={1 / size}"])[0]
+    if case in _FILES:
+        return sg.read_problem(_HERE / _FILES[case], overrides=[f"mesh.h={1 / size}"])[0]
     tagged = sg.read_mesh(_HERE.parent / "tests" / "data" / "cookies.msh")
     for _ in range(size):
         tagged = _refined(tagged)
@@ -79,7 +82,7 @@ def main(side: str, case: str, size: int, is_multigrid: bool) -> None:
     if side == "ours":
         smallest = script(case, _SMALLEST_SIZE[case]).problem
         sg.adapt(smallest, method="reduced", refine=False)  # compiles
-    stated, plain = script(case, size)
+    stated, plain, _ = script(case, size)
     if side == "ours":
         start = time.perf_counter()
         result = run(case, stated, options)

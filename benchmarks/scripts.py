@@ -1,7 +1,7 @@
 """Two scripts that only the reduced method takes, each with the time of one plain solve."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -16,10 +16,27 @@ import sgfem_dolfinx as sg
 from .unit import solve_seconds
 
 
+class Forms(NamedTuple):
+    """A script as a deterministic solver needs it."""
+
+    a: ufl.Form
+    source: ufl.Form
+    bcs: list[fem.DirichletBC]
+    #: A form in the `solution`.
+    goal: ufl.Form
+    solution: fem.Function
+    #: By Constant, a frozen SciPy law.
+    random: dict[fem.Constant, Any]
+    #: The inputs' values -> the numbers in which `a` is linear.
+    factors: Callable[[np.ndarray], np.ndarray]
+    is_symmetric: bool
+
+
 class Script(NamedTuple):
     problem: sg.Problem
     #: Assembles and solves it for the mean inputs; the space and compilation are left out.
     plain_seconds: Callable[[], float]
+    forms: Forms | None = None
 
 
 def _tagged(kind: str, mesh: dolfinx.mesh.Mesh, *places: Callable) -> ufl.Measure:
@@ -62,7 +79,12 @@ def bracket(size: int) -> Script:
         load: stats.norm(15, 2),
     }
     problem = sg.Problem.from_forms(a, source, bcs, mises, random)
-    return Script(problem, lambda: solve_seconds(fem.form(a), fem.form(source), bcs))
+
+    def lame_constants(y: np.ndarray) -> np.ndarray:
+        return y[0] / (1 + y[1]) * np.array([1 / 2, y[1] / (1 - 2 * y[1])])
+
+    forms = Forms(a, source, bcs, mises, uh, random, lame_constants, is_symmetric=True)
+    return Script(problem, lambda: solve_seconds(fem.form(a), fem.form(source), bcs), forms)
 
 
 def plume(size: int) -> Script:
@@ -70,7 +92,7 @@ def plume(size: int) -> Script:
     numbers."""
     mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, size, size)
     space = fem.functionspace(mesh, ("P", 2))
-    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    u, v, uh = ufl.TrialFunction(space), ufl.TestFunction(space), fem.Function(space)
     diffusivity, speed, angle, decay = (
         fem.Constant(mesh, value) for value in (0.04, 1.0, 0.2, 0.5)
     )
@@ -93,5 +115,11 @@ def plume(size: int) -> Script:
         angle: stats.uniform(0, 0.4),
         decay: stats.uniform(0, 1),
     }
-    problem = sg.Problem.from_forms(a, source, bcs, 16 * v * dx(2), random)
-    return Script(problem, lambda: solve_seconds(fem.form(a), fem.form(source), bcs, "lu"))
+    goal = 16 * uh * dx(2)
+    problem = sg.Problem.from_forms(a, source, bcs, goal, random)
+
+    def factors(y: np.ndarray) -> np.ndarray:
+        return np.array([y[0], y[1] * np.cos(y[2]), y[1] * np.sin(y[2]), y[3]])
+
+    forms = Forms(a, source, bcs, goal, uh, random, factors, is_symmetric=False)
+    return Script(problem, lambda: solve_seconds(fem.form(a), fem.form(source), bcs, "lu"), forms)

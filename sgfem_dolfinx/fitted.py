@@ -650,6 +650,14 @@ HANDOVER_INDICES_PER_PARAMETER = 3
 HANDOVER_EXCESS = 4
 HANDOVER_TOLERANCE = 5e-4
 
+#: On a mesh that is kept, it also does so at so many detail indices with so many unknowns in all,
+#: if at most so many parameters are active.
+#: Found: by counting solves. A whole reduced run takes about 150, and a second of sampling.
+#: Wrong if: as above.
+HANDOVER_DETAILS = 120
+HANDOVER_DETAIL_UNKNOWNS = 5e6
+HANDOVER_PARAMETERS = 16
+
 #: By default CG stops at this share of the last level's estimated error.
 #: Found: by judgement; the paper's runs are reproduced with it.
 #: Wrong if: levels are often solved twice, or their steps differ from those of exact solves.

@@ -143,15 +143,27 @@ def _cheaper(following: Method, unmet: Sequence[Progress]) -> Method:
 
 
 def _has_too_many_indices(following: ChaosMethod, unmet: Sequence[Progress]) -> bool:
+    """Polynomials are dear in high degrees; and on a large mesh that is kept, where a reduced basis
+    is made only once, also if each level solves for many detail indices."""
     model, indices = following.system.model, following.level.indices
-    active = {m for index in indices for m, _ in factors(index)}
-    least = max(fitted.HANDOVER_INDICES, fitted.HANDOVER_INDICES_PER_PARAMETER * len(active))
     # A log-normal field that has come here stands beside a negative term.
-    if len(indices) < least or not model.goals or model.lognormal_input is not None:
+    if not model.goals or model.lognormal_input is not None:
         return False
-    return any(
-        parametric_error(goal) > fitted.HANDOVER_EXCESS * goal.tolerance for goal in unmet
-    ) and all(
-        goal.tolerance > fitted.HANDOVER_TOLERANCE * goal.estimate.rough_deviation()
+    is_far = any(parametric_error(goal) > fitted.HANDOVER_EXCESS * goal.tolerance for goal in unmet)
+    is_tight = any(
+        goal.tolerance <= fitted.HANDOVER_TOLERANCE * goal.estimate.rough_deviation()
         for goal in unmet
+    )
+    if is_tight or not is_far:
+        return False
+    active = len({m for index in indices for m, _ in factors(index)})
+    if len(indices) >= max(fitted.HANDOVER_INDICES, fitted.HANDOVER_INDICES_PER_PARAMETER * active):
+        return True
+    last = unmet[0].estimate
+    details = len(last.primal.index_indicators) * len(indices) / last.basis_size
+    return (
+        not last.with_mesh
+        and active <= fitted.HANDOVER_PARAMETERS
+        and details >= fitted.HANDOVER_DETAILS
+        and details * following.system.num_free >= fitted.HANDOVER_DETAIL_UNKNOWNS
     )

@@ -21,11 +21,17 @@ def cached(compute: Callable[..., _Found], case: Case, *arguments: Any) -> _Foun
     key = [[path.read_bytes() for path in case.files], case.accuracy, modes.tolist()]
     key += [_vertices(given) if isinstance(given, Mesh) else given for given in arguments]
     digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
-    path = FOLDER / f"{case.files[0].stem}-{compute.__name__.strip('_')}-{digest}.pickle"
+    name = f"{case.files[0].stem}-{compute.__name__.strip('_')}-{digest}"
+    return remembered(name, lambda: compute(case, *arguments))
+
+
+def remembered(name: str, compute: Callable[[], _Found]) -> _Found:
+    """The same for anything that its `name` tells."""
+    path = FOLDER / f"{name}.pickle"
     if not path.exists():
         FOLDER.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(".partial")
-        partial.write_bytes(pickle.dumps(compute(case, *arguments)))
+        partial.write_bytes(pickle.dumps(compute()))
         partial.replace(path)
     return pickle.loads(path.read_bytes())
 

@@ -17,7 +17,7 @@ from .truth import truth_of
 def _run(case: Case, **settings: Any) -> tuple[float, np.ndarray, sg.Result]:
     problem = case.problem()  # anew, so that no run profits from what an earlier one left in it
     start = time.perf_counter()
-    result = sg.adapt(problem, std_rtol=case.accuracy, method="chaos", **settings)
+    result = sg.adapt(problem, std_rtol=case.accuracy, **settings)
     statistics = np.array([result.quantity.mean(), result.quantity.std()])
     return time.perf_counter() - start, statistics, result
 
@@ -25,8 +25,9 @@ def _run(case: Case, **settings: Any) -> tuple[float, np.ndarray, sg.Result]:
 def _entry(case: Case, **settings: Any) -> Entry:
     seconds, statistics, result = _run(case, **settings)
     truth, last = truth_of(case), result.history[-1]
+    basis = "indices" if result.method == "chaos" else "functions"
     how = (
-        f"{len(result.history)} levels, to {last.cells:,} cells and {last.indices:,} indices; "
+        f"{len(result.history)} levels, to {last.cells:,} cells and {last.indices:,} {basis}; "
         f"estimate {result.error_estimate / truth.statistics[1]:.2%}"
     )
     return Entry(seconds, truth.errors(statistics), how, lambda: _run(case, **settings)[0])

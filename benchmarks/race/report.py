@@ -41,7 +41,7 @@ def summary(races: Mapping[str, tuple[Case, Mapping[str, Entry]]]) -> str:
     for ratios in columns.values():
         mean = statistics.geometric_mean(ratio for ratio, _ in ratios)
         ratios.append((mean, "".join(sorted({mark for _, marks in ratios for mark in marks}))))
-    texts = [[f"{_shown(ratio)}{marks}" for ratio, marks in ratios] for ratios in columns.values()]
+    texts = [[f"{shown(ratio)}{marks}" for ratio, marks in ratios] for ratios in columns.values()]
     rows = zip([*(f"`{name}`" for name in races), "geometric mean"], *texts, strict=True)
     text = table(["The better rival's time / ours", *columns], rows)
     notes = {
@@ -59,5 +59,5 @@ def _ratio(case: Case, entries: Mapping[str, Entry], own: str, kind: str) -> tup
     return min(right or rivals).seconds / entries[own].seconds, marks
 
 
-def _shown(ratio: float) -> str:
+def shown(ratio: float) -> str:
     return f"{ratio:.1f}" if ratio >= 1 else f"{ratio:#.2g}"

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from functools import partial
+from typing import Any
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -19,7 +20,7 @@ from .timing import Entry, timed
 from .truth import mesh_errors, truth_of
 
 _MOST_TIMED_SOLVES, _MOST_TIMED_CELLS = 1024, 300_000  # the latter summed over the solves
-_FIRST_CAP, _LAST_CAP = 128, 8192  # of Dakota's solves
+_FIRST_CAP, MOST_DAKOTA_SOLVES = 128, 8192
 _STAYS = 3  # Dakota is followed until it has so many times the solves that made it right
 
 
@@ -53,7 +54,7 @@ def dakota(case: Case, meshes: Sequence[Mesh]) -> Entry:
     entries, least_work = [], np.inf
     for mesh in sorted(meshes, key=cells):
         # Twice the work of a coarser mesh cannot be faster.
-        worthwhile = int(min(2 * least_work / cells(mesh), _LAST_CAP))
+        worthwhile = int(min(2 * least_work / cells(mesh), MOST_DAKOTA_SOLVES))
         if worthwhile <= 2 * len(case.laws):  # its first refinement takes more
             break
         run = cached(_stopped_dakota, case, mesh, worthwhile)
@@ -66,29 +67,37 @@ def dakota(case: Case, meshes: Sequence[Mesh]) -> Entry:
 
 
 def _stopped_dakota(case: Case, mesh: Mesh, worthwhile: int) -> Run:
-    """The run up to the first refinement from which it stays right, or else up to the last."""
     with closing(Sampler(mesh, case.equation)) as sampler:
-        solved = functools.cache(lambda node: sampler(np.array(node)))
+        return stopped_dakota(case.laws, sampler, truth_of(case).errors, case.accuracy, worthwhile)
 
-        def goal(y: np.ndarray) -> float:
-            return solved(tuple(y.round(10).tolist()))
 
-        cap = min(_FIRST_CAP, worthwhile)
-        while True:
-            steps = _steps(case, goal, cap)
-            wrong = [k for k, own in enumerate(steps) if not case.is_right(own)]
-            first = max(wrong, default=-1) + 1
-            run = run_dakota(case.laws, goal, min(first + 1, len(steps)), np.inf)
-            needed = _STAYS * len(run.nodes) if first < len(steps) else worthwhile
-            if cap >= min(needed, _LAST_CAP):
-                break
-            cap = min(needed, 4 * cap, _LAST_CAP)
-    errors = truth_of(case).errors(run.statistics)
-    assert np.allclose(errors, steps[len(run.trials) - 1], atol=1e-5), "the replay is not Dakota's"
+def stopped_dakota(
+    laws: Sequence[Any],
+    solve: Callable[[np.ndarray], float],
+    errors: Callable[[np.ndarray], np.ndarray],
+    accuracy: float,
+    worthwhile: int,
+) -> Run:
+    """The run up to the first refinement from which it stays right, or else up to the last.
+
+    `errors` takes a mean and a deviation. If it is not right within `worthwhile` solves, it ends.
+    """
+    solved = functools.cache(lambda node: float(solve(np.array(node))))
+
+    def goal(y: np.ndarray) -> float:
+        return solved(tuple(y.round(10).tolist()))
+
+    cap = min(_FIRST_CAP, worthwhile)
+    while True:
+        trials = run_dakota(laws, goal, cap, cap).trials
+        steps = [errors(found) for found in replay(laws, goal, trials)]
+        wrong = [k for k, of_step in enumerate(steps) if np.abs(of_step).max() > accuracy]
+        first = max(wrong, default=-1) + 1
+        run = run_dakota(laws, goal, min(first + 1, len(steps)), np.inf)
+        needed = _STAYS * len(run.nodes) if first < len(steps) else worthwhile
+        if cap >= min(needed, MOST_DAKOTA_SOLVES):
+            break
+        cap = min(needed, 4 * cap, MOST_DAKOTA_SOLVES)
+    replayed = steps[len(run.trials) - 1]
+    assert np.allclose(errors(run.statistics), replayed, atol=1e-5), "the replay is not Dakota's"
     return run
-
-
-def _steps(case: Case, goal: Callable[[np.ndarray], float], cap: int) -> list[np.ndarray]:
-    """The errors after each refinement that Dakota finishes within `cap` solves."""
-    trials, truth = run_dakota(case.laws, goal, cap, cap).trials, truth_of(case)
-    return [truth.errors(own) for own in replay(case.laws, goal, trials)]

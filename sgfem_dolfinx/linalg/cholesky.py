@@ -24,6 +24,7 @@ NOT_COERCIVE = (
     "check that the boundary conditions hold every part of the domain in place, and that no "
     "coefficient has the wrong sign"
 )
+_ROUNDING = 1e-14  # of the geometric mean of an entry's two diagonal ones
 _SINGULAR = (-6, -10, -40)  # MUMPS's statuses; its other failures are of allocation
 # Positions in MUMPS's arrays ICNTL and INFOG.
 _ICNTL_WITHOUT_SCALAPACK = 13
@@ -51,8 +52,7 @@ class Cholesky:
         self._num_free = len(interior) + len(interface)
         with collective(comm):
             kernels.library()  # compiles them now, while all ranks can learn of a failure
-            contribution = contribution.copy()
-            contribution.eliminate_zeros()
+            contribution = _without_rounding(contribution)
             interior = interior[_nested_dissection(contribution[interior][:, interior])]
             order = np.append(interior, interface)
             schur = self._factor_interior(contribution[order][:, order])
@@ -194,6 +194,19 @@ class Cholesky:
         """Free the PETSc objects."""
         if self._ksp is not None:
             self._ksp.destroy()
+
+
+def _without_rounding(matrix: sparse.csr_array) -> sparse.csr_array:
+    """A copy without the entries that are zero but for rounding.
+
+    They would fill the factors with subnormal numbers, on which arithmetic is many times slower.
+    """
+    matrix = matrix.copy()
+    sizes = np.sqrt(np.abs(matrix.diagonal()))
+    noise = _ROUNDING * np.repeat(sizes, np.diff(matrix.indptr)) * sizes[matrix.indices]
+    matrix.data[np.abs(matrix.data) < noise] = 0
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def _lu_without_pivoting(matrix: sparse.csr_array) -> SuperLU:

@@ -6,6 +6,7 @@ problem is solved to measure the errors.
 A level's *outputs* are its goals; in a run without a goal, the one output is u in the energy norm.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -61,7 +62,8 @@ class Pool:
         """The pool of a basis that has just grown from its `former_size`."""
         small, comm = basis.small_system, basis.terms.system.comm
         points = draw(small.factors.laws, directions, fitted.POOL_SIZE, seed)
-        solutions = joined(in_shares(comm, small.solve, points.y))
+        by_rank = in_shares(comm, functools.partial(small.with_smaller, former_size), points.y)
+        solutions, former = (joined(list(parts)) for parts in zip(*by_rank, strict=True))
         if np.isfinite(solutions.coordinates).all() and not np.isfinite(solutions.goals).all():
             row = np.argmax(~np.isfinite(solutions.goals).all(axis=0) * points.weights)
             goal = int(np.argmin(np.isfinite(solutions.goals[:, row])))
@@ -69,9 +71,6 @@ class Pool:
             raise basis.terms.system.goal_not_finite(goal, centred)
         if not all(np.isfinite(values).all() for values in solutions):
             raise SolverError("the solution is not finite; scale the data to sizes nearer 1")
-        former = solutions
-        if former_size < basis.size:
-            former = joined(in_shares(comm, small.truncated(former_size).solve, points.y))
         return Pool(
             basis=basis,
             points=points,

@@ -13,7 +13,7 @@ and whose matrix is A(y)^T.
 import contextlib
 import hashlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ from .factors import Factors
 from .pointwise import NonlinearPart
 
 _ROUNDING = 1e-15
-_ENTRIES_AT_ONCE = 500_000  # of the points' matrices and factors
+_ENTRIES_AT_ONCE = 1_500_000  # of the points' matrices and factors
 # What one point costs, in multiplications of a matrix product: for each entry of its matrix, to
 # unpack and to factor it; for each factor; to draw each parameter; and for the calls themselves.
 _COST_OF_ENTRY = 150
@@ -43,6 +43,17 @@ class SmallSolutions(NamedTuple):
     energies: Floats
     #: (goals, points)
     goals: Floats
+
+
+class _Batch(NamedTuple):
+    """The small system at some points."""
+
+    #: The rows of x, and of the factors.
+    centred: Floats
+    thetas: Floats
+    #: (points, functions, functions); and (points, functions, solutions).
+    matrices: Floats
+    loads: Floats
 
 
 def packed_size(size: int) -> int:
@@ -98,20 +109,6 @@ class SmallSystem:
         larger = np.maximum(rows, columns)
         return larger * (larger + 1) // 2 + np.minimum(rows, columns)
 
-    def truncated(self, size: int) -> "SmallSystem":
-        """The system on the first functions of the basis, which include the lifts."""
-
-        def cut(packed: Floats | None) -> Floats | None:
-            return None if packed is None else packed[..., : packed_size(size)]
-
-        return replace(
-            self,
-            matrices=self.matrices[:, : packed_size(size)],
-            skew_matrices=cut(self.skew_matrices),
-            inner_product=cut(self.inner_product),
-            loads=self.loads[:, :, :size],
-        )
-
     def _matrices(self, thetas: Floats) -> Floats:
         """W^T A(y) W for each row of factors."""
         matrices = np.take(thetas @ self.matrices, self._positions, axis=1)
@@ -148,19 +145,31 @@ class SmallSystem:
         return {}
 
     def in_batches(self, y: Floats) -> Iterator[SmallSolutions]:
-        """The same for a few points at a time, in little memory however many there are."""
+        """The solutions for a few points at a time, in little memory however many there are."""
+        return (self._solved(batch, self.size) for batch in self._batches(y))
+
+    def with_smaller(self, size: int, y: Floats) -> tuple[SmallSolutions, SmallSolutions]:
+        """The solutions; and those on the first `size` functions, which include the lifts."""
+        whole, smaller = [], []
+        for batch in self._batches(y):
+            whole.append(self._solved(batch, self.size))
+            smaller.append(self._solved(batch, size) if size < self.size else whole[-1])
+        return joined(whole), joined(smaller)
+
+    def _batches(self, y: Floats) -> Iterator[_Batch]:
         entries_of_point = self.size**2 + len(self.factors) + len(self.factors.laws)
         num_batches = len(y) * entries_of_point // _ENTRIES_AT_ONCE + 1
-        for batch in np.array_split(y, num_batches):
-            yield self._solve_batch(batch)
+        for rows in np.array_split(y, num_batches):
+            centred = self.factors.centred(rows)
+            thetas = self.factors(centred)
+            loads = (thetas @ self.loads).transpose(1, 2, 0)
+            yield _Batch(centred, thetas, self._matrices(thetas), loads)
 
-    def _solve_batch(self, y: Floats) -> SmallSolutions:
+    def _solved(self, batch: _Batch, size: int) -> SmallSolutions:
+        """Its solutions on the first `size` functions."""
+        centred, thetas = batch.centred, batch.thetas
+        matrices, loads = batch.matrices[:, :size, :size], batch.loads[:, :size]
         num_monomials = self.lifts.shape[1]
-        centred = self.factors.centred(y)
-        thetas = self.factors(centred)
-        matrices = self._matrices(thetas)
-        # These arrays are (points, functions, solutions).
-        loads = (thetas @ self.loads).transpose(1, 2, 0)
         of_lifts = (thetas[:, :num_monomials] @ self.lifts).transpose(1, 2, 0)
         if self.skew_matrices is None:
             coordinates = _with_lifts(matrices, loads, of_lifts)
@@ -178,7 +187,7 @@ class SmallSystem:
         for number, part in self.nonlinear.items():
             goals[number] += part(self.factors.arguments(centred, u))
         if self.inner_product is not None:
-            images = self.inner_product[self._positions] @ coordinates
+            images = self.inner_product[self._positions[:size, :size]] @ coordinates
         energies = np.einsum("pfs,pfs->sp", coordinates, images)
         return SmallSolutions(coordinates.transpose(2, 0, 1), np.abs(energies), goals)
 

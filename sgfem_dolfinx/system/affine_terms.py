@@ -1,6 +1,6 @@
 """The `AffineTerms` of a problem on a grid. All is collective."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from scipy import sparse
 
@@ -17,31 +17,40 @@ Assemble = Callable[[InputValues], sparse.csr_array]
 def affine_terms(
     samples: Sampler,
     assemble: Assemble,
-    at_mean: sparse.csr_array,
+    known: Mapping[Monomial, sparse.csr_array],
     loads: Sequence[LevelLoad],
     parameters: int,
 ) -> AffineTerms:
-    """Those in the first `parameters` parameters, given the matrix for the inputs' means."""
+    """Those in the first `parameters` parameters, given the matrices that are `known` already.
+
+    Among those is the one for the inputs' means, under `()`.
+    """
     offsets = []
     for goal in loads[1:]:
         vectors = {} if goal.offset is None else _vectors(samples, goal.offset, parameters)
         # The basis functions add up to v = 1.
         offsets.append({term: float(vector.sum()) for term, vector in vectors.items()})
     return AffineTerms(
-        matrices=_matrices(samples, assemble, at_mean, parameters),
+        matrices=_matrices(samples, assemble, known, parameters),
         loads=[_vectors(samples, load, parameters) for load in loads],
         offsets=offsets,
     )
 
 
 def _matrices(
-    samples: Sampler, assemble: Assemble, at_mean: sparse.csr_array, parameters: int
+    samples: Sampler,
+    assemble: Assemble,
+    known: Mapping[Monomial, sparse.csr_array],
+    parameters: int,
 ) -> Iterator[tuple[Monomial, sparse.csr_array]]:
     form = samples.model.form
     has_lognormal = not set(samples.model.lognormal_inputs).isdisjoint(form.inputs)
-    yield (), assemble(samples.without_lognormal(samples.mean)) if has_lognormal else at_mean
+    yield (), assemble(samples.without_lognormal(samples.mean)) if has_lognormal else known[()]
     for term, derivatives in samples.derivatives(form.products, range(1, parameters + 1)):
-        yield term, summed(assemble, [samples.without_lognormal(inputs) for inputs in derivatives])
+        if term in known and not has_lognormal:
+            yield term, known[term]
+        else:
+            yield term, summed(assemble, list(map(samples.without_lognormal, derivatives)))
 
 
 def _vectors(samples: Sampler, load: LevelLoad, parameters: int) -> dict[Monomial, Floats]:

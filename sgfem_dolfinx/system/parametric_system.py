@@ -223,8 +223,9 @@ class ParametricSystem(System):
         return [load.boundary for load in self.loads]
 
     def affine_terms(self, parameters: int) -> AffineTerms:
-        at_mean = self.reference_matrix
-        return affine_terms(self.samples, self.assemble, at_mean, self.loads, parameters)
+        # The stored matrices are symmetric parts. A run that was handed over has them.
+        known = {**(self._stored_matrices if self.is_symmetric else {}), (): self.reference_matrix}
+        return affine_terms(self.samples, self.assemble, known, self.loads, parameters)
 
     def inputs_at(self, centred: Floats) -> list[InputValues]:
         return self.samples.realisations(centred)

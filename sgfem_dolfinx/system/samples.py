@@ -86,11 +86,15 @@ class Sampler:
         return {term: Samples.views_of(table) for term, table in zip(terms, tables, strict=True)}
 
     def unkept(self, k: int, terms: Sequence[Monomial]) -> Iterator[tuple[Monomial, Floats]]:
-        """Each of input k's `terms`, which may be very many, with samples that are not kept."""
+        """Each of input k's `terms`, which may be very many, with its samples. It keeps none."""
         for start in range(0, len(terms), _MODES_AT_ONCE):
             batch = terms[start : start + _MODES_AT_ONCE]
+            keys = [_Key(k, term) for term in batch]
             with collective(self.grid.comm):
-                tables = self._tables(k, batch, self._all_cells, with_measures=False)
+                if all(key in self._cache.arrays for key in keys):
+                    tables = self._cache.get(keys, partial(self._tables_for_cache, k))
+                else:
+                    tables = self._tables(k, batch, self._all_cells, with_measures=False)
             for term, table in zip(batch, tables, strict=True):
                 yield term, Samples.views_of(table).projected
 
