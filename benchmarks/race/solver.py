@@ -45,8 +45,8 @@ class Equation:
 class _Solver:
     """Solves with a matrix whose `entries` change in place.
 
-    Without `rtol` it factors each matrix, with one analysis. With it, it factors only the first, and
-    runs CG or GMRES from that one's solution.
+    Without `rtol` it factors each matrix, with one analysis. With it, it factors only the first,
+    and runs CG or GMRES from that one's solution.
     """
 
     def __init__(
