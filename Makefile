@@ -2,9 +2,11 @@ BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Any backend but Jupyter's own would leave the notebooks without pictures.
 unexport MPLBACKEND
+# These would take `make test` past five minutes.
+ANY_SCRIPT := tests/any_script tests/inputs
 
 .PHONY: help setup demo test test-any-script test-ranks test-properties test-slow lint docs notebooks benchmark \
-	race tune reproduce dist test-dist test-conda test-image
+	race tune reproduce samples dist test-dist test-conda test-image
 
 help: ## list the targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1\t\2/p' Makefile | expand -t 17
@@ -22,11 +24,11 @@ demo: setup ## solve the paper's L-shape experiment into results/demo
 
 test: setup ## the tests, on 1, 2 and 3 ranks
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --ignore tests/test_ranks.py \
-		--ignore tests/any_script
+		$(addprefix --ignore ,$(ANY_SCRIPT))
 	$(BIN)/python -m pytest tests/test_ranks.py
 
-test-any-script: setup ## whole scripts that only the reduced method takes
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal tests/any_script
+test-any-script: setup ## the scripts and inputs that only the reduced method takes
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ANY_SCRIPT)
 
 test-ranks: setup ## one case of each parallel test, on 2 ranks
 	$(BIN)/python -m pytest -m each_on_ranks tests/test_ranks.py
@@ -63,6 +65,9 @@ tune: setup ## time to a true error, for each choice of default settings
 
 reproduce: setup ## the paper's experiments, into docs/reproduction.md
 	$(BIN)/python -m benchmarks.reproduce
+
+samples: setup ## the printed output that the manual shows
+	$(BIN)/python -m benchmarks.samples
 
 dist: .venv/.has-dev ## the wheel and the sdist
 	rm -rf dist

@@ -1,4 +1,8 @@
-"""`make tune`: the time to a true error on the shipped examples, for choices of the defaults."""
+"""`make tune`: the time to a true error on the shipped examples, for choices of the defaults.
+
+It prints seconds, as the best of three runs, with the present choice in bold. The thetas are given,
+so the runs take the paper's steps.
+"""
 
 import itertools
 from contextlib import suppress
@@ -9,7 +13,7 @@ import numpy as np
 import sgfem_dolfinx as sg
 from sgfem_dolfinx.fitted import THETA_PARAM, THETA_SPACE
 
-from .pages import publish, table
+from .pages import show, table
 from .references import true_goal
 
 #: The smallest true error that is asked for; 1.6, 2.5 and 4 times as much are timed too.
@@ -62,7 +66,7 @@ def main() -> None:
         rows.append([f"**{cell}**" for cell in cells] if choice == present else cells)
     heading = ["theta_space", "theta_param", "look-ahead"]
     heading += [*(f"`{name}` to {error:g}" for name, error in ERRORS.items()), "geometric mean"]
-    publish("performance.md", "defaults", table(heading, rows))
+    show(table(heading, rows))
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
-"""The reduced method on a mesh that is kept, against one plain solve there.
+"""A run on a mesh that is kept, against one plain solve there.
 
-`given_mesh.py SIDE CASE SIZE [multigrid]` measures in a process of its own. The side is `ours` or
-`plain`, and the size counts the squares along a side for `lognormal`, or the refinements for
-`cookies`. `scripts.py` has the cases `bracket` and `plume`.
+`given_mesh.py SIDE CASE SIZE [multigrid]` measures in a process of its own. The side is a method of
+`adapt`, or `plain`. The size counts the squares along a side for `lognormal`, or the refinements
+for `cookies`. `scripts.py` has the cases `bracket` and `plume`.
 """
 
 import json
@@ -32,6 +32,8 @@ STD_RTOL = {"lognormal": 0.01, "cookies": 0.003, "bracket": 0.003, "plume": 0.00
 #: Those of the race on large meshes.
 SIZES = {"lognormal": 160, "fourier": 160, "cookies": 3, "bracket": 8, "plume": 160}
 _SMALLEST_SIZE = {"lognormal": 4, "cookies": 0, "bracket": 1, "plume": 8}
+#: The paper's method needs more than the default allows for the large `cookies`.
+_MOST_DOFS = 100_000_000
 
 
 def script(case: str, size: int) -> scripts.Script:
@@ -68,9 +70,14 @@ def plain_seconds(mesh: dolfinx.mesh.Mesh) -> float:
     return solve_seconds(a, fem.form(v * ufl.dx), [walls(space)])
 
 
-def run(case: str, stated: sg.Problem, options: dict[str, str] | None) -> sg.Result:
+def run(case: str, stated: sg.Problem, method: str, options: dict[str, str] | None) -> sg.Result:
     return sg.adapt(
-        stated, std_rtol=STD_RTOL[case], method="reduced", refine=False, petsc_options=options
+        stated,
+        std_rtol=STD_RTOL[case],
+        method=method,
+        refine=False,
+        max_dofs=_MOST_DOFS,
+        petsc_options=options,
     )
 
 
@@ -79,13 +86,13 @@ def main(side: str, case: str, size: int, is_multigrid: bool) -> None:
     warnings.simplefilter("ignore")
     options = {"mean_pc_type": "gamg"} if is_multigrid else None
     measured = {}
-    if side == "ours":
+    if side != "plain":
         smallest = script(case, _SMALLEST_SIZE[case]).problem
-        sg.adapt(smallest, method="reduced", refine=False)  # compiles
+        run(case, smallest, side, options=None)  # compiles
     stated, plain, _ = script(case, size)
-    if side == "ours":
+    if side != "plain":
         start = time.perf_counter()
-        result = run(case, stated, options)
+        result = run(case, stated, side, options)
         measured["seconds"] = time.perf_counter() - start
         assert result.converged, result.message
         last, deviation = result.history[-1], result.quantity.std()
@@ -100,7 +107,7 @@ def main(side: str, case: str, size: int, is_multigrid: bool) -> None:
     else:
         plain()
     measured["bytes"] = comm.allreduce(resident_bytes("VmHWM"))
-    if side == "ours":  # in the same process, as the machine's speed drifts
+    if side != "plain":  # in the same process, as the machine's speed drifts
         measured["plain"] = statistics.median(plain() for _ in range(3))
     if comm.rank == 0:
         print(json.dumps(measured))

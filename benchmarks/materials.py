@@ -1,4 +1,8 @@
-"""Many uncertain materials, in a process of its own: `materials.py named|script COUNT SQUARES`."""
+"""Many uncertain materials, in a process of its own: `materials.py KIND COUNT SQUARES`.
+
+The kinds `named` and `script` run to a tolerance that one level meets. `two-levels` is the script
+with one refinement, and `plain` is one deterministic solve.
+"""
 
 import json
 import sys
@@ -15,6 +19,7 @@ from scipy import stats
 import sgfem_dolfinx as sg
 
 from .one_run import resident_bytes
+from .unit import solve_seconds, walls
 
 LAW = stats.uniform(0.8, 0.4)
 
@@ -50,11 +55,25 @@ def script(tagged: sg.TaggedMesh, count: int) -> sg.Problem:
     return sg.Problem.from_forms(a, v * dx, [wall], v * dx, dict.fromkeys(materials, LAW))
 
 
+def plain_seconds(mesh: dolfinx.mesh.Mesh) -> float:
+    space = fem.functionspace(mesh, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    a = fem.form(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx)
+    return solve_seconds(a, fem.form(v * ufl.dx), [walls(space)])
+
+
 def main(kind: str, count: int, squares: int) -> None:
     tagged, start = _tagged_square(count, squares), time.perf_counter()
-    result = sg.adapt({"named": named, "script": script}[kind](tagged, count), rtol=0.02)
-    assert result.converged
-    print(json.dumps({"seconds": time.perf_counter() - start, "bytes": resident_bytes("VmHWM")}))
+    if kind == "plain":
+        plain_seconds(tagged.mesh)
+    elif kind == "two-levels":
+        result = sg.adapt(script(tagged, count), rtol=1e-4, max_levels=2)
+        assert len(result.history) == 2
+    else:
+        result = sg.adapt({"named": named, "script": script}[kind](tagged, count), rtol=0.02)
+        assert result.converged
+    measured = {"seconds": time.perf_counter() - start, "bytes": resident_bytes("VmHWM")}
+    print(json.dumps({**measured, "plain": plain_seconds(tagged.mesh)}))
 
 
 if __name__ == "__main__":

@@ -17,9 +17,14 @@ def table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
+def show(text: str) -> None:
+    """Print a table that the manual does not hold."""
+    print(f"\n{text}\n", flush=True)
+
+
 def publish(page: str, name: str, text: str) -> None:
     """Print `text`, and put it between the page's comments `begin name` and `end name`."""
-    print(f"\n{text}\n", flush=True)
+    show(text)
     path, marks = DOCS / page, (f"<!-- begin {name} -->", f"<!-- end {name} -->")
     before, _, after = re.split("|".join(marks), path.read_text("utf-8"))
     path.write_text(f"{before}{marks[0]}\n\n{text}\n\n{marks[1]}{after}", "utf-8")

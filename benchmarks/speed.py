@@ -1,4 +1,7 @@
-"""`make benchmark`: speed, memory and scaling. Name sections as arguments to run only those."""
+"""`make benchmark`: speed, memory and scaling. Name sections as arguments to run only those.
+
+All tables are printed. Those that answer a user's question also go into the manual.
+"""
 
 import json
 import statistics
@@ -15,7 +18,7 @@ import sgfem_dolfinx as sg
 from sgfem_dolfinx.results.checkpoints.autosave import Autosave
 
 from . import block
-from .pages import machine, publish, table
+from .pages import machine, publish, show, table
 from .paper import CONFIGURATIONS
 from .phases import phases
 from .references import true_goal
@@ -84,7 +87,7 @@ def runs() -> None:
     heading = ["Run", "Unknowns", "Seconds", "µs per unknown", "Memory", "Cells out of balance"]
     publish(PAGE, "scale", table(heading, rows))
     shown = {f"`{name}`": run for name, run in small.items()} | large
-    publish(PAGE, "phases", _phase_table({name: run["phases"] for name, run in shown.items()}))
+    show(_phase_table({name: run["phases"] for name, run in shown.items()}))
 
 
 def solid() -> None:
@@ -109,7 +112,7 @@ def solid() -> None:
 
 
 def indices() -> None:
-    """One level with 100 parameters, with 100 and with 1,000 indices."""
+    """One level on 8,192 triangles with 100 parameters, with 100 and with 1,000 indices."""
     rows = []
     for count in (100, 1000):
         runs = _processes("many_indices", [str(count)], ranks=1, repeats=3)
@@ -118,7 +121,7 @@ def indices() -> None:
         costs = [1e6 * run["seconds"] / run["dofs"], run["bytes"] / run["dofs"]]
         rows.append([*sizes, f"{costs[0]:.1f}", f"{costs[1]:.0f}"])
     heading = ["Indices", "Active parameters", "Unknowns", "Seconds"]
-    publish(PAGE, "indices", table([*heading, "µs per unknown", "Bytes per unknown"], rows))
+    show(table([*heading, "µs per unknown", "Bytes per unknown"], rows))
 
 
 def materials() -> None:
@@ -132,7 +135,16 @@ def materials() -> None:
             run = sorted(runs, key=lambda run: run["seconds"])[1]
             row += [f"{run['seconds']:.1f} s, {run['bytes'] / 1e6:.0f} MB"]
         rows.append(row)
-    publish(PAGE, "materials", table(["Materials", "Cells", "Named", "In a script"], rows))
+    show(table(["Materials", "Cells", "Named", "In a script"], rows))
+    runs = _processes("materials", ["two-levels", "4", "500"], ranks=1, repeats=4)[1:]
+    (plain,) = _processes("materials", ["plain", "4", "500"], ranks=1, repeats=1)
+    solves = statistics.median(run["seconds"] / run["plain"] for run in runs)
+    memory = runs[-1]["bytes"] / plain["bytes"]
+    sentence = (
+        f"Two levels of the script with four materials, from 500,000 cells, take {solves:.1f} "
+        f"plain solves on that mesh, and {memory:.1f} times the memory of one."
+    )
+    publish(PAGE, "two levels", sentence)
 
 
 def iterations() -> None:
@@ -147,12 +159,12 @@ def iterations() -> None:
             solver = type(level._level.system.mean_solver).__name__
             rows.append([f"{mesh.topology.dim}D", f"{level.cells:,}", solver, count])
             level._level.system.release()
-    publish(PAGE, "iterations", table(["", "Cells", "Solver of A_0", "CG iterations"], rows))
+    show(table(["", "Cells", "Solver of A_0", "CG iterations"], rows))
 
 
-def _on_given_mesh(*arguments: str, ranks: int = 1) -> dict[str, Any]:
+def _on_given_mesh(*arguments: str, method: str = "reduced", ranks: int = 1) -> dict[str, Any]:
     """One run of `given_mesh.py`, with its cost in plain solves."""
-    (run,) = _processes("given_mesh", ["ours", *arguments], ranks, repeats=1)
+    (run,) = _processes("given_mesh", [method, *arguments], ranks, repeats=1)
     return {**run, "solves": run["seconds"] / run["plain"]}
 
 
@@ -165,7 +177,7 @@ def reduced() -> None:
     rows = []
     for case, size in (("lognormal", "160"), ("cookies", "3"), ("bracket", "8"), ("plume", "160")):
         rounds = []
-        for _ in range(7):  # in turns, as the machine's speed drifts
+        for _ in range(5):  # in turns, as the machine's speed drifts
             alone, together = (_on_given_mesh(case, size, ranks=ranks) for ranks in (1, 2))
             rounds.append({**alone, "speed-up": alone["seconds"] / together["seconds"]})
         one = _medians(rounds)
@@ -199,6 +211,17 @@ def reduced_scale() -> None:
     publish(PAGE, "reduced scale", table(heading, rows))
 
 
+def methods() -> None:
+    """The large `cookies`, which is affine, under each choice of method."""
+    rows = []
+    for method in ("auto", "chaos"):
+        repeats = 1 if method == "chaos" else 3  # it takes minutes
+        run = _medians([_on_given_mesh("cookies", "3", method=method) for _ in range(repeats)])
+        rows.append([f"`{method}`", run["basis"], f"{run['seconds']:.0f}", f"{run['solves']:.0f}"])
+    heading = ["`method`", "Basis or indices", "Seconds", "In plain solves"]
+    publish(PAGE, "methods", table(heading, rows))
+
+
 def lognormal() -> None:
     """An adaptive run with a log-normal field, under each method."""
     rows = []
@@ -208,7 +231,7 @@ def lognormal() -> None:
         costs = [f"{run['units']:.0f}", run["range"], f"{run['bytes'] / 1e6:.0f} MB"]
         rows.append([f"`{method}`", *sizes, *costs])
     heading = ["Method", "Levels", "Basis or indices", "Unknowns", "Seconds", "Units", "Range"]
-    publish(PAGE, "lognormal", table([*heading, "Memory"], rows))
+    show(table([*heading, "Memory"], rows))
 
 
 def _median_seconds(task: Callable[[], object], repeats: int) -> float:
@@ -249,7 +272,7 @@ def overheads() -> None:
         [f"{len(saves)} checkpoints of `l-shape`", f"{share:.1%} of the run"],
         ["A million samples of its quantity", f"{sampling:.2f} s"],
     ]
-    publish(PAGE, "overheads", table(["What", "Cost"], rows))
+    show(table(["What", "Cost"], rows))
 
 
 def sampling() -> None:
@@ -272,12 +295,12 @@ def sampling() -> None:
         f"{reference:.8f}."
     )
     parts = [table(["Method", "ms", "True error", "How"], rows), verdict]
-    publish(PAGE, "rivals", "\n\n".join([*parts, _phase_table({"Share of our runs": by_phase})]))
+    show("\n\n".join([*parts, _phase_table({"Share of our runs": by_phase})]))
 
 
 if __name__ == "__main__":
     everything = [runs, solid, indices, materials, iterations, reduced, reduced_scale]
-    everything += [lognormal, overheads, sampling]
+    everything += [methods, lognormal, overheads, sampling]
     sections = {section.__name__: section for section in everything}
     for chosen in sys.argv[1:] or sections:
         sections[chosen]()

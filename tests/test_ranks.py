@@ -24,7 +24,7 @@ PARTITIONED = [
     "tests/estimation/test_estimators.py",
     "tests/reduced/test_small_system.py::test_any_number_of_ranks_agree",
 ]
-EXCHANGING = ["tests/chaos", "tests/results", "tests/estimation/test_junctions.py"]
+EXCHANGING = ["tests/chaos", "tests/estimation/test_junctions.py"]
 QUICK = ["-m", "ranks and not slow", "--quick"]
 
 

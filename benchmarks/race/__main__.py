@@ -1,12 +1,16 @@
 """The race's command."""
 
 import argparse
+import statistics
 import warnings
 
-from ..pages import publish
+from ..pages import publish, show
+from ..unit import unit_seconds
 from .cases import CASES
 from .entries import race
 from .report import problem_table, summary
+
+_ROUNDS_OF_UNIT = 5
 
 
 def main() -> None:
@@ -20,16 +24,16 @@ def main() -> None:
         parser.error("--publish is for the whole race, so that no problem is left out")
     # The fields are cut on purpose.
     warnings.filterwarnings("ignore", "the modes that num_modes cuts off")
-    races, tables = {}, []
+    races, units = {}, {}
     for name in arguments.problems or CASES:
         case = CASES[name]()
         races[name] = case, race(case)
-        tables.append(problem_table(name, *races[name]))
-        print(tables[-1], end="\n\n", flush=True)
+        units[name] = statistics.median(unit_seconds() for _ in range(_ROUNDS_OF_UNIT))
+        show(problem_table(name, *races[name]))
     if arguments.publish:
-        publish("performance.md", "race", "\n\n".join([summary(races), *tables]))
+        publish("performance.md", "race", summary(races, units))
     else:
-        print(summary(races))
+        show(summary(races, units))
 
 
 if __name__ == "__main__":

@@ -31,8 +31,11 @@ def problem_table(name: str, case: Case, entries: Mapping[str, Entry]) -> str:
     return f"{heading}\n\n{table(columns, rows)}"
 
 
-def summary(races: Mapping[str, tuple[Case, Mapping[str, Entry]]]) -> str:
-    """The better rival's time over ours, for each of our entries and each kind of mesh."""
+def summary(
+    races: Mapping[str, tuple[Case, Mapping[str, Entry]]], units: Mapping[str, float]
+) -> str:
+    """Our whole run's time; and the better rival's over ours, for each of our entries and each kind
+    of mesh. `units` has the unit's seconds, as measured right after each race."""
     columns = {
         f"({letter}) against {kind}": [_ratio(*race, own, kind) for race in races.values()]
         for letter, own in zip("ab", OURS, strict=True)
@@ -42,8 +45,11 @@ def summary(races: Mapping[str, tuple[Case, Mapping[str, Entry]]]) -> str:
         mean = statistics.geometric_mean(ratio for ratio, _ in ratios)
         ratios.append((mean, "".join(sorted({mark for _, marks in ratios for mark in marks}))))
     texts = [[f"{shown(ratio)}{marks}" for ratio, marks in ratios] for ratios in columns.values()]
-    rows = zip([*(f"`{name}`" for name in races), "geometric mean"], *texts, strict=True)
-    text = table(["The better rival's time / ours", *columns], rows)
+    seconds = {name: entries[OURS[1]].seconds for name, (_, entries) in races.items()}
+    times = [f"{seconds[name]:.1f} s, {seconds[name] / units[name]:.0f} units" for name in races]
+    names = [f"`{name}`" for name in races]
+    rows = zip([*names, "geometric mean"], [*times, ""], *texts, strict=True)
+    text = table(["Problem", "Our time (b)", *columns], rows)
     notes = {
         "†": "Our result is not right.",
         "‡": "Neither rival is right, so it is a lower bound.",

@@ -90,7 +90,7 @@ def single_matrix(
     return matrix
 
 
-def solve_columns(ksp: PETSc.KSP, loads: Floats) -> Floats:
+def solve_columns(ksp: PETSc.KSP, loads: Floats, *, transposed: bool = False) -> Floats:
     """Solve for all rows of `loads`, (systems, owned unknowns), in one call. Collective."""
     num_systems, owned = loads.shape
     solutions = np.zeros((num_systems, owned))
@@ -101,8 +101,9 @@ def solve_columns(ksp: PETSc.KSP, loads: Floats) -> Floats:
     # Row-major (systems, unknowns) is PETSc's column-major (unknowns, systems).
     load_matrix = PETSc.Mat().createDense(sizes, array=loads.ravel(), comm=ksp.comm)
     solution_matrix = PETSc.Mat().createDense(sizes, array=solutions.ravel(), comm=ksp.comm)
+    solve = ksp.matSolveTranspose if transposed else ksp.matSolve
     try:
-        ksp.matSolve(load_matrix, solution_matrix)
+        solve(load_matrix, solution_matrix)
     finally:
         load_matrix.destroy()
         solution_matrix.destroy()

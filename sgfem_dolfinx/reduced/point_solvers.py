@@ -62,11 +62,13 @@ def by_direct_solvers(
 ) -> Progress:
     """A(y)^-1 times u's residuals, and A(y)^-T times the others, on the owned unknowns."""
     corrections = np.zeros_like(residuals)
+    solver = system.direct_solver(matrices[0])
     for point, matrix in enumerate(matrices):
-        solver = system.direct_solver(matrix)
+        if point > 0:
+            solver.replace_matrix(matrix)
         solver.invert(residuals[:1, point], corrections[:1, point])
         solver.invert_transposed(residuals[1:, point], corrections[1:, point])
-        solver.destroy()
+    solver.destroy()
     halo = system.space.halo
     local = halo.spread(as_rows(corrections)).reshape(*residuals.shape[:2], halo.size)
     is_done = np.ones(len(matrices), dtype=bool)
