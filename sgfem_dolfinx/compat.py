@@ -1,7 +1,7 @@
-"""Finds DOLFINx, and holds every difference between its releases 0.9 and 0.11 and their PETSc."""
+"""Finds DOLFINx, and holds every difference between its releases 0.9 to 0.11 and their PETSc."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 try:
@@ -84,6 +84,28 @@ def may_be_source_of(form: ufl.Form, compiled: Form) -> bool:
         strict=True,
     )
     return all(getattr(symbol, "_cpp_object", None) is held for symbol, held in pairs)
+
+
+def create_form(
+    code: "dolfinx.fem.forms.CompiledForm",
+    spaces: Sequence[FunctionSpace],
+    mesh: Mesh,
+    subdomains: "dict[dolfinx.fem.IntegralType, list[tuple[int, Ints]]]",
+    values: "Mapping[ufl.Coefficient | ufl.Constant, Function | Constant]",
+) -> Form:
+    """Bind compiled code to the `values` of its symbols. 0.9 refuses any symbol too many."""
+    functions = {symbol: values[symbol] for symbol in code.ufl_form.coefficients()}
+    constants = {symbol: values[symbol] for symbol in code.ufl_form.constants()}
+    return dolfinx.fem.create_form(code, list(spaces), mesh, subdomains, functions, constants)
+
+
+def integration_entities(kind: str, mesh: Mesh, entities: Ints) -> Ints:
+    """Cells or facets as an integral of this kind takes them: with their cells, in a flat array."""
+    compute = dolfinx.fem.compute_integration_domains
+    arguments = [getattr(dolfinx.fem.IntegralType, kind), mesh.topology, entities]
+    if "dim" in inspect.signature(compute).parameters:
+        arguments.append(mesh.topology.dim - (kind != "cell"))
+    return compute(*arguments)
 
 
 class PointEvaluator:

@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from .. import compat
 from ..arrays import Mask
 from ..mesh.grid import Grid
 from .compiling import compiled
@@ -62,10 +63,7 @@ class CompiledPart(NamedTuple):
         # Forms of one signature list their symbols in the same order.
         pairs = zip(symbols_of(self.code.ufl_form), symbols_of(self.form), strict=True)
         values_in_code = {in_code: values.get(symbol, symbol) for in_code, symbol in pairs}
-        # That one dict serves as both the coefficient map and the constant map.
-        return fem.create_form(
-            self.code, list(spaces), grid.mesh, subdomains, values_in_code, values_in_code
-        )
+        return compat.create_form(self.code, spaces, grid.mesh, subdomains, values_in_code)
 
 
 def symbols_of(form: ufl.Form) -> list[Symbol]:

@@ -55,7 +55,7 @@ class Integral:
         entities = [(_SUBDOMAIN, piece.entities.ravel().astype(np.int32))]
         mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
         subdomains = {getattr(fem.IntegralType, _integral_type(piece)): entities}
-        return fem.create_form(code, spaces, mesh, subdomains, symbols, symbols)
+        return compat.create_form(code, spaces, mesh, subdomains, symbols)
 
     @cached_property
     def _forms(self) -> list[fem.Form]:

@@ -16,6 +16,7 @@ from ufl.algorithms import expand_derivatives, extract_type
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 
+from .. import compat
 from ..arrays import Floats, Ints
 from ..errors import InputError
 from ..stochastic.derived import Derivations
@@ -173,6 +174,6 @@ def _entities(integral: ufl.Integral, space: OwnSpace) -> Ints:
             entities = np.intersect1d(entities, exterior_facet_indices(topology))
         if subdomain != "everywhere":
             entities = np.intersect1d(entities, data.indices[np.isin(data.values, numbers)])
-        flat = fem.compute_integration_domains(getattr(fem.IntegralType, kind), topology, entities)
+        flat = compat.integration_entities(kind, space.mesh, entities)
     rows = np.asarray(flat, dtype=np.int32).reshape(-1, widths[kind])
     return rows[:, 0] if kind == "cell" else rows[:, :2]

@@ -94,6 +94,8 @@ def solve_columns(ksp: PETSc.KSP, loads: Floats, *, transposed: bool = False) ->
     """Solve for all rows of `loads`, (systems, owned unknowns), in one call. Collective."""
     num_systems, owned = loads.shape
     solutions = np.zeros((num_systems, owned))
+    if num_systems == 0:  # MUMPS refuses that
+        return solutions
     operator, _ = ksp.getOperators()
     global_size, _ = operator.getSize()
     sizes = ((owned, global_size), (None, num_systems))

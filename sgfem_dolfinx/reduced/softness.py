@@ -23,6 +23,7 @@ from ..system.provider import System
 
 _ROWS_AT_ONCE = 2048
 _DIGITS = 12  # cells whose ratios agree to so many decimals count once
+_ROUNDING = 10.0**-_DIGITS
 
 
 def cell_ratios(system: ParametricSystem, inputs: InputValues, margins: Sequence[Margin]) -> Floats:
@@ -73,12 +74,16 @@ class SoftCells:
         self._ratios = np.vstack(rows)
 
     def least_ratios(self, y: Floats) -> Floats:
-        """The least ratio at each row of y, but at most `fitted.SOFT_RATIO`."""
+        """The least ratio at each row of y, but at most `fitted.SOFT_RATIO`.
+
+        One that is positive by no more than rounding is zero, as the full matrix may find it so.
+        """
         thetas = self._factors.of_monomials(self._factors.centred(y))
         least = np.full(len(y), fitted.SOFT_RATIO)
         for start in range(0, len(self._ratios), _ROWS_AT_ONCE):
             ratios = self._ratios[start : start + _ROWS_AT_ONCE] @ thetas.T
             least = np.minimum(least, ratios.min(axis=0))
+        least[(least > 0) & (least < _ROUNDING)] = 0
         return total(self._comm, least, MPI.MIN)
 
 

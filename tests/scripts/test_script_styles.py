@@ -1,5 +1,6 @@
 """Elements, number types and measures that scripts use: each is right, or refused in one line."""
 
+import inspect
 import warnings
 
 import basix
@@ -19,6 +20,7 @@ from sgfem_dolfinx.mesh.grid import starting_grid
 
 pytestmark = pytest.mark.ranks
 VARIANTS = basix.LagrangeVariant
+CAN_REORDER = "dof_ordering" in inspect.signature(basix.ufl.element).parameters
 
 
 def test_a_picard_form_is_called_nonlinear():
@@ -93,13 +95,14 @@ def test_functions_of_any_polynomial_element_keep_their_values():
         (element("P", 3, lagrange_variant=VARIANTS.equispaced), linear),
         (element("DG", 2, lagrange_variant=VARIANTS.legendre), linear),
         (element("DG", 1, lagrange_variant=VARIANTS.gl_centroid), linear),
-        (element("P", 2, dof_ordering=[0, 3, 5, 1, 2, 4]), linear),
         (element("CR", 1), linear),
         (basix.ufl.enriched_element([element("P", 1), element("Bubble", 3)]), linear),
         (element("BDM", 1), field),
         (element("N1curl", 2), field),
         (element("P", 1, shape=(2,), dtype=np.float32), field),
     ]
+    if CAN_REORDER:
+        cases.append((element("P", 2, dof_ordering=[0, 3, 5, 1, 2, 4]), linear))
     for given, exact in cases:
         mesh = dolfinx.mesh.create_unit_square(COMM, 4, 4, dtype=given.dtype)
         function = fem.Function(fem.functionspace(mesh, given), dtype=given.dtype)
@@ -122,6 +125,8 @@ def test_functions_of_any_polynomial_element_keep_their_values():
 )
 def test_boundary_values_in_other_bases_and_precisions(options):
     """u = x^2 - y^2 + 3 x y is harmonic, and its mean is 3 / 4."""
+    if "dof_ordering" in options and not CAN_REORDER:
+        pytest.skip("this Basix cannot make such an element")
     element = basix.ufl.element("P", "triangle", 2, **options)
     mesh = dolfinx.mesh.create_unit_square(COMM, 4, 4, dtype=element.dtype)
     space = fem.functionspace(mesh, element)
