@@ -162,18 +162,13 @@ def test_flat_meshes_in_3d_and_single_precision_work():
 
 
 def test_unusable_meshes():
-    rows = slice(None if COMM.rank == 0 else 0)
-    nodes = np.array([(0, 0), (1, 0), (0, 1), (0.1, 0.1), (0, 0.5), (0.5, 0)])
-    element = ufl.Mesh(basix.ufl.element("P", "triangle", 2, shape=(2,)))
+    nodes = [(0, 0), (1, 0), (0, 1), (0.1, 0.1), (0, 0.5), (0.5, 0)]
     for mesh, message in [
         (
             dolfinx.mesh.create_unit_square(COMM, 3, 3, dolfinx.mesh.CellType.quadrilateral),
             "quadrilateral.*export",
         ),
-        (
-            dolfinx.mesh.create_mesh(COMM, np.arange(6)[None][rows], x=nodes[rows], e=element),
-            "curved cell.*folds over",
-        ),
+        (mesh_from(nodes, [range(6)]), "curved cell.*folds over"),
         (
             mesh_from([(0, 0), (1, 0), (2, 0), (0, 1)], [(0, 1, 2), (0, 1, 3)]),
             r"\(1, 0\) is degenerate",
