@@ -31,7 +31,7 @@ _WATCHED = [
     ("parametric estimate", AffineOperator, "index_errors"),
     ("parametric estimate", LogNormalOperator, "index_errors"),
     ("spatial estimate", SolvedChaos, "estimate"),
-    ("marking", loop, "marks_for"),
+    ("marking", loop, "next_step"),
 ]
 
 

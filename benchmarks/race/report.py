@@ -46,10 +46,10 @@ def summary(
         ratios.append((mean, "".join(sorted({mark for _, marks in ratios for mark in marks}))))
     texts = [[f"{shown(ratio)}{marks}" for ratio, marks in ratios] for ratios in columns.values()]
     seconds = {name: entries[OURS[1]].seconds for name, (_, entries) in races.items()}
-    times = [f"{seconds[name]:.1f} s, {seconds[name] / units[name]:.0f} units" for name in races]
+    times = [f"{seconds[name]:.1f} s ({seconds[name] / units[name]:.0f})" for name in races]
     names = [f"`{name}`" for name in races]
     rows = zip([*names, "geometric mean"], [*times, ""], *texts, strict=True)
-    text = table(["Problem", "Our time (b)", *columns], rows)
+    text = table(["Problem", "Our time (units)", *columns], rows)
     notes = {
         "†": "Our result is not right.",
         "‡": "Neither rival is right, so it is a lower bound.",

@@ -1,4 +1,4 @@
-"""What the fairness of `benchmarks.race` rests on."""
+"""What the benchmarks rest on: a fair race, and stopwatches that find their functions."""
 
 import os
 from pathlib import Path
@@ -54,3 +54,12 @@ def test_the_replay_gives_what_dakota_returns_when_stopped():
     for count in (1, 4, len(steps)):
         stopped = run_dakota(laws, goal, count, np.inf)
         assert stopped.statistics == pytest.approx(steps[count - 1], rel=1e-6)
+
+
+def test_a_run_passes_every_stopwatch():
+    from benchmarks.phases import phases
+
+    problem, settings = sg.read_problem("l-shape")
+    with phases() as by_phase:
+        sg.adapt(problem, **{**settings, "max_levels": 2})
+    assert [phase for phase, seconds in by_phase.items() if seconds == 0] == []
