@@ -301,3 +301,19 @@ def preallocate(
     matrix.setUp()
     fill(matrix, np.zeros(len(rows)))
     return fill
+
+
+def solve_transposed(ksp: PETSc.KSP, loads: PETSc.Mat, solutions: PETSc.Mat) -> None:
+    """solutions = A^-T loads, for dense matrices. Collective."""
+    if PETSc.Sys.getVersion() >= (3, 24):
+        ksp.matSolveTranspose(loads, solutions)
+        return
+    # Older releases, as Debian 13's, refuse a block of loads unless the matrix is symmetric.
+    solution, load = loads.createVecLeft(), loads.createVecLeft()
+    _, num_columns = loads.getSize()
+    for column in range(num_columns):
+        load.array[:] = loads.getDenseArray()[:, column]
+        ksp.solveTranspose(load, solution)
+        solutions.getDenseArray()[:, column] = solution.array_r
+    load.destroy()
+    solution.destroy()

@@ -103,9 +103,11 @@ def solve_columns(ksp: PETSc.KSP, loads: Floats, *, transposed: bool = False) ->
     # Row-major (systems, unknowns) is PETSc's column-major (unknowns, systems).
     load_matrix = PETSc.Mat().createDense(sizes, array=loads.ravel(), comm=ksp.comm)
     solution_matrix = PETSc.Mat().createDense(sizes, array=solutions.ravel(), comm=ksp.comm)
-    solve = ksp.matSolveTranspose if transposed else ksp.matSolve
     try:
-        solve(load_matrix, solution_matrix)
+        if transposed:
+            compat.solve_transposed(ksp, load_matrix, solution_matrix)
+        else:
+            ksp.matSolve(load_matrix, solution_matrix)
     finally:
         load_matrix.destroy()
         solution_matrix.destroy()
