@@ -252,7 +252,7 @@ class ScriptConditions:
         pins = np.argwhere(is_pinned[self._space.dofmap.list[: len(self._cell_facets)]])
         with collective(self._comm):
             if len(pins):
-                cell, node = pins[0]
+                cell, node = pins[0].tolist()
                 where = self._place(cell, basis.nodes[node])
                 raise OwnSpaceError(
                     f"{name} pins the point {where}, which would lose its hold on finer meshes"

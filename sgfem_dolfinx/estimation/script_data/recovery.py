@@ -105,8 +105,8 @@ class Recovery:
         known = _with_other_ranks(pieces, local_vertices, halo)
         _, firsts, nodes = np.unique(known.nodes.ravel(), return_index=True, return_inverse=True)
         nodes = nodes.reshape(known.nodes.shape)
-        _, vertices = np.unique(known.vertices.ravel(), return_inverse=True)
-        vertices = vertices.reshape(known.vertices.shape)
+        _, new_numbers = np.unique(known.vertices.ravel(), return_inverse=True)
+        vertices = new_numbers.reshape(known.vertices.shape)
         #: Each node's coordinates, and its values.
         self._x = known.x.reshape(-1, known.x.shape[2])[firsts]
         self._values = known.values.reshape(-1, known.values.shape[2])[firsts]
