@@ -83,8 +83,9 @@ def test_statistics_and_warnings_on_two_ranks(tmp_path):
 def test_bad_input_on_three_ranks_is_one_line():
     done = python(*SGFEM, *QUICK, "--set", "source.density=sqrt(1.9 - x - y)", ranks=3)
     assert (done.returncode, done.stdout) == (2, "")
-    # Open MPI adds a report of its own on any status but 0.
-    (line,) = done.stderr.split("-----")[0].splitlines()
+    # On any status but 0, Open MPI's launcher adds a report, and at times its event loop warns.
+    before_report = done.stderr.split("-----")[0].splitlines()
+    (line,) = [line for line in before_report if not line.startswith("[warn] Epoll")]
     assert line.startswith("sgfem: error: the density of the source is not finite at")
 
 
