@@ -3,9 +3,10 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Any backend but Jupyter's own would leave the notebooks without pictures.
 unexport MPLBACKEND
 # These would take `make test` past five minutes.
-ANY_SCRIPT := tests/any_script tests/inputs
+USAGE := tests/scripts tests/any_script tests/inputs tests/test_named_parameters.py \
+	tests/test_command.py tests/test_manual.py tests/test_demos.py
 
-.PHONY: help setup demo test test-any-script test-ranks test-properties test-slow lint docs notebooks benchmark \
+.PHONY: help setup demo test test-usage test-ranks test-properties test-slow lint docs notebooks benchmark \
 	race tune reproduce samples dist test-dist test-conda test-image
 
 help: ## list the targets
@@ -22,13 +23,13 @@ setup: .venv/.has-test ## make .venv, with sgfem and mpiexec in .venv/bin
 demo: setup ## solve the paper's L-shape experiment into results/demo
 	$(BIN)/sgfem run l-shape --output results/demo --overwrite
 
-test: setup ## the tests, on 1, 2 and 3 ranks
+test: setup ## the methods, meshes and results, on 1, 2 and 3 ranks
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --ignore tests/test_ranks.py \
-		$(addprefix --ignore ,$(ANY_SCRIPT))
+		$(addprefix --ignore ,$(USAGE))
 	$(BIN)/python -m pytest tests/test_ranks.py
 
-test-any-script: setup ## the scripts and inputs that only the reduced method takes
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ANY_SCRIPT)
+test-usage: setup ## users' scripts and inputs, the command, the manual and the demos
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(USAGE)
 
 test-ranks: setup ## one case of each parallel test, on 2 ranks
 	$(BIN)/python -m pytest -m each_on_ranks tests/test_ranks.py
