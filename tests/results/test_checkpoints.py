@@ -85,12 +85,14 @@ def test_a_signal_to_one_rank_keeps_the_last_level(folder, number):
         if len(result.history) == 3 and COMM.rank == COMM.size - 1:
             os.kill(os.getpid(), number)
 
+    # Not always the default: a shell's background job ignores SIGINT.
+    handler_before = signal.getsignal(number)
     with pytest.raises(sg.Interrupted, match=number.name) as caught:
         example("l-shape", callback=watch, checkpoint=folder / "run")
     stored = sg.load(folder / "run")
     assert (stored.status, stored.converged, len(stored.history)) == ("interrupted", False, 3)
     assert stored.goal_value == caught.value.result.goal_value
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(number) is handler_before
 
 
 def test_a_killed_reduced_run_goes_on_from_other_ranks(folder):
