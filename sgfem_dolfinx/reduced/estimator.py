@@ -26,7 +26,7 @@ from .goal_estimate import ReducedEstimate
 from .growth import Growth
 from .modes import effect_of_cut
 from .pool import Pool, in_shares
-from .singularity import resonance
+from .singularity import resonance, singular_points
 
 _TINY = 1e-300
 
@@ -136,9 +136,10 @@ class Estimator:
         self._sampled = sampled
         self._budget = budget
         self._far_tails = far_tails(growth.pool)
-        singular = resonance(growth.pool)
+        resonant = resonance(growth.pool)
+        causes = zip(self._far_tails, singular_points(growth.pool), strict=True)
         #: For each output, why it has no mean or no variance; or None.
-        self._divergences = [singular or _divergence(tail) for tail in self._far_tails]
+        self._divergences = [resonant or _divergence(tail) or singular for tail, singular in causes]
         # The first pass sharpens the statistics that the targets are shares of.
         passes = 0 if any(self._divergences) else 2
         for _ in range(passes):

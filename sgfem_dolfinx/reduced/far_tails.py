@@ -3,6 +3,7 @@
 No scatter shows that part. So the small system is followed along each parameter to two far scores,
 with the chances P of passing them. The share g = (Q - Q at the median)^2 P is taken to go on like
 P^beta. Then the variance past a chance P is g / beta, and it is infinite unless beta is positive.
+Where the system is nearly singular, rounding stops the growth of Q, so the two scores move inward.
 Nothing here is collective.
 """
 
@@ -44,7 +45,7 @@ def far_tails(pool: Pool) -> list[FarTail]:
     places, variances = ["any input"], [np.zeros(len(pool.changes))]
     for position, law in enumerate(laws.marginals[: model.leading_parameters]):
         for sign, end in ((-1, "small"), (1, "large")):
-            if (position < model.derived.named or law.is_tabulated) and _has_tail(law, sign):
+            if position < model.derived.named or law.is_tabulated:
                 places.append(f"{end} {names[position]}")
                 variances.append(_variances_along(pool, position, sign))
     by_output = np.transpose(variances)
@@ -68,7 +69,19 @@ def _variances_along(pool: Pool, position: int, sign: int) -> Floats:
     scores = np.array(_SCORES_IF_EXACT if is_exact else _SCORES_OTHERWISE)
     direction = sign * laws.copula.direction(position, len(laws))
     others = _OFF_MEDIAN * (1 - direction.sum() * direction)
-    y = laws.at_scores(others + np.outer([0, *scores[:2]], direction))
+
+    def along(distances: Floats) -> Floats:
+        return laws.at_scores(others + np.outer(distances, direction))
+
+    near_score, far_score = scores[:2]
+    if small.is_nearly_singular(along(np.array([far_score]))).any():
+        ladder = np.arange(far_score, 0, near_score - far_score)
+        first_singular = ladder[small.is_nearly_singular(along(ladder))].min(initial=far_score)
+        scores[:2] -= far_score - first_singular
+    elif not _has_tail(law, sign):
+        return np.zeros(len(pool.changes))
+
+    y = along(np.array([0, *scores[:2]]))
     solutions = small.solve(y)
     outputs = solutions.goals if pool.has_goals else np.sqrt(solutions.energies[:1])
     near_chance, far_chance, last_chance = special.ndtr(-scores)

@@ -36,7 +36,8 @@ def checked_for_coercivity(pool: Pool) -> Pool:
     """Raise `InputError` if a form that is coercive at the mean is not so at likely parameters.
 
     The cells' ratios and the small system only raise a suspicion, which the full matrix must
-    confirm. If it does not, the pool is returned without the ratios that are not positive.
+    confirm. If it does not, the pool is returned without the ratios that are not positive, but for
+    those of nearly singular points, which keep the probes away.
     """
     system, small = pool.basis.terms.system, pool.basis.small_system
     if _is_checked_already(system) or not system.is_coercive:
@@ -57,9 +58,27 @@ def checked_for_coercivity(pool: Pool) -> Pool:
             f"the form is singular or not coercive for some of its inputs, such as "
             f"{system.describe(centred)}; choose distributions that stay clear of such values"
         ) from None
-    return replace(
-        pool, least_ratios=np.where(pool.least_ratios > 0, pool.least_ratios, fitted.SOFT_RATIO)
+    is_harmless = (pool.least_ratios <= 0) & ~small.is_nearly_singular(pool.points.y)
+    return replace(pool, least_ratios=np.where(is_harmless, fitted.SOFT_RATIO, pool.least_ratios))
+
+
+def singular_points(pool: Pool) -> list[str | None]:
+    """For each output, what to say if most of its mean square comes from points at which the small
+    system is singular but for rounding. Its values there are noise."""
+    system, small = pool.basis.terms.system, pool.basis.small_system
+    outputs = pool.solutions.goals if pool.has_goals else pool.sizes
+    shares = outputs**2 * pool.points.weights
+    heaviest = pool.points.y[shares.argmax(axis=1)]
+    if not small.is_nearly_singular(heaviest).any():  # which spares the check of all points
+        return [None] * len(outputs)
+    is_singular = small.is_nearly_singular(pool.points.y)
+    is_noise = shares @ is_singular > shares @ ~is_singular
+    message = (
+        f"the problem is singular, or nearly so, for some of its inputs, such as "
+        f"{system.describe(_likeliest(pool, 1.0 * is_singular))}. Choose distributions that stay "
+        "clear of such values"
     )
+    return [message if noise else None for noise in is_noise]
 
 
 def resonance(pool: Pool) -> str | None:

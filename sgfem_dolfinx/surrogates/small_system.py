@@ -19,12 +19,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, Mask
 from ..errors import SolverError
 from .factors import Factors
 from .pointwise import NonlinearPart
 
 _ROUNDING = 1e-15
+_NEARLY_SINGULAR = 1e-12  # which leaves a solution about three digits
 _ENTRIES_AT_ONCE = 1_500_000  # of the points' matrices and factors
 # What one point costs, in multiplications of a matrix product: for each entry of its matrix, to
 # unpack and to factor it; for each factor; to draw each parameter; and for the calls themselves.
@@ -54,6 +55,8 @@ class _Batch(NamedTuple):
     #: (points, functions, functions); and (points, functions, solutions).
     matrices: Floats
     loads: Floats
+    #: What rounding may have done to an entry of each V^T A(y) V.
+    roundings: Floats
 
 
 def packed_size(size: int) -> int:
@@ -122,6 +125,30 @@ class SmallSystem:
         num_lifts = self.lifts.shape[2]
         return self._matrices(self.factors(self.factors.centred(y)))[:, num_lifts:, num_lifts:]
 
+    @cached_property
+    def _term_sizes(self) -> Floats:
+        """The largest entry of each V^T A_t V. Rounding goes by these, as their sum may cancel."""
+        num_lifts = self.lifts.shape[2]
+        entries = np.unique(self._positions[num_lifts:, num_lifts:])
+        parts = [part for part in (self.matrices, self.skew_matrices) if part is not None]
+        return np.sum([np.abs(part[:, entries]).max(axis=1, initial=0) for part in parts], axis=0)
+
+    def is_nearly_singular(self, y: Floats) -> Mask:
+        """For each row of y, whether rounding takes nearly all digits of the solutions.
+
+        The least singular value of V^T A(y) V, over the size of its terms, is compared with that
+        of the mean problem. So the scaling of the unknowns does not matter.
+        """
+        num_lifts = self.lifts.shape[2]
+        if self.size == num_lifts:
+            return np.zeros(len(y), dtype=bool)
+        at_mean = np.zeros(self.factors.width)
+        thetas = self.factors(np.vstack([at_mean, self.factors.centred(y)]))
+        matrices = self._matrices(thetas)[:, num_lifts:, num_lifts:]
+        least = np.linalg.svd(np.nan_to_num(matrices), compute_uv=False)[:, -1]
+        margins = least / (np.abs(thetas) @ self._term_sizes)
+        return margins[1:] < _NEARLY_SINGULAR * margins[0]
+
     def solve(self, y: Floats) -> SmallSolutions:
         """The solutions and the goals at each row of y, (points, parameters).
 
@@ -163,19 +190,21 @@ class SmallSystem:
             centred = self.factors.centred(rows)
             thetas = self.factors(centred)
             loads = (thetas @ self.loads).transpose(1, 2, 0)
-            yield _Batch(centred, thetas, self._matrices(thetas), loads)
+            roundings = _ROUNDING * (np.abs(thetas) @ self._term_sizes)
+            yield _Batch(centred, thetas, self._matrices(thetas), loads, roundings)
 
     def _solved(self, batch: _Batch, size: int) -> SmallSolutions:
         """Its solutions on the first `size` functions."""
-        centred, thetas = batch.centred, batch.thetas
+        centred, thetas, roundings = batch.centred, batch.thetas, batch.roundings
         matrices, loads = batch.matrices[:, :size, :size], batch.loads[:, :size]
         num_monomials = self.lifts.shape[1]
         of_lifts = (thetas[:, :num_monomials] @ self.lifts).transpose(1, 2, 0)
         if self.skew_matrices is None:
-            coordinates = _with_lifts(matrices, loads, of_lifts)
+            coordinates = _with_lifts(matrices, loads, of_lifts, roundings)
         else:
-            primal = _with_lifts(matrices, loads[:, :, :1], of_lifts[:, :, :1])
-            duals = _with_lifts(matrices.swapaxes(1, 2), loads[:, :, 1:], of_lifts[:, :, 1:])
+            primal = _with_lifts(matrices, loads[:, :, :1], of_lifts[:, :, :1], roundings)
+            transposed = matrices.swapaxes(1, 2)
+            duals = _with_lifts(transposed, loads[:, :, 1:], of_lifts[:, :, 1:], roundings)
             coordinates = np.concatenate([primal, duals], axis=2)
 
         images = matrices @ coordinates
@@ -192,21 +221,19 @@ class SmallSystem:
         return SmallSolutions(coordinates.transpose(2, 0, 1), np.abs(energies), goals)
 
 
-def _with_lifts(matrices: Floats, loads: Floats, of_lifts: Floats) -> Floats:
+def _with_lifts(matrices: Floats, loads: Floats, of_lifts: Floats, roundings: Floats) -> Floats:
     """The coordinates, given those of the lifts. All are (points, functions, solutions)."""
     num_lifts = of_lifts.shape[1]
     right_sides = loads[:, num_lifts:] - matrices[:, num_lifts:, :num_lifts] @ of_lifts
-    of_others = _solutions(matrices[:, num_lifts:, num_lifts:], right_sides)
+    of_others = _solutions(matrices[:, num_lifts:, num_lifts:], right_sides, roundings)
     return np.concatenate([of_lifts, of_others], axis=1)
 
 
-def _solutions(matrices: Floats, right_sides: Floats) -> Floats:
+def _solutions(matrices: Floats, right_sides: Floats, roundings: Floats) -> Floats:
     """Those of many systems. Far out in a tail, rounding may make a matrix singular."""
     with contextlib.suppress(np.linalg.LinAlgError):
         return np.linalg.solve(matrices, right_sides)
-    shifts = (
-        _ROUNDING * np.abs(matrices).max(axis=(1, 2), keepdims=True) * np.eye(matrices.shape[1])
-    )
+    shifts = roundings[:, None, None] * np.eye(matrices.shape[1])
     try:
         return np.linalg.solve(matrices + shifts, right_sides)
     except np.linalg.LinAlgError:

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from types import SimpleNamespace
 
 import numpy as np
@@ -119,6 +120,31 @@ def test_a_quantity_without_a_variance_does_not_converge(coefficient, law, end):
     assert not result.converged
     assert "no finite variance" in result.message
     assert f"too fast for {end} k" in result.message
+
+
+@pytest.mark.parametrize(
+    ("coefficient", "law", "cause"),
+    [
+        ("exp(-k^2)", stats.norm(), "no finite variance"),
+        ("exp(-0.5 * k^2)", stats.norm(), "no finite variance"),
+        ("max(k, 0)", stats.norm(7, 1), "no finite variance"),
+        ("k^2", stats.poisson(16), "no finite variance"),
+        ("k^3", stats.uniform(), "no finite variance"),
+        ("k^2", stats.randint(-1, 2), "singular, or nearly so.*such as k = 0"),
+    ],
+)
+def test_rounding_does_not_hide_a_coefficient_that_vanishes(coefficient, law, cause):
+    """1 / coefficient has no mean, but its computed values stop growing at about 1e16."""
+    result = sg.adapt(rod(coefficient, parameters={"k": law}), std_rtol=0.5)
+    assert not result.converged
+    assert re.search(cause, result.message)
+
+
+def test_a_coefficient_that_is_below_rounding_only_far_out_does_no_harm():
+    """It is 1e-12 of its mean at a score of -7.7, and 1 / it is log-normal."""
+    inverse = stats.lognorm(3)
+    result = sg.adapt(rod("exp(3 * k)", parameters={"k": stats.norm()}), std_rtol=0.04)
+    assert_statistics(result, [inverse.mean(), inverse.std()])
 
 
 @pytest.mark.parametrize(
