@@ -2,7 +2,6 @@
 
 import json
 import pickle
-import re
 from types import SimpleNamespace
 
 import numpy as np
@@ -123,21 +122,28 @@ def test_a_quantity_without_a_variance_does_not_converge(coefficient, law, end):
 
 
 @pytest.mark.parametrize(
-    ("coefficient", "law", "cause"),
+    ("coefficient", "law"),
     [
-        ("exp(-k^2)", stats.norm(), "no finite variance"),
-        ("exp(-0.5 * k^2)", stats.norm(), "no finite variance"),
-        ("max(k, 0)", stats.norm(7, 1), "no finite variance"),
-        ("k^2", stats.poisson(16), "no finite variance"),
-        ("k^3", stats.uniform(), "no finite variance"),
-        ("k^2", stats.randint(-1, 2), "singular, or nearly so.*such as k = 0"),
+        ("exp(-k^2)", stats.norm()),
+        ("exp(-0.5 * k^2)", stats.norm()),
+        ("max(k, 0)", stats.norm(7, 1)),
+        ("k^2", stats.poisson(16)),
+        ("k^3", stats.uniform()),
     ],
 )
-def test_rounding_does_not_hide_a_coefficient_that_vanishes(coefficient, law, cause):
+def test_rounding_does_not_hide_a_coefficient_that_vanishes(coefficient, law):
     """1 / coefficient has no mean, but its computed values stop growing at about 1e16."""
     result = sg.adapt(rod(coefficient, parameters={"k": law}), std_rtol=0.5)
     assert not result.converged
-    assert re.search(cause, result.message)
+    assert "no finite variance" in result.message
+
+
+def test_a_nearly_singular_value_inside_the_range_is_named():
+    """An exact zero may round either way, and below zero it is refused as bad input."""
+    problem = rod("k^2 + 2e-13", parameters={"k": stats.randint(-1, 2)})
+    result = sg.adapt(problem, std_rtol=0.5)
+    assert not result.converged
+    assert "singular, or nearly so, for some of its inputs, such as k = 0" in result.message
 
 
 def test_a_coefficient_that_is_below_rounding_only_far_out_does_no_harm():
