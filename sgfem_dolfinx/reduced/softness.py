@@ -22,7 +22,7 @@ from ..system.parametric_system import ParametricSystem
 from ..system.provider import System
 
 _ROWS_AT_ONCE = 2048
-_DIGITS = 12  # cells whose ratios agree to so many decimals count once
+_DIGITS = 12  # cells whose ratios agree to so many digits count once
 _ROUNDING = 10.0**-_DIGITS
 
 
@@ -67,7 +67,7 @@ class SoftCells:
             worst = sum(_least(slopes[term], [ends[m - 1] for m in term]) for term in terms)
             is_soft = (by_term[()] > 0) & (worst < fitted.SOFT_RATIO)
             ratios = np.column_stack([slopes[term][is_soft] for term in terms])
-            distinct = np.unique(ratios.round(_DIGITS), axis=0)
+            distinct = _distinct_rows(ratios)
             rows.append(np.zeros((len(distinct), len(column_of))))
             rows[-1][:, [column_of[term] for term in terms]] = distinct
         #: The coefficient of each monomial in the ratio, (this rank's distinct cells, monomials).
@@ -85,6 +85,13 @@ class SoftCells:
             least = np.minimum(least, ratios.min(axis=0))
         least[(least > 0) & (least < _ROUNDING)] = 0
         return total(self._comm, least, MPI.MIN)
+
+
+def _distinct_rows(ratios: Floats) -> Floats:
+    """One of each set of rows that agree. They keep all their digits, which a zero needs."""
+    sizes = np.abs(ratios).max(axis=0, initial=np.finfo(float).tiny)
+    _, first = np.unique((ratios / sizes).round(_DIGITS), axis=0, return_index=True)
+    return ratios[first]
 
 
 def _affine_margins(system: System, parameters: int) -> Iterator[dict[Monomial, Floats]]:
