@@ -1011,6 +1011,18 @@ SOLVER_BIAS = 0.05
 #: Wrong if: 1 / sqrt(y) passes for a uniform y.
 SLOWEST_FALL_OF_TAIL = 0.02
 
+#: The step, in normal scores, of the scan for poles; and how many times rougher than its
+#: surroundings an output must be for a closer look.
+#: Found: by judgement. A pole alone is some hundred times rougher.
+#: Wrong if: a pole that changes a deviation goes unseen beside a smooth trend.
+STEP_OF_POLE_SCAN = 0.125
+PROMINENCE_OF_POLE = 4.0
+
+#: The share of an output's size by which it must rise next to a pole.
+#: Found: by judgement; rounding leaves a nearly singular problem a tenth of that.
+#: Wrong if: a bounded quantity is said to have a pole.
+LEAST_RISE_OF_POLE = 0.01
+
 #: A function of quantities is sampled at so many points at first, and at most. It gets a warning if
 #: the sampling's error stays above the last share of its deviation.
 #: Found: by judgement, so that it takes about a second.

@@ -15,7 +15,8 @@ The files, each after those that it builds on:
 - `point_solvers` and `full_solves`: the finite element problem itself at a few y.
 - `pool`: the small system's solutions at some hundred y, and the few *probes* among those.
 - `singularity`: whether the problem is singular for likely parameters.
-- `far_tails`: the variance that lies past the samples.
+- `lines`: the small system along one parameter.
+- `far_tails` and `poles`: the variance that lies past the samples, or between them.
 - `modes`: what the modes past the parameters in view would change.
 - `budget`: shares a tolerance among the parts of the error.
 - `growth`: enlarges V, the clusters and the parameters until the probes find them good enough.

@@ -25,6 +25,7 @@ from .far_tails import FarTail, far_tails
 from .goal_estimate import ReducedEstimate
 from .growth import Growth
 from .modes import effect_of_cut
+from .poles import Pole, likeliest_poles
 from .pool import Pool, in_shares
 from .singularity import resonance, singular_points
 
@@ -136,10 +137,13 @@ class Estimator:
         self._sampled = sampled
         self._budget = budget
         self._far_tails = far_tails(growth.pool)
+        self._poles = likeliest_poles(growth.pool)
         resonant = resonance(growth.pool)
-        causes = zip(self._far_tails, singular_points(growth.pool), strict=True)
+        causes = zip(self._far_tails, self._poles, singular_points(growth.pool), strict=True)
         #: For each output, why it has no mean or no variance; or None.
-        self._divergences = [resonant or _divergence(tail) or singular for tail, singular in causes]
+        self._divergences = [
+            resonant or _divergence(tail, pole) or singular for tail, pole, singular in causes
+        ]
         # The first pass sharpens the statistics that the targets are shares of.
         passes = 0 if any(self._divergences) else 2
         for _ in range(passes):
@@ -158,6 +162,12 @@ class Estimator:
                 allowed = np.maximum(allowed, fitted.SAMPLING_OF_COARSE_MESH * budget.mesh_errors)
             sampled.reach(allowed, is_brief)
         self._cut = effect_of_cut(growth.pool)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the poles that are too unlikely to stop the run."""
+        unlikely = [pole for pole in self._poles if pole is not None and not pole.is_likely]
+        return list(dict.fromkeys(pole.message for pole in unlikely))
 
     # --- The parts of the error -------------------------------------------------------------------
 
@@ -363,7 +373,9 @@ class Estimator:
         return estimates
 
 
-def _divergence(tail: FarTail) -> str | None:
+def _divergence(tail: FarTail, pole: Pole | None) -> str | None:
+    if pole is not None and pole.is_likely:
+        return pole.message
     if tail.variance < np.inf:
         return None
     return (

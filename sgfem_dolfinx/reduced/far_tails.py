@@ -1,7 +1,7 @@
 """What the variance of an output has past the rarest values that sampling can reach.
 
 No scatter shows that part. So the small system is followed along each parameter to two far scores,
-with the chances P of passing them. The share g = (Q - Q at the median)^2 P is taken to go on like
+with the chances P of passing them. The share g = (Q - Q near the median)^2 P is taken to go on like
 P^beta. Then the variance past a chance P is g / beta, and it is infinite unless beta is positive.
 Where the system is nearly singular, rounding stops the growth of Q, so the two scores move inward.
 Nothing here is collective.
@@ -14,12 +14,10 @@ import numpy as np
 from .. import fitted
 from ..arrays import Floats
 from ..stochastic.distributions import Distribution
+from .lines import OFF_MEDIAN, Line
 from .pool import Pool
 
-#: The other parameters are so far off their medians, at which an output may vanish by chance.
-_OFF_MEDIAN = 0.3
-#: The two scores, and that at which the samples end. Normal and log-normal values are exact at any
-#: score. Those of other laws end at a chance of 1e-15, by rounding or by a cut.
+#: The two scores, and that at which the samples end.
 _SCORES_IF_EXACT = (8.5, 9.75, 10.0)
 _SCORES_OTHERWISE = (5.5, 6.75, 7.94)
 _TINY = 1e-300
@@ -47,7 +45,7 @@ def far_tails(pool: Pool) -> list[FarTail]:
         for sign, end in ((-1, "small"), (1, "large")):
             if position < model.derived.named or law.is_tabulated:
                 places.append(f"{end} {names[position]}")
-                variances.append(_variances_along(pool, position, sign))
+                variances.append(_variances_along(Line(pool, position), sign))
     by_output = np.transpose(variances)
     return [FarTail(float(row.sum()), places[row.argmax()]) for row in by_output]
 
@@ -58,35 +56,25 @@ def _has_tail(law: Distribution, sign: int) -> bool:
     return not law.is_discrete or near != far != last
 
 
-def _variances_along(pool: Pool, position: int, sign: int) -> Floats:
+def _variances_along(line: Line, sign: int) -> Floats:
     """For each output, the variance past the samples on one side of one parameter."""
     from scipy import special
 
-    small = pool.basis.small_system
-    laws = small.factors.laws
-    law = laws.marginals[position]
-    is_exact = law.spec["name"] in ("normal", "lognormal")
-    scores = np.array(_SCORES_IF_EXACT if is_exact else _SCORES_OTHERWISE)
-    direction = sign * laws.copula.direction(position, len(laws))
-    others = _OFF_MEDIAN * (1 - direction.sum() * direction)
-
-    def along(distances: Floats) -> Floats:
-        return laws.at_scores(others + np.outer(distances, direction))
-
+    pool, law = line.pool, line.law
+    scores = np.array(_SCORES_IF_EXACT if line.is_exact else _SCORES_OTHERWISE)
     near_score, far_score = scores[:2]
-    if small.is_nearly_singular(along(np.array([far_score]))).any():
+    if line.is_nearly_singular(sign * np.array([far_score])).any():
         ladder = np.arange(far_score, 0, near_score - far_score)
-        first_singular = ladder[small.is_nearly_singular(along(ladder))].min(initial=far_score)
+        first_singular = ladder[line.is_nearly_singular(sign * ladder)].min(initial=far_score)
         scores[:2] -= far_score - first_singular
     elif not _has_tail(law, sign):
         return np.zeros(len(pool.changes))
 
-    y = along(np.array([0, *scores[:2]]))
-    solutions = small.solve(y)
-    outputs = solutions.goals if pool.has_goals else np.sqrt(solutions.energies[:1])
+    outputs = line.outputs(np.array([OFF_MEDIAN, *sign * scores[:2]]))
     near_chance, far_chance, last_chance = special.ndtr(-scores)
     if law.is_discrete:  # its values come in steps, so their own chances are the smoother ones
-        near_chance, far_chance = np.exp(law.logpdf(y[1:, position]))
+        values = line.points(sign * scores[:2])[:, line.position]
+        near_chance, far_chance = np.exp(law.logpdf(values))
     with np.errstate(all="ignore"):
         near = (outputs[:, 1] - outputs[:, 0]) ** 2 * near_chance
         far = (outputs[:, 2] - outputs[:, 0]) ** 2 * far_chance

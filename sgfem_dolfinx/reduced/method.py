@@ -170,7 +170,7 @@ class SolvedReduced:
         system, growth = self._system, self._work.growth
         model, parameters = system.model, growth.outline.parameters
         estimates = [goal for goal in goals if isinstance(goal, ReducedEstimate)]
-        warnings = []
+        warnings = self._estimator.warnings if is_last else []
         if is_last and isinstance(system, ParametricSystem):
             has_tail = model.spectrum.tails(parameters)[-1] > 0
             warnings += coercivity.warnings(system, parameters if has_tail else None)

@@ -171,7 +171,10 @@ class Derivations:
         has_pole = False
         if sizes[worst] > _POLE * np.median(sizes):
             divisors = [divisor(y[:, :_SURVEYED_POINTS]) for divisor in program.divisors()]
-            has_pole = any(divisor.min() <= 0 <= divisor.max() for divisor in divisors)
+            vanishing = [divisor for divisor in divisors if divisor.min() <= 0 <= divisor.max()]
+            if vanishing:
+                has_pole = True
+                worst = int(np.argmin(np.abs(vanishing[0])))
         if has_pole or not np.isfinite(values).all():
             names = list(self._named)
             where = ", ".join(f"{names[leaf]} = {y[leaf, worst]:.3g}" for leaf in program.leaves)

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from types import SimpleNamespace
 
 import numpy as np
@@ -138,6 +139,72 @@ def test_rounding_does_not_hide_a_coefficient_that_vanishes(coefficient, law):
     assert "no finite variance" in result.message
 
 
+def with_boundary_value(quantity, **parameters):
+    """u is this constant, and so is the goal."""
+    boundary = [sg.Dirichlet(quantity, on="x < 1e-9")]
+    mesh = sg.domains.unit_square(COMM, 0.5)
+    return sg.Problem(mesh, 1, 0, 1, boundary=boundary, parameters=parameters)
+
+
+def place_of_pole(message):
+    return float(re.search(r"a pole near k = (-?\d+(\.\d+)?(e[-+]\d+)?)", message).group(1))
+
+
+@pytest.mark.parametrize(
+    ("coefficient", "law", "pole"),
+    [
+        ("abs(k)", stats.norm(), 0),
+        ("abs(k - 1)", stats.norm(5, 1), 1),
+        ("abs(k - 0.3)", stats.uniform(), 0.3),
+        ("abs(k - 9)", stats.gamma(2), 9),
+        ("sqrt(abs(k - 1))", stats.norm(3, 1), 1),
+        ("(k - 1)^4", stats.norm(4, 1), 1),
+    ],
+)
+def test_a_pole_inside_the_range_stops_the_run(coefficient, law, pole):
+    result = sg.adapt(rod(coefficient, parameters={"k": law}), std_rtol=0.5)
+    assert not result.converged
+    assert "no finite variance" in result.message
+    assert place_of_pole(result.message) == pytest.approx(pole, abs=1e-3)
+
+
+def test_a_weak_pole_is_found_beside_a_trend_and_another_parameter():
+    quantity = "exp(h + k) + 0.001 / abs(k - 2)"
+    result = sg.adapt(with_boundary_value(quantity, h=stats.uniform(), k=stats.norm()), rtol=0.5)
+    assert not result.converged
+    assert "a pole near h = 0.6179, k = 2." in result.message
+
+
+def test_a_divisor_that_changes_sign_is_named_where_it_does():
+    with pytest.raises(sg.InputError, match="as near k = 2;"):
+        sg.adapt(with_boundary_value("exp(k) + 0.001 / (k - 2)", k=stats.norm()), rtol=0.5)
+
+
+def test_an_unlikely_pole_gets_a_warning():
+    law = stats.norm(50, 7)
+    with pytest.warns(UserWarning, match="a pole near .* a chance of 5e-13") as caught:
+        result = sg.adapt(with_boundary_value("1 / k", k=law), std_rtol=0.01)
+    assert place_of_pole(str(caught[0].message)) == pytest.approx(0, abs=1e-3)
+    mean, square = (law.expect(lambda k, n=n: k**-n, lb=5, ub=100) for n in (1, 2))
+    assert_statistics(result, [mean, (square - mean**2) ** 0.5])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("quantity", "mean", "square"),
+    [
+        ("abs(k)", 0.5, 1 / 3),
+        ("tanh(1e5 * k)", 0, 1),
+        ("log(abs(k))", -1, 2),
+        ("abs(k)^(-0.25)", 4 / 3, 2),
+        ("1 / (0.01 + abs(k))", np.log(101), 100 - 1 / 1.01),
+    ],
+)
+def test_a_rough_place_with_a_finite_variance_is_no_pole(quantity, mean, square):
+    result = sg.adapt(with_boundary_value(quantity, k=stats.uniform(-1, 2)), std_rtol=0.04)
+    assert_statistics(result, [mean, (square - mean**2) ** 0.5])
+
+
 def test_a_nearly_singular_value_inside_the_range_is_named():
     """An exact zero may round either way, and below zero it is refused as bad input."""
     problem = rod("k^2 + 2e-13", parameters={"k": stats.randint(-1, 2)})
@@ -166,11 +233,7 @@ def test_a_coefficient_that_is_below_rounding_only_far_out_does_no_harm():
 )
 def test_the_estimate_counts_the_variance_past_the_samples(quantity, law, moments):
     mean, square = moments
-    boundary = [sg.Dirichlet(quantity, on="x < 1e-9")]
-    mesh = sg.domains.unit_square(COMM, 0.5)
-    result = sg.adapt(
-        sg.Problem(mesh, 1, 0, 1, boundary=boundary, parameters={"p": law}), rtol=0.01
-    )
+    result = sg.adapt(with_boundary_value(quantity, p=law), rtol=0.01)
     assert abs(result.quantity.std() - (square - mean**2) ** 0.5) < 3 * result.error_estimate
     assert result.converged or "too rare to sample" in result.message
 
@@ -245,3 +308,11 @@ def test_tight_tolerances_hold_for_skewed_and_correlated_laws(law, rho):
     problem = rod("k^2 + 0 * spare", h=0.5, parameters=laws, correlation={("k", "spare"): rho})
     result = sg.adapt(problem, std_rtol=2e-5, method="reduced")
     assert_statistics(result, [mean, (square - mean**2) ** 0.5], slack=1e-6 * mean)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 3.7, 2.1e11, 1e15])
+def test_a_rare_zero_is_found_in_any_units(unit):
+    """k is zero with a chance of 1e-7, and no full solve may be tried there."""
+    result = sg.adapt(rod(f"{unit} * k^2", parameters={"k": stats.poisson(16)}), std_rtol=0.5)
+    assert not result.converged
+    assert "no finite variance" in result.message
