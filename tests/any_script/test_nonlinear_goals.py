@@ -150,3 +150,14 @@ def test_the_area_above_a_limit_has_no_derivative():
     (truth,) = moments(lambda k: [np.sqrt(1 - 0.4 * k)], [LAW])
     found = [result.goal_value, result.quantity.std()]
     assert result.converged and found == pytest.approx(truth, abs=3 * result.error_estimate)
+
+
+def test_a_pole_of_the_goal_itself_stops_the_run():
+    """u is k everywhere, and the data are affine."""
+    goal = sg.Functional.average(lambda v: 1 / abs(v - 0.7))
+    mesh = sg.domains.unit_square(COMM, 0.5)
+    boundary = [sg.Dirichlet("k", on="x < 1e-9")]
+    problem = sg.Problem(mesh, 1, 0, goal, boundary=boundary, parameters={"k": LAW})
+    result = sg.adapt(problem, std_rtol=0.5)
+    assert not result.converged
+    assert "a pole near k = 0.7." in result.message

@@ -180,11 +180,13 @@ def test_a_divisor_that_changes_sign_is_named_where_it_does():
         sg.adapt(with_boundary_value("exp(k) + 0.001 / (k - 2)", k=stats.norm()), rtol=0.5)
 
 
+@pytest.mark.filterwarnings("ignore:the quantity has a pole")
 def test_an_unlikely_pole_gets_a_warning():
     law = stats.norm(50, 7)
-    with pytest.warns(UserWarning, match="a pole near .* a chance of 5e-13") as caught:
-        result = sg.adapt(with_boundary_value("1 / k", k=law), std_rtol=0.01)
-    assert place_of_pole(str(caught[0].message)) == pytest.approx(0, abs=1e-3)
+    result = sg.adapt(with_boundary_value("1 / k", k=law), std_rtol=0.01)
+    (warning,) = result.warnings
+    assert f"a chance of {law.cdf(0):.0e}" in warning
+    assert place_of_pole(warning) == pytest.approx(0, abs=1e-3)
     mean, square = (law.expect(lambda k, n=n: k**-n, lb=5, ub=100) for n in (1, 2))
     assert_statistics(result, [mean, (square - mean**2) ** 0.5])
 
