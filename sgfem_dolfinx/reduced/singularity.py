@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..system.parametric_system import ParametricSystem
 from ..system.provider import System, symmetric_part
 from .pool import Pool
+from .softness import without_rounding
 
 
 def _is_checked_already(system: System) -> bool:
@@ -45,7 +46,7 @@ def checked_for_coercivity(pool: Pool) -> Pool:
     ratios = pool.least_ratios
     if system.is_symmetric:
         eigenvalues = np.linalg.eigvalsh(small.free_matrices(pool.points.y))
-        ratios = np.minimum(ratios, eigenvalues.min(axis=1, initial=1))
+        ratios = np.minimum(ratios, without_rounding(eigenvalues.min(axis=1, initial=1)))
     if not _counts(pool, ratios <= 0):
         return replace(pool, least_ratios=np.where(ratios <= 0, ratios, pool.least_ratios))
     centred = _likeliest(pool, np.where(ratios <= 0, 1e-9 - ratios, 0))

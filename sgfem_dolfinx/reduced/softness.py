@@ -74,17 +74,18 @@ class SoftCells:
         self._ratios = np.vstack(rows)
 
     def least_ratios(self, y: Floats) -> Floats:
-        """The least ratio at each row of y, but at most `fitted.SOFT_RATIO`.
-
-        One that is positive by no more than rounding is zero, as the full matrix may find it so.
-        """
+        """The least ratio at each row of y, but at most `fitted.SOFT_RATIO`."""
         thetas = self._factors.of_monomials(self._factors.centred(y))
         least = np.full(len(y), fitted.SOFT_RATIO)
         for start in range(0, len(self._ratios), _ROWS_AT_ONCE):
             ratios = self._ratios[start : start + _ROWS_AT_ONCE] @ thetas.T
             least = np.minimum(least, ratios.min(axis=0))
-        least[(least > 0) & (least < _ROUNDING)] = 0
-        return total(self._comm, least, MPI.MIN)
+        return total(self._comm, without_rounding(least), MPI.MIN)
+
+
+def without_rounding(ratios: Floats) -> Floats:
+    """Zero for each that is positive only by rounding, as the full matrix may find it so."""
+    return np.where((ratios > 0) & (ratios < _ROUNDING), 0.0, ratios)
 
 
 def _distinct_rows(ratios: Floats) -> Floats:

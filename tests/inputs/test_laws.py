@@ -313,8 +313,11 @@ def test_tight_tolerances_hold_for_skewed_and_correlated_laws(law, rho):
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 3.7, 2.1e11, 1e15])
-def test_a_rare_zero_is_found_in_any_units(unit):
-    """k is zero with a chance of 1e-7, and no full solve may be tried there."""
-    result = sg.adapt(rod(f"{unit} * k^2", parameters={"k": stats.poisson(16)}), std_rtol=0.5)
+@pytest.mark.parametrize(
+    ("coefficient", "law"), [("k^2", stats.poisson(16)), ("max(k, 0)", stats.norm(7, 1))]
+)
+def test_a_rare_zero_is_found_in_any_units(coefficient, law, unit):
+    """The zero has a chance of 1e-7 or 1e-12, and no full solve may be tried there."""
+    result = sg.adapt(rod(f"{unit} * {coefficient}", parameters={"k": law}), std_rtol=0.5)
     assert not result.converged
     assert "no finite variance" in result.message
